@@ -1,0 +1,44 @@
+"""Hard input and output limits for reinforcement learning, from nothing but a log."""
+
+from importlib import import_module as _import_module
+from pathlib import Path as _Path
+
+from safe_io_gym._dataset import Dataset
+from safe_io_gym._decision import Decision
+from safe_io_gym._errors import (
+    BudgetError,
+    DataError,
+    EmptySafeSetError,
+    SafeIOError,
+    SafeIOWarning,
+    UnsafeStateError,
+)
+from safe_io_gym._guard import Guard
+from safe_io_gym._polytope import Polytope
+from safe_io_gym._shield import Shield
+from safe_io_gym.wrappers import ObserveHistory, ShieldAction, collect
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BudgetError",
+    "DataError",
+    "Dataset",
+    "Decision",
+    "EmptySafeSetError",
+    "Guard",
+    "ObserveHistory",
+    "Polytope",
+    "SafeIOError",
+    "SafeIOWarning",
+    "Shield",
+    "ShieldAction",
+    "UnsafeStateError",
+    "collect",
+]
+
+# In a checkout, the subpackages envs, agents and experiments lie beside this folder, not in it.
+if not (_Path(__file__).parent / "envs").is_dir():
+    __path__.append(str(_Path(__file__).parent.parent))
+
+_import_module("safe_io_gym.envs")  # registers the SafeIO/ envs

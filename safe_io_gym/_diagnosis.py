@@ -1,0 +1,95 @@
+"""Why no safe set exists, and what would give one."""
+
+import math
+
+import numpy as np
+
+from safe_io_gym._arrays import Array
+from safe_io_gym._errors import EmptySafeSetError
+from safe_io_gym._lp import deepest_point
+from safe_io_gym._model import Model
+from safe_io_gym._tube import MAX_SETTLING, Tube, central_equilibrium, steady_faces
+from safe_io_gym._window import Candidate
+
+# Advice leaves this much room, since other limits give another scale and so another feedback.
+_ROOM = 1.3
+
+
+def _widening(model: Model, tightening: Array, *, outputs: bool) -> tuple[float, Array]:
+    """Return how far the output (or all) limits must move to fit, and each face's shortfall."""
+    H, c = steady_faces(model)
+    give = np.ones(len(c))
+    if outputs:
+        inputs = len(model.frame.u_limits.c)
+        give[:inputs] = 0.0
+        tightening = np.concatenate([_ROOM * tightening[:inputs] + 0.01, tightening[inputs:]])
+    theta, depth = deepest_point(H, c - tightening, give)
+    return -depth, np.where(give > 0, H @ theta + tightening - c, -np.inf)
+
+
+def _wider_limits(model: Model, widening: float, shortfall: Array) -> tuple[str, str]:
+    """Return the channel whose limit is tightest, and limits that would fit."""
+    frame, (C, _) = model.frame, model.frame.faces
+    tightest = int(np.argmax(np.abs(C[np.argmax(shortfall)])))
+    step = _ROOM * max(widening, 0.0) + _ROOM - 1
+    short = np.abs(C[shortfall > -step]).sum(axis=0) > 0
+    low, high = (
+        frame.centre + frame.scale * (side + sign * step)
+        for side, sign in zip(frame.box, (-1, 1), strict=True)
+    )
+    digits = 4 + np.log10(1 + np.abs(frame.centre / frame.scale)).astype(int)
+    advice = [
+        f"({low[i]:.{digits[i]}g}, {high[i]:.{digits[i]}g}) on {frame.labels[i]}"
+        for i in np.flatnonzero(short)
+    ]
+    return frame.labels[tightest], "limits of " + " and ".join(advice)
+
+
+def _share_that_fits(tube: Tube) -> float:
+    H, c = steady_faces(tube.model)
+    return deepest_point(H, c, tube.tightening)[1] / _ROOM
+
+
+def _bounds(model: Model, share: float = 1.0) -> str:
+    values = [f"{x:.3g}" for x in share * model.bound * model.frame.scale[model.frame.m :]]
+    return values[0] if len(values) == 1 else f"[{', '.join(values)}]"
+
+
+def empty_set_error(found: list[Candidate]) -> EmptySafeSetError:
+    """Explain why none of the windows assessed gives a safe set."""
+    model = min(found, key=lambda candidate: candidate.fit.rms.max()).model
+    if central_equilibrium(model, 0.0) is None:
+        nothing = np.zeros(len(model.frame.faces[1]))
+        widening, shortfall = _widening(model, nothing, outputs=True)
+        if math.isinf(widening):
+            widening, shortfall = _widening(model, nothing, outputs=False)
+        channel, advice = _wider_limits(model, widening, shortfall)
+        held = ", ".join(
+            model.frame.labels[model.frame.m + i] for i in np.flatnonzero(model.relevant)
+        )
+        return EmptySafeSetError(
+            f"no admissible input can hold {held} within the limits, even without noise: the limit "
+            f"on {channel} is too tight; check its units, or try {advice}"
+        )
+    tubes = [tube for candidate in found for tube in candidate.tubes]
+    if not tubes:
+        return EmptySafeSetError(
+            f"no feedback brings {', '.join(model.frame.labels[model.frame.m :])} to rest within "
+            f"{MAX_SETTLING:,} steps: something drifts or grows that the inputs do not reach, or "
+            "the plant is sampled too fast; leave out outputs that the inputs do not affect, "
+            "or use a longer period"
+        )
+    for outputs in (True, False):
+        options = [(*_widening(t.model, t.tightening, outputs=outputs), t) for t in tubes]
+        widening, shortfall, tube = min(options, key=lambda option: option[0])
+        if math.isfinite(widening):
+            break
+    channel, advice = _wider_limits(tube.model, widening, shortfall)
+    calm = max(tubes, key=_share_that_fits)
+    return EmptySafeSetError(
+        f"no safe set was found: the limit on {channel} is too tight for a one-step prediction "
+        f"error of up to {_bounds(tube.model)} (t_ini={tube.model.t_ini}). What would fit: "
+        f"{advice}; or an error bound of noise={_bounds(calm.model, _share_that_fits(calm))} with "
+        f"t_ini={calm.model.t_ini}. A longer or cleaner log, a longer period or another t_ini "
+        "may lower the error"
+    )

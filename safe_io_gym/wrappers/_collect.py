@@ -1,0 +1,60 @@
+"""Collecting a log from an env."""
+
+from collections.abc import Callable
+from copy import deepcopy
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safe_io_gym._arrays import as_vector, check_count
+from safe_io_gym._dataset import Dataset
+from safe_io_gym._errors import DataError
+from safe_io_gym._guard import bad_action
+from safe_io_gym._sizes import MAX_ROWS
+from safe_io_gym.wrappers._signals import OutputLike, OutputReader, box_of
+
+
+def collect(
+    env: gym.Env[Any, Any],
+    steps: int,
+    *,
+    output: OutputLike = None,
+    policy: Callable[[Any], ArrayLike] | None = None,
+    seed: int | None = None,
+) -> Dataset:
+    """Run `env` for `steps` steps, across episodes, and return its log. Nothing shields this run.
+
+    Args:
+        env: An env with a Box action space. If it is shielded, the applied actions are logged.
+        steps: The number of rows.
+        output: As for `ShieldAction`.
+        policy: `policy(obs)` gives the action, which is clipped to the space. Random by default.
+        seed: Seeds the env and the random actions.
+    """
+    steps = check_count("steps", steps, 1, MAX_ROWS)
+    if isinstance(env, gym.vector.VectorEnv):
+        raise DataError("collect takes a single env, not a vector env; pass one of its sub-envs")
+    space, read = deepcopy(box_of(env.action_space)), OutputReader(output, env.observation_space)
+    # The actions get a stream of their own; on the env's seed they would repeat its noise.
+    space.seed(int(np.random.SeedSequence(seed).spawn(1)[0].generate_state(1)[0]))
+    obs, info = env.reset(seed=seed)
+    u, y = np.empty((steps, space.low.size)), np.empty((steps, len(read(obs, info))))
+    starts = [0]
+    for t in range(steps):
+        y[t] = as_vector("the output", read(obs, info), y.shape[1])
+        wish = as_vector(
+            "the action", space.sample() if policy is None else policy(obs), u.shape[1]
+        )
+        if not np.isfinite(wish).all():
+            raise bad_action(wish)
+        action = np.clip(wish.reshape(space.shape), space.low, space.high).astype(space.dtype)
+        u[t] = action.ravel()
+        obs, _, terminated, truncated, info = env.step(action)
+        if "shield_applied" in info:
+            u[t] = np.ravel(info["shield_applied"])
+        if (terminated or truncated) and t + 1 < steps:
+            obs, info = env.reset()
+            starts.append(t + 1)
+    return Dataset._split(u, y, np.array(starts, dtype=np.intp))

@@ -1,0 +1,78 @@
+"""The wrapper that puts a shield between an agent and an env."""
+
+import os
+from typing import Any, SupportsFloat
+
+import gymnasium as gym
+
+from safe_io_gym._errors import DataError
+from safe_io_gym.wrappers._episode import Episode, ShieldLike, StartLike, as_shield
+from safe_io_gym.wrappers._signals import Info, OutputLike
+
+
+class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+    """Replace each action by the nearest safe one, and report on it in `info`.
+
+    Args:
+        env: An env with a Box action space.
+        shield: A `Shield`, or the path of a saved one.
+        output: Where the plant's output is: indices into the flattened observation, a key of
+            `info`, or `f(obs, info)`. By default `info["output"]`, or else the whole observation.
+        start: The history at reset. "rest": the plant sits at its first output. "warmup": nothing
+            is assumed, or certified, until the window is full. Or `f(obs, info)`, returning
+            `(u_past, y_past)`.
+        on_unsafe: Outside the safe set, "recover" applies the action that best returns to it,
+            "raise" raises `UnsafeStateError`, and "truncate" recovers and ends the episode.
+        penalty: The reward loses `penalty * |applied - proposed|²`.
+
+    >>> from safe_io_gym import Shield, collect
+    >>> env = gym.make("SafeIO/DelayedDoubleIntegrator-v0")
+    >>> shield = Shield.fit(collect(env, 200, seed=0), u_limits=(-1, 1), y_limits=(-1, 1))
+    >>> env = ShieldAction(env, shield)
+    >>> _ = env.reset(seed=0)
+    >>> sum(env.step([1.0])[4]["cost"] for _ in range(100))
+    0.0
+    """
+
+    def __init__(
+        self,
+        env: gym.Env[Any, Any],
+        shield: ShieldLike,
+        *,
+        output: OutputLike = None,
+        start: StartLike = "rest",
+        on_unsafe: str = "recover",
+        penalty: float = 0.0,
+    ) -> None:
+        if isinstance(env, gym.vector.VectorEnv):
+            raise DataError("env is a vector env; use safe_io_gym.wrappers.vector.ShieldAction")
+        self.shield = as_shield(shield)
+        spaces = (env.observation_space, env.action_space)
+        self._episode = Episode(self.shield, spaces, output, start, on_unsafe, penalty)
+        gym.utils.RecordConstructorArgs.__init__(
+            self,
+            shield=os.fspath(shield) if isinstance(shield, os.PathLike) else shield,
+            output=output,
+            start=start,
+            on_unsafe=on_unsafe,
+            penalty=penalty,
+            _disable_deepcopy=True,
+        )
+        gym.Wrapper.__init__(self, env)
+
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
+        """Reset the env, and start a new history."""
+        obs, info = self.env.reset(seed=seed, options=options)
+        return obs, {**info, **self._episode.begin(obs, info)}
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
+        """Step the env with the checked action."""
+        episode = self._episode
+        guard = episode.guard
+        verdict = guard._core.decide(guard._z, episode.propose(action), guard._h, guard._space)
+        episode.check(verdict)
+        obs, reward, terminated, truncated, info = self.env.step(episode.apply(verdict))
+        info = episode.report(obs, info)
+        if episode.penalty:
+            reward = float(reward) - episode.penalty * info["shield_correction"] ** 2
+        return obs, reward, terminated, truncated or episode.must_end, info
