@@ -1,0 +1,33 @@
+"""A strip chart drawn straight into an array, so that rendering needs no graphics library."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from safe_io_gym._arrays import Array
+
+TRAIL = 100  # steps shown
+_WIDTH, _HEIGHT = 480, 320
+_SPAN = 1.5  # a strip shows this many half-ranges on either side of mid-range
+_PAST_LIMIT, _TARGET, _OUTPUT, _RULE = (250, 215, 210), (0, 158, 115), (0, 90, 170), (90, 90, 90)
+
+
+def draw(trail: Array, marks: Array) -> NDArray[np.uint8]:
+    """Draw one strip for each column. The rows of `marks` are low, high and target, all scaled."""
+    height = max(_HEIGHT // marks.shape[1], 40)
+    levels = np.linspace(_SPAN, -_SPAN, height)[:, None]
+    pixel = 2 * _SPAN / height
+    times = np.linspace(0, TRAIL - 1, _WIDTH + 1)
+    strips = []
+    for values, (low, high, target) in zip(trail.T, marks.T, strict=True):
+        strip = np.full((height, _WIDTH, 3), 255, dtype=np.uint8)
+        strip[((levels < low) | (levels > high))[:, 0]] = _PAST_LIMIT
+        strip[(np.abs(levels - target) <= pixel) & (np.arange(_WIDTH) % 12 < 6)] = _TARGET
+        if len(values):
+            line = np.interp(
+                times, np.arange(len(values)), values.clip(-_SPAN, _SPAN), right=np.nan
+            )
+            bottom, top = np.minimum(line[:-1], line[1:]), np.fmax(line[:-1], line[1:])
+            strip[(levels >= bottom - 1.5 * pixel) & (levels <= top + 1.5 * pixel)] = _OUTPUT
+        strip[-1] = _RULE
+        strips.append(strip)
+    return np.vstack(strips)
