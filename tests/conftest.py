@@ -1,0 +1,38 @@
+import os
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests already run on every core
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import pytest
+from oracle import PAPER, UNIT, Plant
+
+from safe_io_gym import Shield, collect
+
+
+@pytest.fixture(scope="session")
+def paper_log():
+    return collect(Plant(*PAPER, length=50), 200, seed=0)
+
+
+@pytest.fixture(scope="session")
+def shield(paper_log):
+    return Shield.fit(paper_log, **UNIT, t_ini=5)
+
+
+@pytest.fixture(scope="session", params=["maximal", "predictive"])
+def either(request, paper_log):
+    return Shield.fit(paper_log, **UNIT, t_ini=5, method=request.param)
+
+
+@pytest.fixture(scope="session")
+def root():
+    return Path(__file__).parent.parent
+
+
+@pytest.fixture
+def real_logs(root):
+    folder = root.parent / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the measured logs are not beside this checkout")
+    return folder
