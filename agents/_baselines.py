@@ -1,0 +1,105 @@
+"""Fixed policies. Each is called as `agent(obs)`, and so also serves as `collect`'s policy."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from safe_io_gym._arrays import Array, as_array, as_vector, check_count
+from safe_io_gym._errors import DataError
+from safe_io_gym._shield import Shield
+from safe_io_gym._sizes import MAX_ROWS
+from safe_io_gym._stateless import scaled_states
+from safe_io_gym._tube import riccati
+from safe_io_gym.wrappers._signals import box_of
+
+# `LQRAgent`'s weight on scaled inputs, against 1 on outputs: brisk enough to overshoot.
+_INPUT_WEIGHT = 1e-2
+
+
+def _bounded(space: gym.Space[Any]) -> gym.spaces.Box:
+    box = box_of(space)
+    if not box.is_bounded():
+        raise DataError(f"the action space {box} is unbounded; give a Box of the actuator's range")
+    return box
+
+
+class RandomAgent:
+    """Draws actions uniformly, and holds each for `hold` steps."""
+
+    def __init__(
+        self, action_space: gym.Space[Any], *, hold: int = 1, seed: int | None = None
+    ) -> None:
+        self._space, self._hold = _bounded(action_space), check_count("hold", hold, 1, MAX_ROWS)
+        self._rng, self._left = np.random.default_rng(seed), 0
+        self._action = self._space.low
+
+    def __call__(self, obs: object = None) -> NDArray[Any]:
+        """Return the next action."""
+        if not self._left:
+            self._action, self._left = self._draw()
+        self._left -= 1
+        return self._action.astype(self._space.dtype)
+
+    def _draw(self) -> tuple[NDArray[Any], int]:
+        return self._rng.uniform(self._space.low, self._space.high), self._hold
+
+
+class BangBangAgent(RandomAgent):
+    """Holds random corners of the action space for `hold` steps on average: a shield's worst foe.
+
+    >>> BangBangAgent(gym.spaces.Box(-1, 1), seed=0)().tolist()
+    [1.0]
+    """
+
+    def __init__(
+        self, action_space: gym.Space[Any], *, hold: int = 20, seed: int | None = None
+    ) -> None:
+        super().__init__(action_space, hold=hold, seed=seed)
+
+    def _draw(self) -> tuple[NDArray[Any], int]:
+        corner = np.where(
+            self._rng.random(self._space.shape) < 0.5, self._space.low, self._space.high
+        )
+        return corner, int(self._rng.geometric(1 / self._hold))
+
+
+def lqr_gain(A: Array, B: Array, Q: Array, weight: float) -> Array:
+    """Return the `K` of `u = -K x` that minimises the sum of `x' Q x + weight u' u`."""
+    P = riccati(A, B, Q, weight)
+    if P is None:
+        raise DataError("no linear feedback stabilises this predictor; refit it on a richer log")
+    return np.asarray(np.linalg.solve(B.T @ P @ B + weight * np.eye(B.shape[1]), B.T @ P @ A))
+
+
+class LQRAgent:
+    """LQR on a shield's predictor. It ignores the output limits, and saturates at the input's.
+
+    Observations must end in the extended state, as those of `ObserveHistory(env, shield.t_ini)` do.
+
+    Args:
+        shield: Gives the predictor, and the scale of each channel.
+        target: `target(obs)` is the wanted output. By default, the centre of the safe set.
+    """
+
+    def __init__(self, shield: Shield, *, target: Callable[[Any], ArrayLike] | None = None) -> None:
+        self._model = model = shield._core.model
+        self._target, m = target, model.frame.m
+        A, B, _ = model.dynamics
+        Q = np.diag(np.append(np.zeros(model.n - model.frame.p), np.ones(model.frame.p)))
+        self._K = lqr_gain(A, B, Q, _INPUT_WEIGHT)
+        rests = model.equilibria[1]
+        self._rest_for = rests @ np.linalg.pinv(rests[m:])
+
+    def __call__(self, obs: ArrayLike) -> Array:
+        """Return the action for this observation."""
+        model, frame, m = self._model, self._model.frame, self._model.frame.m
+        xi = scaled_states(model, as_array("obs", obs).ravel()[-model.n :])[0][:, 0]
+        rest = np.zeros(len(frame.scale))
+        if self._target is not None:
+            wanted = as_vector("the target", self._target(obs), frame.p)
+            rest = self._rest_for @ ((wanted - frame.centre[m:]) / frame.scale[m:])
+        u = frame.centre[:m] + frame.scale[:m] * (rest[:m] - self._K @ (xi - model.repeat(rest)))
+        return np.clip(u, frame.u_limits.low, frame.u_limits.high)

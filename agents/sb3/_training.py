@@ -1,0 +1,96 @@
+"""Training PPO, SAC or TD3 on a plant in any units, to a stock SB3 model in the plant's units."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from stable_baselines3 import PPO, SAC, TD3
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.noise import NormalActionNoise
+
+from safe_io_gym._arrays import Array
+from safe_io_gym.agents.sb3._buffer import AppliedActionBuffer
+from safe_io_gym.wrappers._signals import box_of
+
+_ROLLOUT, _BATCH = 2048, 64  # PPO's defaults
+_OFF_POLICY: dict[str, Any] = {"learning_rate": 1e-3, "batch_size": 128, "gamma": 0.98}
+_LAYERS = [64, 64]  # PPO's default; the off-policy default of 256 is slow on a CPU
+_TD3_NOISE = 0.1
+
+
+def _model(
+    name: str, env: gym.Env[Any, Any], steps: int, seed: int, *, applied: bool
+) -> BaseAlgorithm:
+    common: dict[str, Any] = {"seed": seed, "device": "cpu"}
+    if name == "ppo":  # whole rollouts and whole batches that add up to about `steps`
+        rollout = -(-steps // (-(-steps // _ROLLOUT) * _BATCH)) * _BATCH
+        return PPO("MlpPolicy", env, n_steps=rollout, **common)
+    common |= _OFF_POLICY | {
+        "buffer_size": min(steps, 1_000_000),
+        "policy_kwargs": {"net_arch": _LAYERS},
+        "replay_buffer_class": AppliedActionBuffer if applied else None,
+    }
+    if name == "sac":
+        return SAC("MlpPolicy", env, **common)
+    zeros = np.zeros(box_of(env.action_space).shape)
+    return TD3(
+        "MlpPolicy", env, action_noise=NormalActionNoise(zeros, zeros + _TD3_NOISE), **common
+    )
+
+
+def _absorb_observation_units(model: BaseAlgorithm, centre: Array, scale: Array) -> None:
+    """Fold `(obs - centre) / scale` into the first layer of every network."""
+    for network in model.policy.modules():
+        if isinstance(network, torch.nn.Sequential):
+            weight = network[0].weight.data[:, : len(scale)]  # type: ignore[index]
+            weight /= torch.as_tensor(scale, dtype=weight.dtype)
+            network[0].bias.data -= weight @ torch.as_tensor(centre, dtype=weight.dtype)  # type: ignore[operator]
+
+
+def _absorb_action_units(model: PPO, space: gym.spaces.Box) -> None:
+    """Fold the map from [-1, 1] to the action space into the last layer."""
+    centre, half = (
+        torch.as_tensor(x.ravel() / 2).float()
+        for x in (space.high + space.low, space.high - space.low)
+    )
+    layer: Any = model.policy.action_net
+    layer.weight.data *= half[:, None]
+    layer.bias.data = centre + half * layer.bias.data
+    model.policy.log_std.data += half.log()
+
+
+def train(
+    name: str,
+    env: gym.Env[Any, Any],
+    steps: int,
+    seed: int,
+    units: tuple[Array, Array],
+    *,
+    applied: bool = False,
+) -> BaseAlgorithm:
+    """Train on observations scaled by `units`, a centre and a scale, and return the model.
+
+    The scaling ends up inside the networks, so the model acts on `env` as it is.
+    """
+    torch.set_num_threads(1)  # the result would depend on the number of threads
+    (centre, scale), actions = units, box_of(env.action_space)
+    space = gym.spaces.Box(-np.inf, np.inf, centre.shape, np.float32)
+    scaled: gym.Env[Any, Any] = gym.wrappers.TransformObservation(
+        env, lambda obs: ((obs - centre) / scale).astype(np.float32), space
+    )
+    if name == "ppo":  # SAC and TD3 scale actions themselves
+        middle, half = (actions.high + actions.low) / 2, (actions.high - actions.low) / 2
+        unit = gym.spaces.Box(-1, 1, actions.shape, np.float32)
+        scaled = gym.wrappers.TransformAction(
+            scaled,
+            lambda u: np.minimum(np.maximum(middle + half * u, actions.low), actions.high),
+            unit,
+        )
+    model = _model(name, scaled, steps, seed, applied=applied).learn(steps)
+    _absorb_observation_units(model, centre, scale)
+    if isinstance(model, PPO):
+        _absorb_action_units(model, actions)
+    for part in (model, model.policy):
+        part.observation_space, part.action_space = env.observation_space, actions
+    return model

@@ -1,0 +1,64 @@
+"""A shielded `VecEnv` in one call."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
+
+from safe_io_gym._arrays import check_count
+from safe_io_gym._errors import DataError
+from safe_io_gym._sizes import MAX_ENVS
+from safe_io_gym.wrappers import ObserveHistory, ShieldAction
+from safe_io_gym.wrappers._episode import ShieldLike, as_shield
+
+
+def make_shielded_vec_env(
+    env: str | Callable[[], gym.Env[Any, Any]],
+    shield: ShieldLike,
+    *,
+    n_envs: int = 1,
+    seed: int | None = None,
+    subprocess: bool = False,
+    history: int = 0,
+    monitor_dir: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> VecEnv:
+    """Return shielded copies of an env, whose `Monitor`s record the shield's episode totals.
+
+    Args:
+        env: A registered ID, or a function that makes the env.
+        shield: A `Shield`, or the path of a saved one.
+        n_envs: The number of copies.
+        seed: Seeds the first copy; each further one gets the next number.
+        subprocess: Whether each copy runs in a process of its own.
+        history: If not 0, the agent sees `ObserveHistory` with this many steps.
+        monitor_dir: Where the monitors write their files, if anywhere.
+        **options: For `ShieldAction`: `output`, `start`, `on_unsafe` and `penalty`.
+    """
+    if not isinstance(env, str) and not callable(env):
+        raise DataError(f"env must be an ID or a function that makes an env, got {env}")
+    n_envs, loaded = check_count("n_envs", n_envs, 1, MAX_ENVS), as_shield(shield)
+    # The spec travels to subprocesses, which may not have registered the ID.
+    source = gym.registry.get(env, env) if isinstance(env, str) else env
+
+    def make() -> gym.Env[Any, Any]:
+        shielded = ShieldAction(
+            source() if callable(source) else gym.make(source), loaded, **options
+        )
+        if history:
+            return ObserveHistory(shielded, history, output=options.get("output"))
+        return shielded
+
+    if subprocess:
+        make().close()  # an error in a subprocess would only show as a broken pipe
+    return make_vec_env(
+        make,
+        n_envs,
+        seed,
+        monitor_dir=None if monitor_dir is None else os.fspath(monitor_dir),
+        vec_env_cls=SubprocVecEnv if subprocess else DummyVecEnv,
+        monitor_kwargs={"info_keywords": ("shield_interventions", "shield_violations")},
+    )
