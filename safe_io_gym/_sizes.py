@@ -6,4 +6,5 @@ MAX_STATE = 1_000  # (inputs + outputs) * t_ini
 MAX_PLAN = 1_000  # inputs * horizon
 MAX_LIMIT_FACES = 1_000
 MAX_ROWS = 20_000_000
+MAX_ENVS = 100_000
 MAX_FILE_BYTES = 2**30

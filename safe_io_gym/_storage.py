@@ -4,6 +4,7 @@ import hashlib
 import json
 from dataclasses import fields
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -109,6 +110,15 @@ def _parts(content: dict[str, Any]) -> tuple[Filter, Evidence]:
     errors = (_array(log, key, p) for key in ("rms", "worst"))
     excerpt = (_array(log, key, len(log["measured"]), p) for key in ("measured", "predicted"))
     return core, Evidence(int(log["rows"]), int(log["windows"]), *errors, *excerpt)
+
+
+def holds_shield(file: Path) -> bool:
+    """Say whether a file begins as `save` begins one, whole or not."""
+    if not file.is_file():
+        return False
+    with file.open("rb") as stream:
+        start = stream.read(200)
+    return FORMAT.encode() in start or not start
 
 
 def load(path: str | PathLike[str]) -> tuple[Filter, Evidence]:

@@ -1,0 +1,1 @@
+"""The studies behind the `safe-io-gym` command, which is their only public interface."""

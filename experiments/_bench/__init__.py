@@ -1,0 +1,17 @@
+"""Benchmarks. Each section measures us and the installed peers on the same work, in one run."""
+
+from importlib import import_module
+
+from threadpoolctl import threadpool_limits
+
+from safe_io_gym.experiments._tables import Table
+
+SECTIONS = ("step", "batch", "set", "predictive", "training", "scaling", "memory")
+
+
+def measure(section: str, *, quick: bool) -> Table:
+    """Run one section on one core."""
+    module = import_module(f"{__name__}._{section}")
+    with threadpool_limits(1):
+        table: Table = module.measure(quick=quick)
+    return table
