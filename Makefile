@@ -1,0 +1,32 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: demo test check bench
+
+# PPO with and without the shield; the report is runs/demo/report.html
+demo: $(VENV)/.with-sb3
+	$(BIN)/safe-io-gym compare --jobs -1 --out runs/demo
+
+test: $(VENV)/.with-dev
+	$(BIN)/pytest --numprocesses auto --quiet
+
+# mypy only sees envs/, agents/ and experiments/ as subpackages in an installed tree
+check: $(VENV)/.with-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build
+	$(PIP) --no-deps --target build/typed .
+	cd build/typed && $(abspath $(BIN))/mypy --config-file $(CURDIR)/pyproject.toml --cache-dir $(CURDIR)/.mypy_cache -p safe_io_gym
+	rm -rf build
+
+bench: $(VENV)/.with-sb3 $(VENV)/.with-bench
+	$(BIN)/safe-io-gym bench --out runs/bench
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.with-%: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) --editable ".[$*]"
+	touch $@
