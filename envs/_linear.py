@@ -34,6 +34,13 @@ def _matrices(A: ArrayLike, B: ArrayLike, C: ArrayLike) -> tuple[Array, Array, A
     return a.copy(), b.copy(), c.copy()
 
 
+def _offset(name: str, value: ArrayLike, size: int) -> Array:
+    offset = as_array(name, value).ravel()
+    if offset.size not in {1, size} or not np.isfinite(offset).all():
+        raise DataError(f"{name} must be one finite number or {size} of them, got {offset}")
+    return offset + np.zeros(size)
+
+
 class LinearPlant(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
     """`x' = A x + B (u[t - delay] - u_offset)` and `y = C x + y_offset`, to be held on a target.
 
@@ -72,16 +79,20 @@ class LinearPlant(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
         self._A, self._B, self._C = _matrices(A, B, C)
         (n, m), p = self._B.shape, len(self._C)
         inputs = parse_limits("u_limits", u_limits, np.zeros((1, m)))
+        if not np.isfinite([inputs.low, inputs.high]).all():
+            raise DataError("u_limits must be finite on every side; give the actuator's range")
         self._outputs = outputs = parse_limits("y_limits", y_limits, np.zeros((1, p)))
         self.u_limits, self.y_limits = (inputs.low, inputs.high), (outputs.low, outputs.high)
         self._delay = check_count("delay", delay, 0, MAX_DELAY)
         self._noise = check_number("noise", noise, zero=True)
-        self._u_offset = as_array("u_offset", u_offset) + np.zeros(m)
-        self._y_offset = as_array("y_offset", y_offset) + np.zeros(p)
+        self._u_offset = _offset("u_offset", u_offset, m)
+        self._y_offset = _offset("y_offset", y_offset, p)
         if render_mode is not None:
             check_choice("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
-        self.action_space = gym.spaces.Box(*(side.astype(np.float32) for side in self.u_limits))
+        self.action_space = gym.spaces.Box(
+            inputs.low.astype(np.float32), inputs.high.astype(np.float32)
+        )
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, (2 * p,), np.float32)
 
         # An open side is given a stand-in, as far from the operating point as the other side.

@@ -19,7 +19,7 @@ def _sampled(A: Array, B: Array, period: float) -> tuple[Array, Array]:
 def double_integrator(*, delay: int = 2, period: float = 0.1, **options: Any) -> LinearPlant:
     """The paper's plant: a position driven by a delayed acceleration, both limited to ±1."""
     period = check_number("period", period)
-    return LinearPlant([[1, period], [0, 1]], [0, period], [1, 0], delay=delay, **options)
+    return LinearPlant([[1.0, period], [0.0, 1.0]], [0, period], [1, 0], delay=delay, **options)
 
 
 def quadruple_tank(

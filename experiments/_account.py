@@ -40,7 +40,7 @@ def _channels(shield: Shield) -> Table:
         low, high, scale = limits.low[index], limits.high[index], frame.scale[channel]
         usable, errors = _span(lows[channel], highs[channel], scale), ["", "", ""]
         if math.isfinite(high - low):
-            usable += f" ({math.floor(1e4 * (highs[channel] - lows[channel]) / (high - low) + 1e-6) / 100:g} %)"
+            usable += f" ({100 * (highs[channel] - lows[channel]) / (high - low):.2f} %)"
         if channel >= frame.m:
             errors = [f"{x[index]:.3g}" for x in (evidence.rms, evidence.worst, bounds)]
             if not model.relevant[index]:

@@ -51,7 +51,7 @@ def draw_limits(axes: Any, low: float, high: float, *, upright: bool = False) ->
 
 def shared_legend(drawn: Figure) -> None:
     """Put one legend under all panels, with each label once."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in drawn.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))

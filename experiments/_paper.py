@@ -71,7 +71,7 @@ def _listed(row: Array, decimals: int) -> str:
     return ", ".join(f"{value:g}" for value in row.ravel().round(decimals) + 0.0)
 
 
-def _values(data: Dataset, shield: Shield) -> Table:
+def _values(data: Dataset, shield: Shield, runs: dict[float, dict[str, Array]]) -> Table:
     samples, R = np.hstack([data.u, data.y]), shield.predictor.R
     hankel = past_windows(samples, 1, np.arange(T_INI + 1, SAMPLES + 1), T_INI + 1).T
     W, future = past_windows(samples, 1, np.arange(T_INI, SAMPLES), T_INI).T, data.y[T_INI:].T
@@ -85,13 +85,13 @@ def _values(data: Dataset, shield: Shield) -> Table:
             _listed(R, 4),
             f"The past windows have rank {np.linalg.matrix_rank(W)} of {len(W)}, so R is not "
             f"unique. Ours has the least norm. They miss the log by {misfit[0]:.0e} and "
-            f"{misfit[1]:.0e}.",
+            f"{misfit[1]:.0e}. The safe sets differ only on windows that the plant cannot produce.",
         ],
         [
             "K, from the printed R",
             PRINTED_K,
             _listed(_gain(PRINTED_R), 3),
-            "The same, to the printed digits.",
+            "The same, with the last digits cut off.",
         ],
         [
             "K, from our R",
@@ -115,7 +115,13 @@ def _values(data: Dataset, shield: Shield) -> Table:
             "h at the origin",
             "not given",
             f"{shield.h(np.zeros(2 * T_INI)):.3f}",
-            "We scale each face to 1 there. Another scaling gives other curves of h and λ.",
+            "We scale each face to 1 there. Another scaling gives other curves of h.",
+        ],
+        [
+            "Steps with λ above λ_min",
+            "some",
+            str(sum(int(np.sum(run["decay"] > value)) for value, run in runs.items())),
+            "Under our scaling every level set of h is invariant too, so λ_min is always feasible.",
         ],
     ]
     return Table("The paper's values and ours", ["Quantity", "Printed", "Ours", "Why"], rows)
@@ -129,17 +135,12 @@ def _outcomes(runs: dict[float, dict[str, Array]], unshielded: dict[str, Array])
         [
             f"{value:g}",
             *judged(run),
-            *(
-                f"{int(x.sum()):,}"
-                for x in (run["intervened"], run["decay"] > value, 1 - run["certified"])
-            ),
+            *(f"{int(x.sum()):,}" for x in (run["intervened"], 1 - run["certified"])),
         ]
         for value, run in runs.items()
     ]
-    header = ["λ_min", "Peak |y|", "Violations", "Corrected", "λ above λ_min", "Uncertified"]
-    return Table(
-        f"{STEPS:,} steps", header, [*rows, ["no shield", *judged(unshielded), "", "", ""]]
-    )
+    header = ["λ_min", "Peak |y|", "Violations", "Corrected", "Uncertified"]
+    return Table(f"{STEPS:,} steps", header, [*rows, ["no shield", *judged(unshielded), "", ""]])
 
 
 def write_study(folder: Path, seed: int) -> list[Table]:
@@ -148,7 +149,7 @@ def write_study(folder: Path, seed: int) -> list[Table]:
     shield = shields[1.0]
     K = _gain(shield.predictor.R)
     runs = {value: simulate(each, K, seed) for value, each in shields.items()}
-    tables = [_values(paper_log(seed), shield), _outcomes(runs, simulate(None, K, seed))]
+    tables = [_values(paper_log(seed), shield, runs), _outcomes(runs, simulate(None, K, seed))]
     plot_projections(folder / "figure1_safe_set.png", shield)
     plot_barrier(folder / "figure2_barrier.png", shield)
     plot_simulation(folder / "figure3_simulation.png", runs)

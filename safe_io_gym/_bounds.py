@@ -27,7 +27,7 @@ _WIDENING = (2.0, 1e3)
 
 
 def measured_bound(fit: Fit, allowance: Array | float = 0.0) -> Array:
-    """Return the bound that the left-out errors support. An allowance first uses up the headroom."""
+    """Return the bound that the left-out errors support. An allowance uses up the headroom."""
     largest = np.maximum(_HEADROOM * fit.worst, fit.worst + allowance)
     return np.maximum(largest, _START_SPREAD * fit.rms) + fit.rounding
 

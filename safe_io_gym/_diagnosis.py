@@ -1,11 +1,15 @@
 """Why no safe set exists, and what would give one."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from safe_io_gym._arrays import Array
-from safe_io_gym._errors import EmptySafeSetError
+from safe_io_gym._arrays import Array, Mask
+from safe_io_gym._errors import DataError, EmptySafeSetError
+from safe_io_gym._frame import Frame
+from safe_io_gym._limits import LimitsLike
 from safe_io_gym._lp import deepest_point
 from safe_io_gym._model import Model
 from safe_io_gym._tube import MAX_SETTLING, Tube, central_equilibrium, steady_faces
@@ -13,6 +17,10 @@ from safe_io_gym._window import Candidate
 
 # Advice leaves this much room, since other limits give another scale and so another feedback.
 _ROOM = 1.3
+_TRIES = 3
+
+# Returns the candidates that the log gives under these input and output limits.
+Assess = Callable[[LimitsLike, LimitsLike], list[Candidate]]
 
 
 def _widening(model: Model, tightening: Array, *, outputs: bool) -> tuple[float, Array]:
@@ -27,22 +35,61 @@ def _widening(model: Model, tightening: Array, *, outputs: bool) -> tuple[float,
     return -depth, np.where(give > 0, H @ theta + tightening - c, -np.inf)
 
 
-def _wider_limits(model: Model, widening: float, shortfall: Array) -> tuple[str, str]:
-    """Return the channel whose limit is tightest, and limits that would fit."""
+@dataclass(frozen=True, eq=False)
+class _Advice:
+    """Limits on every channel, wider on those that `changed`, and the channel that is tightest."""
+
+    frame: Frame
+    low: Array
+    high: Array
+    changed: Mask
+    tightest: str
+
+    def __str__(self) -> str:
+        frame = self.frame
+        digits = 4 + np.log10(1 + np.abs(frame.centre / frame.scale)).astype(int)
+        return "limits of " + " and ".join(
+            f"({self.low[i]:.{digits[i]}g}, {self.high[i]:.{digits[i]}g}) on {frame.labels[i]}"
+            for i in np.flatnonzero(self.changed)
+        )
+
+
+def _wider_limits(model: Model, widening: float, shortfall: Array) -> _Advice:
     frame, (C, _) = model.frame, model.frame.faces
     tightest = int(np.argmax(np.abs(C[np.argmax(shortfall)])))
     step = _ROOM * max(widening, 0.0) + _ROOM - 1
     short = np.abs(C[shortfall > -step]).sum(axis=0) > 0
     low, high = (
-        frame.centre + frame.scale * (side + sign * step)
+        frame.centre + frame.scale * (side + sign * step * short)
         for side, sign in zip(frame.box, (-1, 1), strict=True)
     )
-    digits = 4 + np.log10(1 + np.abs(frame.centre / frame.scale)).astype(int)
-    advice = [
-        f"({low[i]:.{digits[i]}g}, {high[i]:.{digits[i]}g}) on {frame.labels[i]}"
-        for i in np.flatnonzero(short)
-    ]
-    return frame.labels[tightest], "limits of " + " and ".join(advice)
+    return _Advice(frame, low, high, short, frame.labels[tightest])
+
+
+def _least_widening(tubes: list[Tube]) -> tuple[Tube, _Advice]:
+    """Return the tube that needs the least, and widen input limits only if they must be."""
+    for outputs in (True, False):
+        options = [(*_widening(t.model, t.tightening, outputs=outputs), t) for t in tubes]
+        widening, shortfall, tube = min(options, key=lambda option: option[0])
+        if math.isfinite(widening):
+            break
+    return tube, _wider_limits(tube.model, widening, shortfall)
+
+
+def _tried(advice: _Advice, assess: Assess) -> _Advice:
+    """Widen the advice until it works: other limits bring other rows of the log into the fit."""
+    m = advice.frame.m
+    for _ in range(_TRIES):
+        try:
+            found = assess((advice.low[:m], advice.high[:m]), (advice.low[m:], advice.high[m:]))
+        except DataError:
+            break
+        tubes = [tube for candidate in found for tube in candidate.tubes]
+        if found[0].tube or not tubes:
+            break
+        wider = _least_widening(tubes)[1]
+        advice = replace(wider, changed=wider.changed | advice.changed, tightest=advice.tightest)
+    return advice
 
 
 def _share_that_fits(tube: Tube) -> float:
@@ -55,7 +102,7 @@ def _bounds(model: Model, share: float = 1.0) -> str:
     return values[0] if len(values) == 1 else f"[{', '.join(values)}]"
 
 
-def empty_set_error(found: list[Candidate]) -> EmptySafeSetError:
+def empty_set_error(found: list[Candidate], assess: Assess) -> EmptySafeSetError:
     """Explain why none of the windows assessed gives a safe set."""
     model = min(found, key=lambda candidate: candidate.fit.rms.max()).model
     if central_equilibrium(model, 0.0) is None:
@@ -63,13 +110,13 @@ def empty_set_error(found: list[Candidate]) -> EmptySafeSetError:
         widening, shortfall = _widening(model, nothing, outputs=True)
         if math.isinf(widening):
             widening, shortfall = _widening(model, nothing, outputs=False)
-        channel, advice = _wider_limits(model, widening, shortfall)
+        advice = _wider_limits(model, widening, shortfall)
         held = ", ".join(
             model.frame.labels[model.frame.m + i] for i in np.flatnonzero(model.relevant)
         )
         return EmptySafeSetError(
             f"no admissible input can hold {held} within the limits, even without noise: the limit "
-            f"on {channel} is too tight; check its units, or try {advice}"
+            f"on {advice.tightest} is too tight; check its units, or try {advice}"
         )
     tubes = [tube for candidate in found for tube in candidate.tubes]
     if not tubes:
@@ -79,17 +126,12 @@ def empty_set_error(found: list[Candidate]) -> EmptySafeSetError:
             "the plant is sampled too fast; leave out outputs that the inputs do not affect, "
             "or use a longer period"
         )
-    for outputs in (True, False):
-        options = [(*_widening(t.model, t.tightening, outputs=outputs), t) for t in tubes]
-        widening, shortfall, tube = min(options, key=lambda option: option[0])
-        if math.isfinite(widening):
-            break
-    channel, advice = _wider_limits(tube.model, widening, shortfall)
+    tube, advice = _least_widening(tubes)
     calm = max(tubes, key=_share_that_fits)
     return EmptySafeSetError(
-        f"no safe set was found: the limit on {channel} is too tight for a one-step prediction "
+        f"no safe set was found: the limit on {advice.tightest} is too tight for a one-step prediction "
         f"error of up to {_bounds(tube.model)} (t_ini={tube.model.t_ini}). What would fit: "
-        f"{advice}; or an error bound of noise={_bounds(calm.model, _share_that_fits(calm))} with "
-        f"t_ini={calm.model.t_ini}. A longer or cleaner log, a longer period or another t_ini "
-        "may lower the error"
+        f"{_tried(advice, assess)}; or an error bound of "
+        f"noise={_bounds(calm.model, _share_that_fits(calm))} with t_ini={calm.model.t_ini}. "
+        "A longer or cleaner log, a longer period or another t_ini may lower the error"
     )

@@ -26,9 +26,8 @@ def bad_action(u: object) -> DataError:
 def resting_state(model: Model, y: Array) -> Array:
     """Return the scaled state of a plant that sits at the scaled output `y`.
 
-    The input that holds it there is the admissible one nearest zero if that explains `y` within
-    the error bound, as a weak steady gain would turn noise into a large input. Otherwise it
-    follows from the predictor.
+    The input that holds it there follows from the predictor. But a weak steady gain would turn
+    noise into a large input, so with noise the input stays nearest zero if that explains `y`.
     """
     frame, m = model.frame, model.frame.m
     low, high = (side[:m] for side in frame.box)
@@ -38,13 +37,13 @@ def resting_state(model: Model, y: Array) -> Array:
     missing = weights * (y - model.offset) - gain @ np.append(u, y)
     U, strengths, Vt = np.linalg.svd(gain[:, :m], full_matrices=False)
     needed = U.T @ missing
-    seen = (np.abs(needed) > 1) & (strengths > ROUND_OFF)
+    seen = (model.exact & (strengths > 1)) | ((np.abs(needed) > 1) & (strengths > ROUND_OFF))
     u = u + Vt[seen].T @ (needed[seen] / strengths[seen])
     return model.repeat(np.append(np.clip(u, low, high), y))
 
 
 class Guard:
-    """Keeps the history of one episode. Get one from `Shield.start`, for each episode and thread."""
+    """Keeps the history of one episode. `Shield.start` makes one for each episode and thread."""
 
     def __init__(self, core: Filter) -> None:
         self._core, model = core, core.model
@@ -71,7 +70,8 @@ class Guard:
 
     def _bind(self) -> None:
         """Make the views through which the window moves on: far cheaper than NumPy's slices."""
-        self._cells = cells = memoryview(self._z)  # type: ignore[arg-type]
+        self._cells: Any = self._z.data
+        cells = self._cells
         n, split = len(cells) - 2, self._m * self._t_ini
         self._moves = (
             cells[: split - self._m],

@@ -13,7 +13,7 @@ from safe_io_gym._hankel import past_windows, window_ends, window_peaks
 from safe_io_gym._predictor import per_sample
 from safe_io_gym._regression import FLOAT32_ERROR, FLOAT64_ERROR, Regression, regress
 
-# Windows that go into a fit. The rest of a longer log only tests it, a chunk of this size at a time.
+# Windows that go into a fit. The rest of a longer log only tests it, in chunks of this size.
 _FITTED_ROWS = 20_000
 
 # Windows up to this far out, where the limits are at 1, are the ones that matter.
@@ -113,7 +113,7 @@ class Identifier:
         origin = self._log_origin
         x_size = np.abs(X).max(axis=0) + per_sample(origin, m, t_ini)
         y_size = np.abs(now[:, m:]).max(axis=0) + origin[m:]
-        limited = np.append(np.ones(m), self.frame.y_limits.H.any(axis=0))
+        limited: Array = np.append(np.ones(m), self.frame.y_limits.H.any(axis=0))
         fit = regress(X, now[:, m:], x_size, y_size, per_sample(limited, m, t_ini) > 0)
         size = np.maximum(1 + self._origin, _LEAST_SIZE)
         exact = bool(fit.exact.all())

@@ -13,7 +13,6 @@ from safe_io_gym._tolerances import AIM, FEASIBLE, ROUND_OFF
 
 _group_minima = np.minimum.reduceat
 _UNBOUNDED = 1e300  # stands for the minimum of no rows
-_CHUNK = 512  # states of a batch handled at once, so that their margins stay in cache
 
 
 def _stack(groups: Sequence[Array]) -> tuple[Array, np.ndarray[tuple[int], np.dtype[np.intp]]]:

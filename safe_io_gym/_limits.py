@@ -39,7 +39,7 @@ class Limits:
         if self._box is None:
             with np.errstate(invalid="ignore"):
                 return bool((np.where(self.H != 0, self.H * x, 0.0).sum(axis=1) > self.c).any())
-        for index, (low, high) in enumerate(self._box):
+        for index, (low, high) in enumerate(self._box):  # noqa: SIM110 - hot path
             if x[index] < low or x[index] > high:
                 return True
         return False

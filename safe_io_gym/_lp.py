@@ -25,7 +25,7 @@ class LinearProgram:
     """Maximises one objective after another over `H x <= c`, whose rows may change in place."""
 
     def __init__(self, H: Array, c: Array) -> None:
-        self._highs = highspy.Highs()
+        self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
         for option, value in _OPTIONS.items():
             self._highs.setOptionValue(option, value)
         self._size = size = H.shape[1]

@@ -28,15 +28,16 @@ class _Budget:
     def spend(self, faces: int) -> None:
         """Count one LP over this many faces."""
         self._work += 1 + faces * self._size / _SMALL_LP
-        self.require(self._work <= MAX_WORK)
+        if self._work > MAX_WORK:
+            raise self.error()
 
-    def require(self, within: bool) -> None:
-        if not within:
-            raise BudgetError(
-                f"the maximal set of this {self._size}-dimensional extended state is past its "
-                f"budget ({MAX_FACES} faces, {MAX_ITERATIONS} iterations, {MAX_WORK:,} small LPs); "
-                "use method='predictive' or 'auto'"
-            )
+    def error(self) -> BudgetError:
+        """Return the error for a budget that is spent."""
+        return BudgetError(
+            f"the maximal set of this {self._size}-dimensional extended state is past its budget "
+            f"({MAX_FACES} faces, {MAX_ITERATIONS} iterations, {MAX_WORK:,} small LPs); "
+            "use method='predictive' or 'auto'"
+        )
 
 
 def pre(model: Model, H: Array, spare: Array, meter: Meter) -> Array:
@@ -103,10 +104,10 @@ class _ShrinkingSet:
             self._program.move(int(index), 1.0 if self.live[index] else np.inf)
 
 
-def maximal_barrier(model: Model) -> tuple[Barrier, int]:
-    """Return the maximal set of a model centred on an equilibrium, and the iterations it took.
+def maximal_barrier(model: Model) -> Barrier:
+    """Return the maximal set of a model centred on an equilibrium.
 
-    The only way out of the loop is the proof of invariance: every row of `Pre(S)` has been shown,
+    The only way to a result is the proof of invariance: every row of `Pre(S)` has been shown,
     by an LP, to hold on `S`.
     """
     C, c = model.frame.faces
@@ -114,11 +115,11 @@ def maximal_barrier(model: Model) -> tuple[Barrier, int]:
     limits = model.at_every_lag(C / c[:, None])
     input_limits = np.flatnonzero(~limits[:, model.u_slot.stop :].any(axis=1))
     safe = _ShrinkingSet(limits, budget)
-    for iteration in range(MAX_ITERATIONS):
-        budget.require(bool(safe.live.sum() <= MAX_FACES))
+    for _ in range(MAX_ITERATIONS):
+        if safe.live.sum() > MAX_FACES:
+            break
         H, is_input = safe.rows[safe.live], np.isin(np.flatnonzero(safe.live), input_limits)
         if not safe.cut(pre(model, H, _spare(model, H, is_input), budget.spend)):
-            return Barrier(H, H[:, :0], 1.0 * ~is_input, H[:0], horizon=1), iteration
+            return Barrier(H, H[:, :0], np.where(is_input, 0.0, 1.0), H[:0], horizon=1)
         safe.prune()
-    budget.require(within=False)
-    raise AssertionError  # unreachable
+    raise budget.error()

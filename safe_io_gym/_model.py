@@ -27,6 +27,7 @@ class Model:
     R: Array
     offset: Array
     bound: Array
+    exact: bool = False  # whether `w` is only round-off
 
     @property
     def n(self) -> int:
@@ -84,7 +85,7 @@ class Model:
         gain = per_channel(self.R, m, self.t_ini) * self.relevant[:, None]
         balance = np.eye(p, m + p, m) - gain
         x0 = np.linalg.lstsq(balance, self.offset * self.relevant, rcond=None)[0]
-        return x0, np.linalg.svd(balance)[2][p:].T
+        return x0.astype(np.float64), np.linalg.svd(balance)[2][p:].T
 
     def centred_on(self, sample: Array) -> "Model":
         """Return the same model with its origin moved to `sample`."""

@@ -58,7 +58,7 @@ def needed_rows(H: Array, meter: Meter = lambda _: None) -> Mask:
 
 
 def irredundant(H: Array, c: Array) -> Mask | None:
-    """Mark the faces of `H x <= c`, wherever it lies and however small; None if it has no inside."""
+    """Mark the faces of `H x <= c`, wherever it lies and however small; None if it is flat."""
     norms = np.linalg.norm(H, axis=1)
     keep: Mask = norms > 0
     if (c[~keep] < 0).any():

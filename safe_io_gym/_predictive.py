@@ -12,7 +12,7 @@ from safe_io_gym._probes import probes
 from safe_io_gym._terminal import Loop, Rows, loop_for, one_step_back, terminal_set
 from safe_io_gym._tube import Tube
 
-# The shortest of these is chosen whose set, along the probes, is within _WORTHWHILE of the longest's.
+# The shortest is chosen whose set, along the probes, is within _WORTHWHILE of the longest's.
 _HORIZONS = (2, 4, 8, 12, 18, 27, 40, 60)
 _LARGEST_PLAN = 80
 _WORTHWHILE = 0.005

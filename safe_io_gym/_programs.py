@@ -56,7 +56,7 @@ class Programs:
     def free_decay(
         self, solver: type[Projector], room: Array, u: Array, h: float, least: float, beta: float
     ) -> Array | None:
-        """Solve the paper's QP in `(x, λ)` for `least <= λ <= 1`, with `λ` scaled by `sqrt(beta)`."""
+        """Solve the paper's QP in `(x, λ)` for `least <= λ <= 1`, scaling `λ` by `sqrt(beta)`."""
         root, last = math.sqrt(beta), np.eye(1, len(self._weights) + 1, len(self._weights))
         A = np.vstack([np.column_stack([self._A, np.full(len(self._A), -h / root)]), last, -last])
         bounds = np.append(room[self.movable] - h - self._aim, [root, -root * least])

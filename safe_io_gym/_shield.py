@@ -115,14 +115,21 @@ class Shield:
             t_ini = check_count("t_ini", t_ini, 1, min(MAX_T_INI, MAX_STATE // len(frame.scale)))
         if horizon is not None:
             horizon = check_count("horizon", horizon, 1, MAX_PLAN // frame.m)
-        bound = _scaled_noise(noise, frame)
         check_inputs_vary(data)
 
-        identifier = Identifier(data, frame)
-        found = WindowSearch(identifier, bound, explicit=method == "maximal").candidates(t_ini)
-        model, barrier = safe_set(found, method, horizon)
+        def search(frame: Frame) -> WindowSearch:
+            bound = _scaled_noise(noise, frame)
+            return WindowSearch(Identifier(data, frame), bound, explicit=method == "maximal")
+
+        windows = search(frame)
+        found = windows.candidates(t_ini)
+        model, barrier = safe_set(
+            found, method, horizon, lambda u, y: search(frame_for(data, u, y)).candidates(t_ini)
+        )
         warn_if_doubtful(found[0])
-        return cls(filter_for(model, barrier, *settings), gather_evidence(identifier, found[0].fit))
+        return cls(
+            filter_for(model, barrier, *settings), gather_evidence(windows.identifier, found[0].fit)
+        )
 
     @property
     def t_ini(self) -> int:
@@ -176,7 +183,9 @@ class Shield:
         """Return a `Guard` for a plant at rest at the output `y`."""
         reading = as_vector("the output", y, self._core.model.frame.p)
         if not np.isfinite(reading).all():
-            raise DataError(f"the first reading {y} holds NaN or infinity; wait for a good one")
+            raise DataError(
+                f"the first reading {reading} holds NaN or infinity; wait for a good one"
+            )
         guard = Guard(self._core)
         guard._start(reading, at_rest=True)
         return guard

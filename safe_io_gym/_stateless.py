@@ -37,7 +37,7 @@ def filter_batch(core: Filter, xi: Array, u: Array, y: Array | None) -> Decision
     newest, trusted = model.R @ xi + model.offset[:, None], np.ones(count, dtype=bool)
     if y is not None:
         measured = ((y - frame.centre[m:]) / frame.scale[m:]).T
-        trusted = model.expects(newest.T, measured.T).all(axis=1)
+        trusted = np.asarray(model.expects(newest.T, measured.T).all(axis=1))
         newest = np.where(np.abs(measured) < READABLE, measured, newest)
     slot, columns = model.u_slot, np.empty((n + 2, count))
     columns[: slot.start], columns[slot] = xi[m : slot.stop], 0.0

@@ -81,7 +81,7 @@ def _model(part: dict[str, Any]) -> Model:
     R, bound = _array(part, "R", p, size * t_ini), _array(part, "bound", p)
     if min(*scale, *bound) <= 0 or len(frame.names) not in {0, size}:
         raise ValueError("a scale, an error bound or the list of names is impossible")
-    return Model(frame, t_ini, R, _array(part, "offset", p), bound)
+    return Model(frame, t_ini, R, _array(part, "offset", p), bound, bool(part["exact"]))
 
 
 def _barrier(part: dict[str, Any], model: Model) -> Barrier:
@@ -98,6 +98,7 @@ def _barrier(part: dict[str, Any], model: Model) -> Barrier:
 def _parts(content: dict[str, Any]) -> tuple[Filter, Evidence]:
     if content.pop("sha256") != _checksum(content):
         raise ValueError("its checksum does not match, so it was changed after it was saved")
+    check_count("version", content["version"], 1, VERSION)
     model, settings, log = _model(content["model"]), content["settings"], content["evidence"]
     core = filter_for(
         model,

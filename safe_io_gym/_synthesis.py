@@ -1,7 +1,7 @@
 """From assessed windows to a verified safe set, by the method asked for."""
 
 from safe_io_gym._barrier import Barrier
-from safe_io_gym._diagnosis import empty_set_error
+from safe_io_gym._diagnosis import Assess, empty_set_error
 from safe_io_gym._errors import BudgetError, EmptySafeSetError
 from safe_io_gym._maximal import maximal_barrier
 from safe_io_gym._model import Model
@@ -12,22 +12,24 @@ from safe_io_gym._window import Candidate
 METHODS = ("auto", "maximal", "predictive")
 
 
-def safe_set(found: list[Candidate], method: str, horizon: int | None) -> tuple[Model, Barrier]:
+def safe_set(
+    found: list[Candidate], method: str, horizon: int | None, assess: Assess
+) -> tuple[Model, Barrier]:
     """Return the first candidate's model, centred where `h` is 1, and its barrier."""
     model, tube = found[0].model, found[0].tube
     centre = central_equilibrium(model, tube.tightening if tube else 0.0)
     if centre is None:
-        raise empty_set_error(found)
+        raise empty_set_error(found, assess)
     model = model.centred_on(centre)
     if method != "predictive":
         # Worth a try even without a tube: saturating inputs can do what linear feedback cannot.
         try:
-            return model, maximal_barrier(model)[0]
+            return model, maximal_barrier(model)
         except EmptySafeSetError:
             pass
         except BudgetError:
             if method == "maximal" and tube:
                 raise
     if tube is None or method == "maximal":
-        raise empty_set_error(found)
+        raise empty_set_error(found, assess)
     return model, predictive_barrier(model, tube, horizon)

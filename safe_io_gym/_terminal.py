@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safe_io_gym._arrays import Array
+from safe_io_gym._arrays import Array, Mask
 from safe_io_gym._errors import BudgetError
 from safe_io_gym._lp import LinearProgram
 from safe_io_gym._model import Model
@@ -65,7 +65,7 @@ class Rows:
     H: Array
     c: Array
     lead: Array
-    on_input: Array
+    on_input: Mask
 
 
 def one_step_back(loop: Loop, H: Array, c: Array) -> tuple[Array, Array]:

@@ -73,7 +73,7 @@ def riccati(A: Array, B: Array, Q: Array, weight: float) -> Array | None:
             if not np.isfinite(P).all():
                 return None
             if np.abs(change).max() <= 1e-9 * np.abs(P).max():
-                return P
+                return np.asarray(P)
     return None
 
 
@@ -107,7 +107,8 @@ def _lqr_tube(model: Model, weight: float) -> Tube | None:
     P = riccati(A, B, np.diag(np.append(np.zeros(model.n - frame.p), weights)), weight)
     if P is None:
         return None
-    K = -np.linalg.lstsq(B.T @ P @ B + weight * np.eye(frame.m), B.T @ P, rcond=None)[0]
+    curvature = B.T @ P @ B + weight * np.eye(frame.m)
+    K = -np.linalg.lstsq(curvature, B.T @ P, rcond=None)[0].astype(np.float64)
     K[:, model.u_slot] = 0.0
     settled = _settle(model.at_lag(frame.faces[0]), *closed_loop(model, K))
     if settled is None:

@@ -115,7 +115,8 @@ class WindowSearch:
 
     def _assess(self, fit: Fit, allowance: Array | float = 0.0) -> Candidate:
         def under(bound: Array) -> Candidate:
-            model = Model(self.identifier.frame, fit.t_ini, fit.R, fit.offset, bound)
+            exact = fit.exact and self.noise is None
+            model = Model(self.identifier.frame, fit.t_ini, fit.R, fit.offset, bound, exact)
             return Candidate(fit, model, tubes(model))
 
         if self.noise is not None:

@@ -19,6 +19,7 @@ _LABELS = {
     "interventions": "share of steps corrected",
 }
 _COLOURS = (_charts.BLUE, _charts.GREEN, _charts.PINK, _charts.ORANGE, _charts.SKY, "dimgrey")
+_DASHES = ("-", (0, (4, 3)), ":", "-.", (0, (7, 2)))  # so that arms which coincide both show
 _MOST_SIGNALS = 4  # outputs, and likewise inputs, shown of a trajectory
 _MOST_RANGES = 1.0  # how far past a limit a trajectory is followed, in ranges of that signal
 
@@ -28,7 +29,7 @@ def _styles(groups: Groups) -> dict[str, dict[str, Any]]:
     styles = {
         label: {
             "color": _COLOURS[index % len(_COLOURS)],
-            "linestyle": "-:"[index // len(_COLOURS) % 2],
+            "linestyle": _DASHES[index % len(_DASHES)],
         }
         for index, label in enumerate(labels)
     }

@@ -41,7 +41,7 @@ class Log:
     """The unshielded run from which a seed's shields are fitted."""
 
     data: Dataset
-    limits: dict[str, LimitsLike]
+    limits: dict[str, Any]  # for Shield.fit
     observations: Array  # flattened, in step with the data
     violations: int
 

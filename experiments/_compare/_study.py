@@ -47,13 +47,21 @@ def slug(name: str) -> str:
 
 @dataclass(frozen=True)
 class Run:
-    """One training. `lambda_min` is that of its shield, which an unshielded run only meets in tests."""
+    """One training. An unshielded one meets its shield, and `lambda_min`, only in evaluation."""
 
     plant: Plant
     agent: str
     arm: str
     lambda_min: float
     seed: int
+
+    @property
+    def title(self) -> str:
+        """How messages call the run."""
+        decay = f" at λ_min {self.lambda_min:g}" * (
+            self.lambda_min < 1 and self.arm != "unshielded"
+        )
+        return f"{self.agent} on {self.plant.name}, {self.arm}{decay}, seed {self.seed}"
 
     @property
     def key(self) -> str:

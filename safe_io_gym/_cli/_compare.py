@@ -116,7 +116,7 @@ def _plants(flags: list[tuple[str, Any]]) -> list[Plant]:
 
 def run(args: argparse.Namespace) -> int:
     """Run the study, or what is left of it."""
-    given = vars(args) | {
+    given: dict[str, Any] = vars(args) | {
         "plants": _plants(args.plant_flags),
         "agents": args.agent or ["ppo"],
         "lambda_min": args.lambda_min or [1.0],
@@ -145,9 +145,7 @@ def run(args: argparse.Namespace) -> int:
                     news, status = f"FAILED, {outcome.error.splitlines()[-1]} (see {file})", 1
                 else:
                     news = f"{outcome.record['train']['violations']:,} violations in training"
-                complain(
-                    f"[{done}/{total}] {this.agent} on {this.plant.name}, {this.arm}, seed {this.seed}: {news}"
-                )
+                complain(f"[{done}/{total}] {this.title}: {news}")
                 bar.advance(task)
     except KeyboardInterrupt:
         status = 130

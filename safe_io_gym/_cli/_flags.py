@@ -39,7 +39,10 @@ def json_object(text: str) -> dict[str, Any]:
 
 def column(text: str) -> str | int:
     """Read a name, or a zero-based index."""
-    return int(text) if re.fullmatch(r" ?-?[0-9]+", text) else text
+    if re.fullmatch(r" ?-?[0-9]+", text):
+        return int(text)
+    # Under an ASCII locale, Python hands over the bytes of a UTF-8 name undecoded.
+    return text.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
 
 
 def add_limits(parser: Any, u_help: str, y_help: str, **options: Any) -> None:

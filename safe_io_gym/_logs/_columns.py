@@ -104,7 +104,9 @@ def table_columns(
         if is_value(first[0]) and row[0].strip().isalpha() and row[0].strip().lower() != "nan":
             values[-back] = np.nan
     seconds = stamp_seconds(stamps) if stamped else None if clock is None else values[:, -1]
-    found = dict(zip(places, values.T, strict=False)) | ({} if clock is None else {clock: seconds})
+    found = dict(zip(places, values.T, strict=False))
+    if clock is not None and seconds is not None:
+        found[clock] = seconds
     for place, column in found.items():
         if np.isnan(column).all():
             raise DataError(

@@ -10,6 +10,7 @@ from safe_io_gym._arrays import Array
 from safe_io_gym._errors import DataError
 
 _CLEAN = str.maketrans({"−": "-", **dict.fromkeys("\"'’\u00a0\u202f\u2009\ufeff")})
+FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # East Asian forms of ASCII
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+({re.escape(other)}\d*)?")
     for mark, other in (",.", ".,")
@@ -19,7 +20,7 @@ _DIGITS = re.compile(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?")
 
 
 def _cleaned(cell: str) -> str:
-    cell = cell.translate(_CLEAN).strip()
+    cell = cell.translate(_CLEAN).translate(FULL_WIDTH).strip()
     return cell.replace(" ", "") if _SPACED.fullmatch(cell) else cell
 
 

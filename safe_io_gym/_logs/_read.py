@@ -70,7 +70,7 @@ def _where(lines: Indices) -> str:
 
 def _trajectories(columns: Columns) -> tuple[NDArray[np.bool_], Indices, list[str]]:
     """Return the rows to keep, where trajectories start among them, and what to report."""
-    keep = np.isfinite(columns.signals).all(axis=1)
+    keep = np.asarray(np.isfinite(columns.signals).all(axis=1))
     if columns.time is not None:
         keep &= np.isfinite(columns.time)
     if not keep.any():

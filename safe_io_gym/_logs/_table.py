@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from numbers import Integral
 
 from safe_io_gym._errors import DataError
+from safe_io_gym._logs._numbers import FULL_WIDTH
 
 Column = str | int
 Row = list[str]
@@ -77,7 +78,7 @@ def find_column(names: Sequence[str], width: int, column: Column) -> int:
 
 def is_value(cell: str) -> bool:
     """Say whether a cell looks like a number or a time stamp."""
-    cell = cell.strip().strip("'\"")
+    cell = cell.translate(FULL_WIDTH).strip().strip("'\"")
     return bool(_NUMBER.fullmatch(cell) or STAMP.fullmatch(cell))
 
 

@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from safe_io_gym._arrays import as_array, as_vector, check_choice, check_number
+from safe_io_gym._arrays import Array, as_array, as_vector, check_choice, check_number
 from safe_io_gym._errors import DataError, UnsafeStateError
 from safe_io_gym._filter import Verdict
 from safe_io_gym._guard import Guard
@@ -66,7 +66,8 @@ class Episode:
         penalty: float,
     ) -> None:
         actions = box_of(spaces[1])
-        self._dtype, self._shape = actions.dtype, actions.shape
+        self._dtype: np.dtype[Any] = actions.dtype
+        self._shape = actions.shape
         self._limits = _representable_limits(shield, actions)
         self._read = OutputReader(output, spaces[0])
         self._start = start if callable(start) else check_choice("start", start, ("rest", "warmup"))
@@ -103,7 +104,7 @@ class Episode:
         certified = guard._h >= 0 and not guard._doubt and not self._broken_by(y)
         return {"shield_h": guard._h, "shield_certified": certified}
 
-    def _given_history(self, u_past: ArrayLike, y_past: ArrayLike) -> NDArray[np.float64]:
+    def _given_history(self, u_past: ArrayLike, y_past: ArrayLike) -> Array:
         model, parts = self._model, []
         for name, past, size in (("u_past", u_past, model.frame.m), ("y_past", y_past, self._p)):
             rows = as_array(name, past)
@@ -127,7 +128,7 @@ class Episode:
             self._proposed = action.copy()
         else:
             values = as_vector("the action", action, len(self._limits))
-            largest = np.finfo(self._dtype).max  # type: ignore[arg-type]
+            largest = np.finfo(self._dtype).max
             values = np.where(np.isfinite(values), np.clip(values, -largest, largest), values)
             self._proposed = values.astype(self._dtype).reshape(self._shape)
         self._wish = self._proposed.ravel().tolist()

@@ -1,11 +1,12 @@
 """The vector twin of `ShieldAction`."""
 
+from copy import deepcopy
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
-from gymnasium.vector.utils import concatenate, create_empty_array, iterate
+from gymnasium.vector.utils import concatenate, iterate
 from numpy.typing import NDArray
 
 from safe_io_gym._arrays import as_array
@@ -119,7 +120,8 @@ class ShieldAction(gym.vector.VectorWrapper):
     ) -> Info:
         """Add the shield's keys to `infos`, and take the penalty off `rewards`."""
         observations = list(iterate(self.observation_space, obs))
-        current, final = {}, {}
+        current: dict[int, Info] = {}
+        final: dict[int, Info] = {}
         for index in live:
             episode = self._episodes[index]
             if ended[index] and self._mode == AutoresetMode.SAME_STEP:
@@ -150,12 +152,8 @@ class ShieldAction(gym.vector.VectorWrapper):
         self, mask: NDArray[np.bool_], obs: Any, infos: Info, *, keep_final: bool
     ) -> tuple[Any, Info]:
         """Reset the sub-envs that the shield has truncated, as the env would have."""
-        space = self.single_observation_space
         # Copied first, as the env may write its next observations into the same buffer.
-        before = concatenate(
-            space, list(iterate(self.observation_space, obs)), create_empty_array(space, len(mask))
-        )
-        observations = list(iterate(self.observation_space, before))
+        observations = list(iterate(self.observation_space, deepcopy(obs)))
         reset_obs, reset_infos = self.env.reset(options={"reset_mask": mask.copy()})
         merged: Info = {}
         for index, fresh in enumerate(iterate(self.observation_space, reset_obs)):
@@ -164,4 +162,4 @@ class ShieldAction(gym.vector.VectorWrapper):
                 last = {"final_obs": observations[index], "final_info": info} if keep_final else {}
                 observations[index], info = fresh, {**last, **info_of(reset_infos, index)}
             merged = self._add_info(merged, info, index)
-        return concatenate(space, observations, create_empty_array(space, len(mask))), merged
+        return concatenate(self.single_observation_space, observations, deepcopy(obs)), merged

@@ -1,0 +1,100 @@
+import hashlib
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from oracle import PAPER, UNIT, Plant, drive
+
+from safe_io_gym import DataError, Polytope, Shield, ShieldAction
+
+SAVED = Path(__file__).parent / "saved"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "maximal"},
+        {"method": "predictive", "lambda_min": 0.3},
+        {"solver": "daqp", "lambda_min": 0.1, "beta": 10},
+        {"y_limits": (-np.inf, 1)},
+        {"y_limits": Polytope([[1], [-2]], [1, 1])},
+    ],
+)
+def test_decisions_are_identical_after_loading(paper_log, tmp_path, options):
+    shield = Shield.fit(paper_log, **UNIT | options)
+    shield.save(tmp_path / "a.json")
+    loaded = Shield.load(tmp_path / "a.json")
+    runs = [drive(ShieldAction(Plant(*PAPER, length=60), each), 300) for each in (shield, loaded)]
+    assert runs[0]["shield_intervened"].any()
+    for key in runs[0].infos[0]:
+        assert (runs[0][key] == runs[1][key]).all()
+    loaded.save(tmp_path / "b.json")
+    assert (tmp_path / "a.json").read_bytes() == (tmp_path / "b.json").read_bytes()
+
+
+@pytest.mark.parametrize("method", ["maximal", "predictive"])
+def test_a_file_of_format_version_1_opens_whole(method, tmp_path):
+    shield = Shield.load(SAVED / f"v1_{method}.json")
+    assert (shield.method, shield.t_ini) == (method, 4)
+    np.testing.assert_allclose(shield.predictor.R, [[0.01, 0, 0, 0, 0, 0, -1, 2]], atol=1e-9)
+    run = drive(ShieldAction(Plant(*PAPER), shield), 1000)
+    assert 0.999 < run.peak <= 1
+    assert run.uncertified == 0
+    shield.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(
+        (SAVED / f"v1_{method}.json").read_text()
+    )
+
+
+def signed(content):
+    del content["sha256"]
+    text = json.dumps(content, sort_keys=True, separators=(",", ":"))
+    content["sha256"] = hashlib.sha256(text.encode()).hexdigest()
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda c: c.update(version=2), "newer"),
+        (lambda c: c.update(format="other"), "not a saved shield"),
+        (lambda c: c["barrier"]["H"].pop(), "checksum"),
+        (lambda c: c["model"]["bound"].__setitem__(0, 1e-9), "checksum"),
+        (lambda c: c.pop("sha256"), "missing"),
+        (lambda c: (c["barrier"]["H"].pop(), signed(c)), "shape"),
+        (lambda c: (c["model"].update(t_ini=5), signed(c)), "shape"),
+        (lambda c: (c["model"].update(bound=[-1]), signed(c)), "impossible"),
+        (lambda c: (c["settings"].update(lambda_min=2), signed(c)), "lambda_min"),
+        (lambda c: (c.update(version=0), signed(c)), "version"),
+    ],
+)
+def test_an_inconsistent_or_newer_file_is_refused(tmp_path, change, cause):
+    content = json.loads((SAVED / "v1_maximal.json").read_text())
+    change(content)
+    (tmp_path / "a.json").write_text(json.dumps(content))
+    with pytest.raises(DataError, match=cause):
+        Shield.load(tmp_path / "a.json")
+
+
+@pytest.mark.parametrize("share", [0, 0.01, 0.5, 0.999])
+def test_a_cut_off_file_is_refused(tmp_path, share):
+    whole = (SAVED / "v1_maximal.json").read_bytes()
+    (tmp_path / "a.json").write_bytes(whole[: int(share * len(whole))])
+    with pytest.raises(DataError, match="cut off"):
+        Shield.load(tmp_path / "a.json")
+
+
+def test_a_missing_file_is_named(tmp_path):
+    with pytest.raises(FileNotFoundError, match="nowhere"):
+        Shield.load(tmp_path / "nowhere.json")
+
+
+def test_a_failed_save_leaves_the_old_file(shield, tmp_path, monkeypatch):
+    def full_disk(descriptor):
+        raise OSError("no space left")
+
+    (tmp_path / "a.json").write_text("old")
+    monkeypatch.setattr("os.fsync", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        shield.save(tmp_path / "a.json")
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]

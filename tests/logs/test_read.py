@@ -1,0 +1,163 @@
+import datetime as dt
+import tracemalloc
+
+import numpy as np
+import openpyxl
+import pytest
+from oracle import UNIT
+from scipy.signal import lfilter
+
+from safe_io_gym import DataError, Dataset, SafeIOWarning, Shield
+
+U = np.random.default_rng(0).uniform(-1, 1, 40).round(4)
+Y = lfilter([0, 0.5], [1, -0.8], U).round(5)
+ROWS = [[str(2 * t), str(u), str(y)] for t, (u, y) in enumerate(zip(U, Y, strict=True))]
+HEADER = ["time", "heat", "température"]
+NAMED = {"inputs": ["heat"], "outputs": ["température"], "time": "time"}
+NOON = dt.datetime(2024, 3, 12, 23, 59, 30)
+
+
+def text(rows=(HEADER, *ROWS), sep=",", end="\n"):
+    return "".join(sep.join(row) + end for row in rows)
+
+
+def stamped(form):
+    times = (NOON + dt.timedelta(seconds=2 * t) for t in range(len(ROWS)))
+    return text(
+        [HEADER, *([t.strftime(form), *row[1:]] for t, row in zip(times, ROWS, strict=True))]
+    )
+
+
+def read(tmp_path, content, name="log.csv", **columns):
+    (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return Dataset.read(tmp_path / name, **columns or NAMED)
+
+
+def assert_clean(data):
+    assert (data.u.tolist(), data.y.tolist()) == (U[:, None].tolist(), Y[:, None].tolist())
+    assert " 1 trajectories" in repr(data)
+
+
+HABITS = {
+    "plain": text(),
+    **{
+        name: text().encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+    },
+    "tabs": text(sep="\t"),
+    "spaces": text(sep="   "),
+    "spaces after commas": text(sep=", "),
+    "decimal commas": text(sep=";").replace(".", ","),
+    "tabs and decimal commas in utf-16": text(sep="\t").replace(".", ",").encode("utf-16"),
+    "excel's sep line": "sep=;\n" + text(sep=";"),
+    **{f"ending {end!r}": text(end=end) for end in ("\r\n", "\r", "\r\r\n", "\n\n", ",\n")},
+    "no last newline": text().rstrip(),
+    "quotes": text([[f'"{cell}"' for cell in row] for row in (HEADER, *ROWS)]),
+    "title": "Rig 4, run of Tuesday\n\n" + text(),
+    "comments": "# made by the logger\n" + text([HEADER, *ROWS[:9], ["# a note"], *ROWS[9:]]),
+    "units": text([HEADER, ["s", "%", "°C"], *ROWS]),
+    "names in another case": text([[" Time", "HEAT ", " Température "], *ROWS]),
+    "units in the names": text([["time (s)", "heat [%]", "température (°C)"], *ROWS]),
+    "typographic minus": text().replace("-", "−"),
+    "full-width digits": text().translate({48 + digit: 0xFF10 + digit for digit in range(10)}),
+    **{
+        form: stamped(form)
+        for form in ("%Y-%m-%dT%H:%M:%SZ", "%Y-%m-%d %H:%M:%S", "%d.%m.%Y %H:%M:%S", "%H:%M:%S")
+    },
+}
+
+
+@pytest.mark.parametrize("habit", HABITS)
+def test_files_as_people_save_them(tmp_path, habit):
+    assert_clean(read(tmp_path, HABITS[habit]))
+
+
+@pytest.mark.parametrize("rows", [ROWS, [HEADER, *ROWS]])
+def test_columns_by_index_with_or_without_a_header(tmp_path, rows):
+    assert_clean(read(tmp_path, text(rows), inputs=1, outputs=[2], time=0))
+
+
+def test_a_workbook_with_a_title_units_and_dates(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["Rig 4"], [], HEADER, ["", "%", "°C"]):
+        book.active.append(row)
+    for t, (u, y) in enumerate(zip(U, Y, strict=True)):
+        book.active.append([NOON + dt.timedelta(seconds=2 * t), u, y])
+    book.save(tmp_path / "log.xlsx")
+    assert_clean(Dataset.read(tmp_path / "log.xlsx", **NAMED))
+    with pytest.raises(DataError, match="cut off"):
+        read(tmp_path, (tmp_path / "log.xlsx").read_bytes()[:900], "cut.xlsx")
+
+
+def test_npz_is_read_without_pickle(tmp_path):
+    np.savez(tmp_path / "log.npz", u=U, y=Y[:, None], code=np.array([{}] * len(U)))
+    assert_clean(Dataset.read(tmp_path / "log.npz", inputs="u", outputs="y"))
+    with pytest.raises(DataError, match="code"):
+        Dataset.read(tmp_path / "log.npz", inputs="code", outputs="y")
+
+
+@pytest.mark.parametrize(
+    ("middle", "report"),
+    [
+        *(
+            ([["40", "0.1", cell]], "missing cells")
+            for cell in ("", "NaN", "#N/A", "null", "-", "inf")
+        ),
+        ([["40", "0.1"]], "missing cells"),
+        ([], "gap"),
+    ],
+)
+def test_a_hole_splits_the_log_and_is_reported(tmp_path, middle, report):
+    with pytest.warns(SafeIOWarning, match=f"{report}.*row 22"):
+        data = read(tmp_path, text([HEADER, *ROWS[:20], *middle, *ROWS[21:]]))
+    assert (len(data), data._starts.tolist()) == (39, [0, 20])
+
+
+def test_time_that_starts_again_splits_the_log(tmp_path):
+    with pytest.warns(SafeIOWarning, match="gap"):
+        assert read(tmp_path, text([HEADER, *ROWS, *ROWS]))._starts.tolist() == [0, 40]
+
+
+def test_an_episode_column_splits_it_without_a_warning(tmp_path):
+    rows = [[*HEADER, "run"], *([*row, run] for run in "ab" for row in ROWS)]
+    assert read(tmp_path, text(rows), **NAMED, episode="run")._starts.tolist() == [0, 40]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("", "no rows"),
+        (text([HEADER]), "no rows"),
+        (text().replace("heat", "power"), "'heat'.*power"),
+        (text([["time", "heat", "heat", "température"], *([*row, "1"] for row in ROWS)]), "heat"),
+        (text().replace(".", ","), "comma"),
+        ("time\theat\ttempérature\n0\t1,250\t2\n1\t1,500\t3\n", "ambiguous"),
+        (text([HEADER, *([t, u, f"{y} °C"] for t, u, y in ROWS)]), "no plain numbers"),
+    ],
+    ids=lambda value: value[:16],
+)
+def test_what_cannot_be_read_names_its_cause(tmp_path, content, cause):
+    with pytest.raises(DataError, match=rf"log\.csv.*{cause}"):
+        read(tmp_path, content)
+
+
+def test_a_file_past_the_size_limit_is_refused_unread(tmp_path):
+    with (tmp_path / "log.csv").open("wb") as file:
+        file.truncate(2**30 + 1)
+    with pytest.raises(DataError, match="size limit"):
+        Dataset.read(tmp_path / "log.csv", **NAMED)
+
+
+@pytest.mark.slow
+def test_memory_grows_no_faster_than_the_log(tmp_path):
+    peaks = []
+    for rows in (100_000, 1_000_000):
+        u = np.random.default_rng(0).uniform(-1, 1, rows)
+        y = lfilter([0, 0.3], [1, -0.8], u) + np.random.default_rng(1).uniform(-0.01, 0.01, rows)
+        np.savetxt(tmp_path / "log.csv", np.column_stack([u, y]), "%.5f", ",")
+        tracemalloc.start()
+        shield = Shield.fit(Dataset.read(tmp_path / "log.csv", inputs=0, outputs=1), **UNIT)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        assert 0.01 < shield.predictor.noise_bound[0] < 0.03
+    assert peaks[1] < min(10 * peaks[0], 500e6)
