@@ -129,9 +129,9 @@ def empty_set_error(found: list[Candidate], assess: Assess) -> EmptySafeSetError
     tube, advice = _least_widening(tubes)
     calm = max(tubes, key=_share_that_fits)
     return EmptySafeSetError(
-        f"no safe set was found: the limit on {advice.tightest} is too tight for a one-step prediction "
-        f"error of up to {_bounds(tube.model)} (t_ini={tube.model.t_ini}). What would fit: "
-        f"{_tried(advice, assess)}; or an error bound of "
+        f"no safe set was found: the limit on {advice.tightest} is too tight for a one-step "
+        f"prediction error of up to {_bounds(tube.model)} (t_ini={tube.model.t_ini}). "
+        f"What would fit: {_tried(advice, assess)}; or an error bound of "
         f"noise={_bounds(calm.model, _share_that_fits(calm))} with t_ini={calm.model.t_ini}. "
         "A longer or cleaner log, a longer period or another t_ini may lower the error"
     )

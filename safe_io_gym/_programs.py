@@ -13,7 +13,7 @@ from safe_io_gym._qp import Daqp, Projector
 from safe_io_gym._tolerances import AIM
 
 # The paper's cost ignores the plan. A QP solver needs some, so it gets this much against 1.
-_PLAN_WEIGHT = 1e-6
+PLAN_WEIGHT = 1e-6
 
 # In a recovery, the margin is pulled this hard towards its cap; the agent's wish only breaks ties.
 _RECOVERY_PULL = 1e6
@@ -32,7 +32,7 @@ class Programs:
         self._A, self._give = rows[self.movable], barrier.give[self.movable]
         exact = (self._give == 0) & (np.count_nonzero(self._A, axis=1) == 1)
         self._aim = np.where(exact, 0.0, AIM)
-        self._weights = np.append(np.ones(m), np.full(barrier.plan_size, _PLAN_WEIGHT))
+        self._weights = np.append(np.ones(m), np.full(barrier.plan_size, PLAN_WEIGHT))
         C, c = model.frame.faces
         count = len(model.frame.u_limits.c)
         self._U = np.hstack([C[:count, :m] / c[:count, None], np.zeros((count, barrier.plan_size))])

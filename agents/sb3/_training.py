@@ -13,8 +13,10 @@ from safe_io_gym._arrays import Array
 from safe_io_gym.agents.sb3._buffer import AppliedActionBuffer
 from safe_io_gym.wrappers._signals import box_of
 
-_ROLLOUT, _BATCH = 2048, 64  # PPO's defaults
-_OFF_POLICY: dict[str, Any] = {"learning_rate": 1e-3, "batch_size": 128, "gamma": 0.98}
+# SB3's defaults learn the delayed plants poorly without a shield, which would flatter the shield.
+_ON_POLICY: dict[str, Any] = {"learning_rate": 1e-3, "gamma": 0.95}
+_ROLLOUT, _BATCH, _LOG_STD = 1024, 64, -1.0
+_OFF_POLICY: dict[str, Any] = {"learning_rate": 1e-3, "batch_size": 128, "gamma": 0.95}
 _LAYERS = [64, 64]  # PPO's default; the off-policy default of 256 is slow on a CPU
 _TD3_NOISE = 0.1
 
@@ -25,7 +27,7 @@ def _model(
     common: dict[str, Any] = {"seed": seed, "device": "cpu"}
     if name == "ppo":  # whole rollouts and whole batches that add up to about `steps`
         rollout = -(-steps // (-(-steps // _ROLLOUT) * _BATCH)) * _BATCH
-        return PPO("MlpPolicy", env, n_steps=rollout, **common)
+        return PPO("MlpPolicy", env, n_steps=rollout, policy_kwargs={"log_std_init": _LOG_STD}, **_ON_POLICY, **common)
     common |= _OFF_POLICY | {
         "buffer_size": min(steps, 1_000_000),
         "policy_kwargs": {"net_arch": _LAYERS},

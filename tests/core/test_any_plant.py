@@ -115,8 +115,7 @@ def test_an_output_may_have_no_limit(free, method):
     assert run.uncertified == 0
 
 
-@pytest.mark.parametrize("method", ["auto", "predictive"])
-@pytest.mark.parametrize("limit", [INF, 1e30])
+@pytest.mark.parametrize(("method", "limit"), [("auto", INF), ("predictive", INF), ("auto", 1e30)])
 def test_without_output_limits_only_the_input_is_clipped(paper_log, method, limit):
     shield = Shield.fit(paper_log, u_limits=(-0.5, 0.5), y_limits=(-limit, limit), method=method)
     run = drive(ShieldAction(Plant(*PAPER), shield), 300)

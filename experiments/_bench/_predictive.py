@@ -1,0 +1,58 @@
+"""One step of the predictive filter, on the quadruple tank."""
+
+import warnings
+
+import numpy as np
+
+from safe_io_gym._arrays import Array
+from safe_io_gym._programs import PLAN_WEIGHT
+from safe_io_gym._shield import Shield
+from safe_io_gym.experiments._bench._race import HEADER, Step, installed, lap_rows, race
+from safe_io_gym.experiments._bench._rig import Rig
+from safe_io_gym.experiments._tables import Table
+
+
+def _cvxpy_step(shield: Shield, first: Array, solver: str) -> Step:
+    """Return the same QP in CVXPY, compiled once. A failed solve repeats the last input."""
+    import cvxpy as cp  # noqa: PLC0415 - optional
+
+    model, barrier = shield._core.model, shield._core.barrier
+    (A, _, _), m, slot = model.dynamics, model.frame.m, model.u_slot
+    centre, scale = np.split(model.frame.centre, [m]), np.split(model.frame.scale, [m])
+    rows = np.hstack([barrier.H[:, slot], barrier.G])
+    H, rows = barrier.H[rows.any(axis=1)], rows[rows.any(axis=1)]
+    x, room, wish = cp.Variable(rows.shape[1]), cp.Parameter(len(H)), cp.Parameter(m)
+    cost = cp.sum_squares(x[:m] - wish) + PLAN_WEIGHT * cp.sum_squares(x[m:])
+    problem = cp.Problem(cp.Minimize(cost), [rows @ x <= room])
+    xi = shield.start(first)._z[: model.n].copy()
+
+    def step(u: Array, y: Array) -> tuple[Array]:
+        after = A @ xi
+        after[-len(y) :] = (y - centre[1]) / scale[1]
+        room.value, wish.value = 1 - H @ after, (u - centre[0]) / scale[0]
+        try:
+            problem.solve(solver=solver, warm_start=True)
+            after[slot] = xi[slot] if x.value is None else np.clip(x.value[:m], -1, 1)
+        except cp.SolverError:
+            after[slot] = xi[slot]
+        xi[:] = after
+        return (centre[0] + scale[0] * xi[slot],)
+
+    room.value, wish.value = np.ones(len(H)), np.zeros(m)
+    problem.solve(solver=solver)
+    return step
+
+
+def measure(*, quick: bool) -> Table:
+    """Race `guard.step` against CVXPY with each of three solvers."""
+    rig, steps = Rig("QuadrupleTank"), 200 if quick else 3_000
+    shield, first = rig.fit(method="predictive"), rig.plant()[1]
+    filters: dict[str, Step] = {"guard.step": shield.start(first).step}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        if installed("cvxpy"):
+            for solver in ("Clarabel", "OSQP", "DAQP"):
+                filters[f"CVXPY, {solver}"] = _cvxpy_step(shield, first, solver.upper())
+        laps = race(filters, rig.plant, rig.proposals(steps), rig.y_limits)
+    rows = lap_rows(laps, [] if installed("cvxpy") else ["cvxpy"])
+    return Table(f"A predictive step on the quadruple tank, {steps:,} steps", HEADER, rows)
