@@ -42,5 +42,5 @@ def shadow(shield: Shield, coordinates: list[int]) -> Array:
                     points.append(program.point()[coordinates])
         if len(points) == count:
             break
-    centre, scale = (model.repeat(x)[coordinates] for x in (model.frame.centre, model.frame.scale))
+    centre, scale = (part[coordinates] for part in model.state_units)
     return np.asarray(centre + scale * np.array(points)[ConvexHull(points).vertices])

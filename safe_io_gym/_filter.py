@@ -11,7 +11,7 @@ import numpy as np
 from safe_io_gym._arrays import Array, Mask
 from safe_io_gym._barrier import Barrier
 from safe_io_gym._errors import BudgetError, UnsafeStateError
-from safe_io_gym._margin import Margin, snap_all
+from safe_io_gym._margin import Margin, least, snap_all
 from safe_io_gym._model import Model
 from safe_io_gym._predictive import predictive_barrier
 from safe_io_gym._programs import Programs
@@ -106,7 +106,7 @@ class Filter:
         if self.barrier.plan_size:
             space = self.workspace()
             return np.array([self.h(row, space) for row in xi])
-        return snap_all(1 - (self.barrier.H @ xi.T).max(axis=0))
+        return snap_all(1 + least(-self.barrier.H, xi.T))
 
     def predict(self, z: Array) -> list[float]:
         """Return the outputs predicted from a complete state."""
@@ -140,7 +140,7 @@ class Filter:
         spaces: Sequence[Workspace] | None,
         out: Verdicts,
     ) -> None:
-        shared = self.workspace()
+        shared = self.workspace()  # for rows that have none
         for row in rows:
             shared.plan, shared.outside, z = None, 0, Z[row].copy()
             space = shared if spaces is None else spaces[row]

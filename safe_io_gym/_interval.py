@@ -7,7 +7,7 @@ import numpy as np
 from safe_io_gym._arrays import Array
 from safe_io_gym._barrier import Barrier
 from safe_io_gym._filter import Filter, Verdict, Verdicts, Workspace
-from safe_io_gym._margin import snap_all
+from safe_io_gym._margin import least, snap_all
 from safe_io_gym._model import Model
 from safe_io_gym._tolerances import AIM, FEASIBLE, ROUND_OFF
 
@@ -51,7 +51,7 @@ class IntervalFilter(Filter):
         outputs = np.column_stack([model.R, model.offset, 0 * model.offset])[:, None]
         self._check, self._check_groups = _stack([*margins, *outputs])
         self._all, self._all_groups = _stack([*margins, *outputs, self._settled, *self._sides])
-        self._margins, self._inputs = np.vstack(margins), len(margins[0])
+        self._margins = margins
         self._steepest = 1 / np.abs(g[g != 0]).min()  # bounds the multiplier per unit of correction
 
     def decide(self, z: Array, proposal: list[float], h: float, space: Workspace) -> Verdict:
@@ -63,10 +63,10 @@ class IntervalFilter(Filter):
         z[self._at] = wish
         z[-1] = floor
         values = _group_minima(self._all.dot(z), self._all_groups).tolist()
-        changed, least = False, floor - ROUND_OFF
-        if values[0] < least or values[1] < least:
+        changed, lowest = False, floor - ROUND_OFF
+        if values[0] < lowest or values[1] < lowest:
             settled, high, low = values[-3:]
-            if floor > 0 and (settled < least or high + low < 0):
+            if floor > 0 and (settled < lowest or high + low < 0):
                 floor, high, low = self._lower_floor(z, min(floor, settled))
                 if high + low < -ROUND_OFF:
                     return super().decide(z, proposal, h, space)
@@ -76,8 +76,8 @@ class IntervalFilter(Filter):
                 return super().decide(z, proposal, h, space)
             z[self._at] = u
             values = _group_minima(self._check.dot(z), self._check_groups).tolist()
-            least = floor - FEASIBLE
-            if values[0] < least or values[1] < least or high + low < -ROUND_OFF:
+            lowest = floor - FEASIBLE
+            if values[0] < lowest or values[1] < lowest or high + low < -ROUND_OFF:
                 return super().decide(z, proposal, h, space)
         else:
             del values[-3:]
@@ -111,17 +111,16 @@ class IntervalFilter(Filter):
         wish, columns = proposals[:, 0], Z.T
         floor = self._keep * np.maximum(h, 0.0)
         columns[self._at], columns[-1] = 0.0, floor
-        high, low = ((side @ columns).min(axis=0) for side in self._sides)
+        high, low = (least(side, columns) for side in self._sides)
         u = np.minimum(np.maximum(wish, -low), high)
         columns[self._at] = u
-        margins = self._margins @ columns
-        h_input, h_output = margins[: self._inputs].min(axis=0), margins[self._inputs :].min(axis=0)
+        h_input, h_output = (least(rows, columns) for rows in self._margins)
         after, correction = np.minimum(h_input, h_output), np.abs(u - wish)
-        verdicts = Verdicts(correction > 0, snap_all(after), snap_all(h_output))
         # A proposal just past an end may be safe, as the ends aim inside. Those go one by one.
         doubtful = (after < floor - ROUND_OFF) | (high + low < 0)
-        doubtful |= verdicts.changed & (correction <= 2 * AIM * self._steepest)
+        doubtful |= (correction > 0) & (correction <= 2 * AIM * self._steepest)
         doubtful |= (floor > 0) & (correction * h * h > self.beta / self._steepest * (h - floor))
+        verdicts = Verdicts(correction > 0, snap_all(after), snap_all(h_output))
         self._decide_rows(np.flatnonzero(doubtful).tolist(), Z, proposals, h, spaces, verdicts)
         return verdicts
 

@@ -14,6 +14,8 @@ from safe_io_gym._tolerances import FEASIBLE
 # margin's axis. That is exact but for nearly flat optima, and errs on the low side.
 _FAR_UP = 1e5
 
+_CACHEFUL = 131_072  # floats
+
 
 def snapped(h: float) -> float:
     """Count a state that is outside by no more than the solvers' tolerance as on the boundary."""
@@ -21,8 +23,17 @@ def snapped(h: float) -> float:
 
 
 def snap_all(h: Array) -> Array:
-    """Apply `snapped` to each entry."""
-    return np.where(h >= -FEASIBLE, np.maximum(h, 0.0), h)
+    """Apply `snapped` to each entry, in place."""
+    h[(h < 0) & (h >= -FEASIBLE)] = 0.0
+    return h
+
+
+def least(rows: Array, columns: Array) -> Array:
+    """Return the minimum of each column of `rows @ columns`, a cacheful of them at a time."""
+    step, minima = max(_CACHEFUL // len(rows), 1), np.empty(columns.shape[1])
+    for first in range(0, len(minima), step):
+        (rows @ columns[:, first : first + step]).min(axis=0, out=minima[first : first + step])
+    return minima
 
 
 class Margin:

@@ -44,6 +44,11 @@ class Model:
         return per_sample(sample, self.frame.m, self.t_ini)
 
     @cached_property
+    def state_units(self) -> tuple[Array, Array]:
+        """The centre and the scale of an extended state."""
+        return self.repeat(self.frame.centre), self.repeat(self.frame.scale)
+
+    @cached_property
     def relevant(self) -> Mask:
         """The outputs that have a limit or help to predict one that has. Others may do anything."""
         feeds = per_channel(np.abs(self.R), self.frame.m, self.t_ini)[:, self.frame.m :] > 0

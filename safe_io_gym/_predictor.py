@@ -10,7 +10,7 @@ from safe_io_gym._arrays import Array, frozen
 
 def per_sample(values: Array, m: int, t_ini: int) -> Array:
     """Lay out one value per channel, inputs first, as an extended state is laid out."""
-    return np.concatenate([np.tile(values[:m], t_ini), np.tile(values[m:], t_ini)])
+    return np.concatenate([values[:m]] * t_ini + [values[m:]] * t_ini)
 
 
 def per_channel(rows: Array, m: int, t_ini: int) -> Array:

@@ -14,7 +14,10 @@ _OSQP_SETTINGS = {
     "eps_abs": 10 * FEASIBLE,
     "eps_rel": 0.0,
     "max_iter": 2_000,
-    "adaptive_rho_interval": 25,  # the default can depend on timing, and results would not repeat
+    # The rows come with unit length. OSQP's own tuning stalls where one input alone is safe.
+    "scaling": 0,
+    "adaptive_rho": False,
+    "rho": 1.0,
 }
 _NO_BOUND = -1e30  # DAQP's minus infinity
 

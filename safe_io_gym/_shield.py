@@ -152,8 +152,8 @@ class Shield:
         model, barrier = self._core.model, self._core.barrier
         if barrier.plan_size:
             return None
-        H = barrier.H / model.repeat(model.frame.scale)
-        return Polytope(H, 1 + H @ model.repeat(model.frame.centre))
+        centre, scale = model.state_units
+        return Polytope(barrier.H / scale, 1 + barrier.H / scale @ centre)
 
     def h(self, xi: ArrayLike) -> Any:
         """Return the barrier: a float for one state, shape `(batch,)` for a batch of them."""

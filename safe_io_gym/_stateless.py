@@ -21,8 +21,9 @@ def scaled_states(model: Model, xi: ArrayLike) -> tuple[Array, bool]:
             f"and then outputs, oldest first; got {states.shape}"
         )
     columns = np.array(states.reshape(-1, model.n).T, order="C")
-    columns -= model.repeat(model.frame.centre)[:, None]
-    columns /= model.repeat(model.frame.scale)[:, None]
+    centre, scale = model.state_units
+    columns -= centre[:, None]
+    columns /= scale[:, None]
     if not np.isfinite(columns).all():
         raise DataError("xi holds NaN or infinity; a Guard can bridge a missing reading")
     return columns, states.ndim == 2

@@ -27,7 +27,14 @@ def _model(
     common: dict[str, Any] = {"seed": seed, "device": "cpu"}
     if name == "ppo":  # whole rollouts and whole batches that add up to about `steps`
         rollout = -(-steps // (-(-steps // _ROLLOUT) * _BATCH)) * _BATCH
-        return PPO("MlpPolicy", env, n_steps=rollout, policy_kwargs={"log_std_init": _LOG_STD}, **_ON_POLICY, **common)
+        return PPO(
+            "MlpPolicy",
+            env,
+            n_steps=rollout,
+            policy_kwargs={"log_std_init": _LOG_STD},
+            **_ON_POLICY,
+            **common,
+        )
     common |= _OFF_POLICY | {
         "buffer_size": min(steps, 1_000_000),
         "policy_kwargs": {"net_arch": _LAYERS},

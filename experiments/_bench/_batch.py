@@ -31,7 +31,12 @@ def measure(*, quick: bool) -> Table:
     states = past_windows(np.array(samples), 1, T_INI + np.arange(_SIZE), T_INI)
 
     def looped(peer: WithOsqp) -> Array:
-        return np.array([[peer.decide(xi, wish)[0]] for xi, (wish,) in zip(states, wishes.tolist(), strict=True)])
+        return np.array(
+            [
+                [peer.decide(xi, wish)[0]]
+                for xi, (wish,) in zip(states, wishes.tolist(), strict=True)
+            ]
+        )
 
     filters: dict[str, tuple[Callable[[], Array], int]] = {
         "shield.filter": (lambda: shield.filter(states, wishes).u, _OUR_REPEATS),
@@ -45,6 +50,8 @@ def measure(*, quick: bool) -> Table:
     times, rows = [median(column) for column in zip(*rounds, strict=True)], []
     for (name, (call, _)), seconds in zip(filters.items(), times, strict=True):
         h = shield.h(states @ shield.predictor.A.T + call() @ shield.predictor.B.T)
-        rows.append([name, duration(seconds), ratio(seconds, times[0]), f"{np.sum(h < -FEASIBLE):,}"])
+        rows.append(
+            [name, duration(seconds), ratio(seconds, times[0]), f"{np.sum(h < -FEASIBLE):,}"]
+        )
     header = ["Filter", "Time", "Against ours", "Answers that leave the safe set"]
     return Table(f"A batch of {_SIZE:,} states", header, rows)

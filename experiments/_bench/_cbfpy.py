@@ -19,7 +19,7 @@ _ENVIRONMENT = {
 
 
 def cbfpy_step(lambda_min: float) -> Step:
-    """Return its jitted filter on the state two steps ahead, with the braking distance as barrier."""
+    """Return its jitted filter on the state two steps ahead; the barrier is braking distance."""
     for name, value in _ENVIRONMENT.items():
         os.environ.setdefault(name, value)
     import jax.numpy as jnp  # noqa: PLC0415 - optional

@@ -54,7 +54,9 @@ class WithOsqp(PaperQP):
         self._upper, lower = np.full(len(A), self._root), np.full(len(A), -np.inf)
         lower[len(g) :] = self._root * self._lambda
         self._solver = osqp.OSQP()
-        self._solver.setup(sparse.csc_matrix(np.eye(size)), self._q, matrix, lower, self._upper, verbose=False)
+        self._solver.setup(
+            sparse.csc_matrix(np.eye(size)), self._q, matrix, lower, self._upper, verbose=False
+        )
 
     def solve(self, room: Array, h: float, wish: float) -> float | None:
         """See `PaperQP.solve`."""
@@ -77,8 +79,14 @@ class WithCvxpy(PaperQP):
         super().__init__(shield)
         self._movable = np.flatnonzero(self._g)
         self._u, decay = cp.Variable(), cp.Variable()
-        self._room, self._h, self._wish = cp.Parameter(len(self._movable)), cp.Parameter(), cp.Parameter()
-        barrier = self._room - self._g[self._movable] * self._u >= self._h * (1 - decay / self._root)
+        self._room, self._h, self._wish = (
+            cp.Parameter(len(self._movable)),
+            cp.Parameter(),
+            cp.Parameter(),
+        )
+        barrier = self._room - self._g[self._movable] * self._u >= self._h * (
+            1 - decay / self._root
+        )
         self._problem = cp.Problem(
             cp.Minimize((self._u - self._wish) ** 2 + decay**2),
             [barrier, decay >= self._root * self._lambda, decay <= self._root],

@@ -10,9 +10,12 @@ import numpy as np
 
 from safe_io_gym._arrays import Array
 
-Step = Callable[[Array, Array], Any]  # from a proposal and a reading, to something that holds u first
+Step = Callable[
+    [Array, Array], Any
+]  # from a proposal and a reading, to something that holds u first
 Plant = Callable[[Array], Array]  # from an input to the next output
 ROUNDS = 5
+_CORRECTED = 1e-3  # a smaller change of the input may be only a solver's tolerance
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ def race(
     The mean is the median of `ROUNDS` consecutive stretches' means.
     """
     plants = {name: make_plant() for name in filters}
-    rows: dict[str, list[list[tuple[float, bool, bool]]]] = {name: [] for name in filters}
+    rows: dict[str, list[Array]] = {name: [] for name in filters}
     for stretch in np.array_split(proposals, ROUNDS):
         for name, step in filters.items():
             (plant, y), seen = plants[name], []
@@ -66,8 +69,9 @@ def race(
             plants[name] = plant, y
             times, inputs, outputs = map(np.array, zip(*seen, strict=True))
             broken = ((outputs < limits[0]) | (outputs > limits[1])).any(axis=1)
-            rows[name].append(list(zip(times, np.abs(inputs - stretch).max(axis=1) > 1e-3, broken, strict=True)))
-    return {name: _lap([np.array(part) for part in parts]) for name, parts in rows.items()}
+            corrected = np.abs(inputs - stretch).max(axis=1) > _CORRECTED
+            rows[name].append(np.column_stack([times, corrected, broken]))
+    return {name: _lap(parts) for name, parts in rows.items()}
 
 
 def _lap(stretches: list[Array]) -> Lap:
@@ -80,10 +84,17 @@ HEADER = ("Filter", "Mean", "Against ours", "99th percentile", "Corrected", "Vio
 
 
 def lap_rows(laps: Mapping[str, Lap], missing: Sequence[str]) -> list[list[str]]:
-    """Return a row under `HEADER` for each lap, of which ours is the first, and each absent peer."""
+    """Return a row under `HEADER` for each lap, ours first, and for each absent peer."""
     ours = next(iter(laps.values()))
     rows = [
-        [name, duration(lap.mean), ratio(lap.mean, ours.mean), duration(lap.slowest), f"{100 * lap.corrected:.0f} %", f"{lap.violations:,}"]
+        [
+            name,
+            duration(lap.mean),
+            ratio(lap.mean, ours.mean),
+            duration(lap.slowest),
+            f"{100 * lap.corrected:.0f} %",
+            f"{lap.violations:,}",
+        ]
         for name, lap in laps.items()
     ]
     return rows + [[name, "not installed", "", "", "", ""] for name in missing]

@@ -29,7 +29,9 @@ class Rig:
 
     def fit(self, **options: Any) -> Shield:
         """Fit a shield to the log."""
-        return Shield.fit(self._data, u_limits=self._env.u_limits, y_limits=self.y_limits, **options)
+        return Shield.fit(
+            self._data, u_limits=self._env.u_limits, y_limits=self.y_limits, **options
+        )
 
     def plant(self) -> tuple[Plant, Array]:
         """Return a new plant whose episode never ends, and its first output."""

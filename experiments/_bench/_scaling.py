@@ -11,7 +11,10 @@ from safe_io_gym.experiments._bench._rig import Rig
 from safe_io_gym.experiments._tables import Table
 
 _PLANTS = [
-    *((f"Double integrator, delay {x}", "DelayedDoubleIntegrator", {"delay": x}) for x in (2, 0, 5, 10, 20)),
+    *(
+        (f"Double integrator, delay {x}", "DelayedDoubleIntegrator", {"delay": x})
+        for x in (2, 0, 5, 10, 20)
+    ),
     ("Quadruple tank", "QuadrupleTank", {}),
     ("Tank, non-minimum phase", "QuadrupleTankNonMinimumPhase", {}),
     *((f"Chain, {2 * x} states", "MassSpringChain", {"masses": x}) for x in (1, 2, 5, 10, 20)),
@@ -29,8 +32,8 @@ def share_kept(maximal: Shield, predictive: Shield, samples: int) -> float:
             closing = H @ direction / (1 - H @ x)
             x = x + rng.uniform(1 / closing.min(), 1 / closing.max()) * direction
         points.append(x)
-    states = model.repeat(model.frame.centre) + model.repeat(model.frame.scale) * np.array(points)
-    return float(np.mean(predictive.h(states) >= 0))
+    centre, scale = model.state_units
+    return float(np.mean(predictive.h(centre + scale * np.array(points)) >= 0))
 
 
 def measure(*, quick: bool) -> Table:
@@ -60,5 +63,14 @@ def measure(*, quick: bool) -> Table:
             str(lap.violations),
             share,
         ])  # fmt: skip
-    header = ["Plant", "Inputs", "Shield", "Fit", "Fit's memory", "Step", "Violations", "Predictive share"]
+    header = [
+        "Plant",
+        "Inputs",
+        "Shield",
+        "Fit",
+        "Fit's memory",
+        "Step",
+        "Violations",
+        "Predictive share",
+    ]
     return Table("Size and delay", header, rows)

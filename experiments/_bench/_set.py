@@ -27,7 +27,10 @@ def _with_polytope(A: Array, B: Array) -> int:
         smaller = polytope.projection(lifted, list(range(1, n + 1)), solver="fm").intersect(safe)
         # The package's own subset test is far slower than comparing the faces.
         known = np.column_stack([safe.A, safe.b])
-        if all(np.abs(known - face).max(axis=1).min() < 1e-7 for face in np.column_stack([smaller.A, smaller.b])):
+        if all(
+            np.abs(known - face).max(axis=1).min() < 1e-7
+            for face in np.column_stack([smaller.A, smaller.b])
+        ):
             break
         safe = smaller
     return len(safe.b)

@@ -39,5 +39,10 @@ def measure(*, quick: bool) -> Table:
         filters["CVXPY, Clarabel"] = WithCvxpy(shield).step
     if installed("cbfpy"):
         filters["cbfpy"] = cbfpy_step(LAMBDA_MIN)
-    rows = lap_rows(race(filters, paper_plant, proposals(steps), (-1, 1)), [x for x in ("cvxpy", "cbfpy") if not installed(x)])
-    return Table(f"A step on the paper's plant, λ_min = {LAMBDA_MIN}, {steps:,} steps", HEADER, rows)
+    rows = lap_rows(
+        race(filters, paper_plant, proposals(steps), (-1, 1)),
+        [x for x in ("cvxpy", "cbfpy") if not installed(x)],
+    )
+    return Table(
+        f"A step on the paper's plant, λ_min = {LAMBDA_MIN}, {steps:,} steps", HEADER, rows
+    )

@@ -14,7 +14,10 @@ _ROLLOUT = 512  # short, so that the two trainings take turns often
 
 def measure(*, quick: bool) -> Table:
     """Train both arms in turns, a rollout and its updates at a time."""
-    title, header = "PPO training on the paper's plant", ["Arm", "Time a step", "Slower by", "Quartiles"]
+    title, header = (
+        "PPO training on the paper's plant",
+        ["Arm", "Time a step", "Slower by", "Quartiles"],
+    )
     if not installed("stable_baselines3"):
         return Table(title, header, [["stable-baselines3", "not installed", "", ""]])
     import torch  # noqa: PLC0415 - optional
@@ -37,6 +40,11 @@ def measure(*, quick: bool) -> Table:
     low, middle, high = 100 * np.quantile(shielded / bare - 1, [0.25, 0.5, 0.75])
     rows = [
         ["unshielded", duration(float(np.median(bare))), "", ""],
-        ["shielded", duration(float(np.median(shielded))), f"{middle:.1f} %", f"{low:.1f} to {high:.1f} %"],
+        [
+            "shielded",
+            duration(float(np.median(shielded))),
+            f"{middle:.1f} %",
+            f"{low:.1f} to {high:.1f} %",
+        ],
     ]
     return Table(f"{title}, {turns * _ROLLOUT:,} steps", header, rows)

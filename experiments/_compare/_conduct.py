@@ -60,7 +60,7 @@ class Comparison:
                 shield = self._shields.get(key) or Shield.fit(
                     log.data, **log.limits, t_ini=plant.t_ini, lambda_min=run.lambda_min
                 )
-            with make_env(plant) as env:
+            with make_env(plant, run.seed) as env:
                 ShieldAction(env, shield, output=plant.outputs, start=plant.start)  # checks the fit
             self._shields[key], self._setups[key] = shield, set_up(log, shield)
         self.folder.claim()

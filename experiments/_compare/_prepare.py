@@ -1,5 +1,6 @@
 """Before any training: making the env, logging it, and fitting its shield."""
 
+import random
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,8 +21,10 @@ from safe_io_gym.wrappers._signals import OutputReader, box_of
 _EPISODE_STEPS = 1_000  # for an env that has no time limit
 
 
-def make_env(plant: Plant) -> gym.Env[Any, Any]:
+def make_env(plant: Plant, seed: int) -> gym.Env[Any, Any]:
     """Make the env, with a time limit so that every evaluation ends."""
+    random.seed(seed)  # some envs draw from the global generators, whatever seed reset gets
+    np.random.seed(seed)
     try:
         env = gym.make(plant.env, disable_env_checker=True, **plant.env_kwargs)
     except (gym.error.Error, ImportError, TypeError) as error:
@@ -63,7 +66,7 @@ def _limits(plant: Plant, env: gym.Env[Any, Any]) -> dict[str, LimitsLike]:
 
 def log_plant(plant: Plant, seed: int) -> Log:
     """Drive the plant with random inputs from across their limits."""
-    with make_env(plant) as env:
+    with make_env(plant, seed) as env:
         limits, space = _limits(plant, env), box_of(env.action_space)
         first = OutputReader(plant.outputs, env.observation_space)(*env.reset(seed=seed))
         inputs = parse_limits("--u-limits", limits["u_limits"], np.zeros((1, space.low.size)))

@@ -82,13 +82,13 @@ def interval(values: Array) -> tuple[Array, Array]:
 def _spread(values: Sequence[float], decimals: int | None = None) -> str:
     mean, half = map(float, interval(np.array(values, dtype=float)))
     if decimals is None:
-        decimals = 1 if abs(mean) >= 10 else 3
+        decimals = 1 + (abs(mean) < 10) + (abs(mean) < 1)
     return f"{mean:,.{decimals}f}" + f" ± {half:,.{decimals}f}" * (half > 0)
 
 
 def _count(parts: Sequence[Record], key: str) -> str:
     values = [part[key] for part in parts]
-    return _spread(values, 1 if 0 < np.mean(values) < 10 else 0)  # a single one must show
+    return _spread(values, int(np.ptp(values) > 0 and np.mean(values) < 10))  # one must show
 
 
 def _rate(parts: Sequence[Record]) -> str:
@@ -105,12 +105,14 @@ def _share(arm: list[Result], unshielded: list[Result]) -> str:
 
 def _training(title: str, arms: Arms) -> Table:
     rows = []
+    ends = any(result.record["train"]["terminations"] for arm in arms.values() for result in arm)
     for label, arm in arms.items():
         train, shielded = [result.record["train"] for result in arm], label != "unshielded"
         rows.append([
             label,
             str(len(arm)),
             _count(train, "violations"),
+            *[_count(train, "terminations")] * ends,
             _count(train, "uncertified") if shielded else "–",
             _rate(train) if shielded else "–",
             _spread([result.as_trained["return"] for result in arm]),
@@ -120,6 +122,7 @@ def _training(title: str, arms: Arms) -> Table:
         "Arm",
         "Seeds",
         "Violations",
+        *["Terminations"] * ends,
         "Uncertified",
         "Corrected",
         "Final return",

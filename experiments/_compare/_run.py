@@ -55,10 +55,10 @@ def versions() -> dict[str, str]:
 
 
 def _env(
-    run: Run, setup: Setup, *, shielded: bool, penalty: float = 0.0, stride: int = 0
+    run: Run, setup: Setup, seed: int, *, shielded: bool, penalty: float = 0.0, stride: int = 0
 ) -> tuple[gym.Env[Any, Any], Tally]:
     """Return the env that an agent sees, which has the same observations in every arm."""
-    env, shield, output = make_env(run.plant), setup.shield, run.plant.outputs
+    env, shield, output = make_env(run.plant, seed), setup.shield, run.plant.outputs
     if shielded:
         env = ShieldAction(env, shield, output=output, start=run.plant.start, penalty=penalty)
     tally = Tally(env, output, shield._core.model.frame.y_limits, penalty=penalty, stride=stride)
@@ -88,7 +88,7 @@ def _train(study: Study, run: Run, setup: Setup) -> tuple[Tally, Policy | None, 
     """Return the tally of the training, and the learned policy and its file if there is one."""
     shielded, penalty = run.arm != "unshielded", study.penalty * (run.arm == "penalty")
     stride = max(study.steps // _MARKS, 1)
-    env, tally = _env(run, setup, shielded=shielded, penalty=penalty, stride=stride)
+    env, tally = _env(run, setup, run.seed, shielded=shielded, penalty=penalty, stride=stride)
     with env:
         if run.agent not in LEARNERS:
             policy = _baseline(run, setup, env, run.seed)
@@ -108,7 +108,8 @@ def _train(study: Study, run: Run, setup: Setup) -> tuple[Tally, Policy | None, 
 def _evaluate(
     study: Study, run: Run, setup: Setup, learned: Policy | None, *, shielded: bool
 ) -> Record:
-    (env, tally), seed = _env(run, setup, shielded=shielded), _EVALUATION_SEED + run.seed
+    seed = _EVALUATION_SEED + run.seed
+    env, tally = _env(run, setup, seed, shielded=shielded)
     with env:
         policy = learned or _baseline(run, setup, env, seed)
         _play(env, policy, seed, lambda: len(tally.returns) >= study.eval_episodes)

@@ -35,12 +35,14 @@ class Tally(gym.Wrapper[Any, Any, Any, Any]):
         self.marks: list[dict[str, int]] = []
         self.returns: list[float] = []
         self.trajectory: dict[str, list[list[float]]] = {"u": [], "y": []}
-        self._return = 0.0
+        self._return, self._seeds = 0.0, np.random.default_rng(0)
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
-        """Reset the env."""
+        """Reset the env, always with a seed: without one, some envs reseed themselves at random."""
+        if seed is not None:
+            self._seeds = np.random.default_rng([seed, 2])
         self._return = 0.0
-        return self.env.reset(seed=seed, options=options)
+        return self.env.reset(seed=int(self._seeds.integers(2**31)), options=options)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
         """Step the env, and count."""
