@@ -11,17 +11,14 @@ from safe_io_gym.experiments._tables import Table
 
 
 def usable_range(shield: Shield) -> tuple[Array, Array]:
-    """Return the lowest and highest value of each channel at which the plant may rest."""
-    model, barrier = shield._core.model, shield._core.barrier
-    rests = model.equilibria[1]
-    states = np.column_stack([model.repeat(rest) for rest in rests.T])
-    program = LinearProgram(np.hstack([barrier.H @ states, barrier.G]), np.ones(len(barrier.H)))
-    axes = np.hstack([rests, np.zeros((len(rests), barrier.plan_size))])
+    """Return the lowest and highest value of each output at which the plant may rest."""
+    model, barrier, m = shield._core.model, shield._core.barrier, shield._core.model.frame.m
+    rows = np.hstack([barrier.H @ model.resting_states, barrier.G])
+    program = LinearProgram(rows, np.ones(len(rows)))
+    axes = np.pad(model.equilibria[1][m:], ((0, 0), (0, barrier.plan_size)))
     low, high = (sign * np.array([program.maximise(sign * x) for x in axes]) for sign in (-1, 1))
-    return (
-        model.frame.centre + model.frame.scale * low,
-        model.frame.centre + model.frame.scale * high,
-    )
+    centre, scale = model.frame.centre[m:], model.frame.scale[m:]
+    return centre + scale * low, centre + scale * high
 
 
 def _span(low: float, high: float, scale: float) -> str:
@@ -31,25 +28,22 @@ def _span(low: float, high: float, scale: float) -> str:
 
 def _channels(shield: Shield) -> Table:
     model, evidence, bounds = shield._core.model, shield._evidence, shield.predictor.noise_bound
-    frame, rows = model.frame, []
-    lows, highs = usable_range(shield)
-    for channel, label in enumerate(frame.labels):
-        limits, index = (
-            (frame.u_limits, channel) if channel < frame.m else (frame.y_limits, channel - frame.m)
-        )
-        low, high, scale = limits.low[index], limits.high[index], frame.scale[channel]
-        usable, errors = _span(lows[channel], highs[channel], scale), ["", "", ""]
+    frame, m, (lows, highs) = model.frame, model.frame.m, usable_range(shield)
+    inputs = zip(frame.labels, frame.u_limits.low, frame.u_limits.high, frame.scale, strict=False)
+    rows = [[label, _span(low, high, scale), "", "", "", ""] for label, low, high, scale in inputs]
+    for index, (label, scale) in enumerate(zip(frame.labels[m:], frame.scale[m:], strict=True)):
+        low, high = frame.y_limits.low[index], frame.y_limits.high[index]
+        usable = _span(lows[index], highs[index], scale)
         if math.isfinite(high - low):
-            usable += f" ({100 * (highs[channel] - lows[channel]) / (high - low):.2f} %)"
-        if channel >= frame.m:
-            errors = [f"{x[index]:.3g}" for x in (evidence.rms, evidence.worst, bounds)]
-            if not model.relevant[index]:
-                usable, errors[2] = "any", "not needed"
+            usable += f" ({100 * (highs[index] - lows[index]) / (high - low):.2f} %)"
+        errors = [f"{x[index]:.3g}" for x in (evidence.rms, evidence.worst, bounds)]
+        if not model.relevant[index]:
+            usable, errors[2] = "any", "not needed"
         rows.append([label, _span(low, high, scale), usable, *errors])
     header = ["Channel", "Limits", "Usable range", "Error rms", "Worst error", "Error bound"]
     note = (
-        "The usable range is where the plant may rest; the error bound and the other limits "
-        "narrow it. Errors are of one-step predictions, on data left out of the fit."
+        "The usable range is where an output may rest. In passing it may go further, as a speed "
+        "does. Errors are of one-step predictions, on data left out of the fit."
     )
     return Table("Channels", header, rows, note)
 

@@ -1,9 +1,11 @@
 """Plots of a shield: its predictions on the log, and projections of its safe set."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
+from safe_io_gym._errors import BudgetError
 from safe_io_gym._shield import Shield
 from safe_io_gym.experiments import _charts
 from safe_io_gym.experiments._shadows import coordinate, shadow
@@ -45,15 +47,23 @@ def _plot_safe_set(shield: Shield, path: Path) -> None:
     pairs += [((outputs[0], 1), (channel, 1)) for channel in [*outputs[1:], 0]]
     low = np.append(frame.u_limits.low, frame.y_limits.low)
     high = np.append(frame.u_limits.high, frame.y_limits.high)
-    columns = min(len(pairs), 3)
+    columns = 2 if len(pairs) == 4 else min(len(pairs), 3)
     rows = -(-len(pairs) // columns)
     with _charts.figure(path, max(3.8 * columns, 5), 3.5 * rows + 0.7) as drawn:
         for index, pair in enumerate(pairs, 1):
             axes = drawn.add_subplot(rows, columns, index)
-            corners = shadow(shield, [coordinate(shield, *signal) for signal in pair])
+            coordinates = [coordinate(shield, *signal) for signal in pair]
             axes.fill(
-                *corners.T, facecolor=(_charts.BLUE, 0.3), edgecolor=_charts.BLUE, label="safe set"
+                *shadow(shield, coordinates).T, color=_charts.SKY, alpha=0.35, label="safe set"
             )
+            with suppress(BudgetError):  # a fast unstable plant can be too much for the LPs
+                reached = shadow(shield, coordinates, driven=True)
+                axes.fill(
+                    *reached.T,
+                    color=_charts.BLUE,
+                    alpha=0.7,
+                    label="its part that inputs reach from rest",
+                )
             (across, _), (up, _) = pair
             _charts.draw_limits(axes, low[up], high[up])
             _charts.draw_limits(axes, low[across], high[across], upright=True)

@@ -92,6 +92,11 @@ class Model:
         x0 = np.linalg.lstsq(balance, self.offset * self.relevant, rcond=None)[0]
         return x0.astype(np.float64), np.linalg.svd(balance)[2][p:].T
 
+    @cached_property
+    def resting_states(self) -> Array:
+        """Maps `theta` to the extended state of that equilibrium, once the model is centred."""
+        return np.column_stack([self.repeat(column) for column in self.equilibria[1].T])
+
     def centred_on(self, sample: Array) -> "Model":
         """Return the same model with its origin moved to `sample`."""
         frame = replace(self.frame, centre=self.frame.centre + self.frame.scale * sample)

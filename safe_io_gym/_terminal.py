@@ -41,8 +41,7 @@ def loop_for(model: Model, K: Array) -> Loop:
     """Close the loop of a model that is centred on an equilibrium."""
     frame, n, m = model.frame, model.n, model.frame.m
     (A, B, _), (Phi, W), (_, N) = model.dynamics, closed_loop(model, K), model.equilibria
-    steady = np.column_stack([model.repeat(column) for column in N.T])
-    feedforward = N[:m] - K @ A @ steady
+    feedforward = N[:m] - K @ A @ model.resting_states
     C, c = frame.faces
     open_ended = frame.open_ended & np.append(np.ones(m, bool), model.relevant)
     far = np.eye(m + frame.p)[open_ended] / _FAR

@@ -1,4 +1,5 @@
 import os
+import shlex
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests already run on every core
@@ -8,6 +9,7 @@ import pytest
 from oracle import PAPER, UNIT, Plant
 
 from safe_io_gym import Shield, collect
+from safe_io_gym._cli import main
 
 
 @pytest.fixture(scope="session")
@@ -28,6 +30,18 @@ def either(request, paper_log):
 @pytest.fixture(scope="session")
 def root():
     return Path(__file__).parent.parent
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Run a command line in an empty folder; return its status and all that it printed."""
+
+    def run(line, *more):
+        status = main([*shlex.split(line), *map(str, more)])
+        return status, "".join(capsys.readouterr())
+
+    monkeypatch.chdir(tmp_path)
+    return run
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from threadpoolctl import threadpool_limits
 
 from safe_io_gym.experiments._tables import Table
 
-SECTIONS = ("step", "batch", "set", "predictive", "training", "scaling", "memory")
+SECTIONS = ("step", "batch", "set", "predictive", "training", "scaling", "memory", "log", "noise")
 
 
 def measure(section: str, *, quick: bool) -> Table:

@@ -1,0 +1,125 @@
+import csv
+import io
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import stable_baselines3 as sb3
+from oracle import PAPER, Plant
+from stable_baselines3.common.logger import configure
+
+from safe_io_gym import DataError, ObserveHistory, Shield, ShieldAction, collect
+from safe_io_gym.agents.sb3 import (
+    AppliedActionBuffer,
+    ShieldCallback,
+    _training,
+    make_shielded_vec_env,
+)
+
+ID = "SafeIO/DelayedDoubleIntegrator-v0"
+SMALL = {"seed": 0, "device": "cpu"}
+
+
+class Spy(gym.Wrapper):
+    def __init__(self, env):
+        super().__init__(env)
+        self.infos = []
+
+    def step(self, action):
+        result = self.env.step(action)
+        self.infos.append(result[4])
+        return result
+
+
+@pytest.mark.parametrize("subprocess", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_monitor_sees_the_shields_totals(shield, tmp_path, subprocess):
+    envs = make_shielded_vec_env(
+        ID, shield, n_envs=2, seed=0, subprocess=subprocess, history=5, monitor_dir=tmp_path
+    )
+    assert envs.reset().shape == (2, 12)
+    changed = 0
+    for _ in range(100):
+        infos = envs.step(np.ones((2, 1), np.float32))[3]
+        changed += infos[1]["shield_intervened"]
+        assert abs(infos[1]["true_output"][0]) <= 1
+    envs.close()
+    assert infos[1]["episode"]["shield_interventions"] == changed > 50
+    assert (tmp_path / "1.monitor.csv").read_text().split()[-1].endswith(f",{changed},0")
+
+
+def test_a_bad_option_is_named_before_any_subprocess_starts(shield):
+    with pytest.raises(DataError, match="on_unsafe"):
+        make_shielded_vec_env(ID, shield, subprocess=True, on_unsafe="pray")
+
+
+@pytest.mark.filterwarnings("ignore::safe_io_gym.SafeIOWarning")
+@pytest.mark.parametrize(
+    ("agent", "options"), [("PPO", {"n_steps": 128}), ("SAC", {"learning_starts": 999})]
+)
+def test_the_callback_logs_what_happened(shield, tmp_path, agent, options):
+    plant = Plant(*PAPER, length=32)
+    plant.x0 = np.array([0.95, 0.5])  # too fast to stop
+    env = Spy(ShieldAction(plant, shield))
+    model = getattr(sb3, agent)("MlpPolicy", env, **SMALL, **options)
+    model.set_logger(configure(str(tmp_path), ["csv"]))
+    model.learn(256, callback=ShieldCallback())
+    with (tmp_path / "progress.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if row["shield/h_min"]]
+    logged = {key[7:]: float(value) for key, value in rows[1].items() if key[:7] == "shield/"}
+    seen = {key: np.array([info[key] for info in env.infos]) for key in env.infos[0]}
+    assert logged["violations"] > 0
+    assert logged == pytest.approx(
+        {
+            "interventions": seen["shield_intervened"].sum(),
+            "violations": seen["cost"].sum(),
+            "uncertified": (~seen["shield_certified"]).sum(),
+            "intervention_rate": seen["shield_intervened"][128:].mean(),
+            "h_mean": seen["shield_h"][128:].mean(),
+            "h_min": seen["shield_h"][128:].min(),
+            "h_output_min": seen["shield_h_output"][128:].min(),
+        }
+    )
+
+
+@pytest.mark.parametrize("agent", ["SAC", "TD3"])
+def test_the_buffer_stores_the_applied_action(agent):
+    plant = Plant(*PAPER, length=100, u_units=(5.0, 20.0))
+    env = Spy(ShieldAction(plant, Shield.fit(collect(plant, 200, seed=0), **plant.limits)))
+    model = getattr(sb3, agent)(
+        "MlpPolicy", env, replay_buffer_class=AppliedActionBuffer, learning_starts=380, **SMALL
+    ).learn(400)
+    assert any(info["shield_intervened"] for info in env.infos)
+    applied = [info["shield_applied"] for info in env.infos]
+    np.testing.assert_allclose(20 + 5 * model.replay_buffer.actions[:400, 0], applied, atol=1e-5)
+
+
+def test_the_helpers_refuse_what_they_cannot_follow(shield):
+    def learn(env, **options):
+        sb3.SAC("MlpPolicy", env, learning_starts=9999, **SMALL, **options).learn(
+            2000, ShieldCallback()
+        )
+
+    with pytest.raises(DataError, match="ShieldAction"):
+        learn(gym.make(ID))
+    halved = gym.wrappers.TransformAction(ShieldAction(gym.make(ID), shield), lambda u: u / 2, None)
+    with pytest.raises(DataError, match="changes actions"):
+        learn(halved, replay_buffer_class=AppliedActionBuffer)
+
+
+@pytest.mark.parametrize("name", ["ppo", "sac", "td3"])
+def test_a_trained_model_acts_in_the_plants_own_units(name, monkeypatch):
+    env = ObserveHistory(gym.make("SafeIO/QuadrupleTank-v0", u_limits=(1, 6)), 1)
+    obs = np.random.default_rng(0).normal(12, 1, (20, 8)).astype(np.float32)
+    centre, scale, before = np.full(8, 12.0), np.linspace(1, 3, 8), []
+    absorb = _training._absorb_observation_units
+
+    def spy(model, *units):
+        before.append(model.predict((obs - centre) / scale, deterministic=True)[0])
+        absorb(model, *units)
+
+    monkeypatch.setattr(_training, "_absorb_observation_units", spy)
+    file = io.BytesIO()
+    _training.train(name, env, 128, 0, (centre, scale)).save(file)
+    loaded = getattr(sb3, name.upper()).load(file, env)
+    expected = 3.5 + 2.5 * before[0] if name == "ppo" else before[0]
+    np.testing.assert_allclose(loaded.predict(obs, deterministic=True)[0], expected, atol=1e-4)

@@ -1,0 +1,117 @@
+"""Finished runs survive, and the same command then gives the numbers of an undisturbed study."""
+
+import json
+import os
+import shlex
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture
+def line(tmp_path, root, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(root), str(root / "tests")]))
+    return (
+        "compare --steps 400 --eval-episodes 2 --data-steps 200 --agent random --seeds 2 "
+        "--env users_envs:Oven-v0 --outputs 2 --y-limits -inf 80 "
+        f"--env-kwargs {shlex.quote(json.dumps({'signals': str(tmp_path)}))} --out "
+    )
+
+
+def records():
+    return {file: file.stat().st_mtime_ns for file in Path("study").glob("runs/*/record.json")}
+
+
+def assert_resumes(cli, line, finished):
+    kept = records()
+    assert len(kept) == finished
+    assert len(Path("study/results.csv").read_text().splitlines()) == 1 + finished
+    assert cli(line + "study")[0] == cli(line + "undisturbed")[0] == 0
+    assert kept.items() <= records().items()
+    assert Path("study/results.csv").read_text() == Path("undisturbed/results.csv").read_text()
+    assert not list(Path("study").rglob("error.txt"))
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 90
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def test_a_failed_run(cli, line):
+    Path("fail.order").write_text("1")
+    status, printed = cli(line + "study")
+    assert status == 1
+    assert "the oven is on fire" in printed
+    assert "Only 3 of 4 runs" in Path("study/report.html").read_text(encoding="utf-8")
+    assert_resumes(cli, line, 3)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="needs process groups")
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_ctrl_c(cli, line, jobs):
+    Path("hang.order").write_text("1")
+    finished = 1 if jobs == 1 else 3
+    command = [sys.executable, "-m", "safe_io_gym", *shlex.split(f"{line} study --jobs {jobs}")]
+    # A shell starts background jobs with Ctrl-C ignored, and children inherit that.
+    with subprocess.Popen(
+        command,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        try:
+            wait_until(lambda: Path("hang.obeyed").exists() and len(records()) == finished)
+        finally:
+            os.killpg(process.pid, signal.SIGINT)
+        printed = process.communicate(timeout=60)[1]
+    assert process.returncode == 130
+    assert "the same command resumes" in printed
+    assert "Traceback" not in printed
+    assert_resumes(cli, line, finished)
+
+
+@pytest.mark.slow
+def test_a_local_worker_that_dies(cli, line):
+    Path("die.order").write_text("1")
+    assert cli(line + "study --jobs 2")[0] == 0
+    assert Path("die.obeyed").exists()
+    assert_resumes(cli, line, 4)
+
+
+@pytest.mark.slow
+def test_a_cluster_with_no_shared_disk_that_loses_a_worker(cli, line, tmp_path):
+    def start(name, *words):
+        (tmp_path / name).mkdir()
+        command = [sys.executable, "-m", "dask", *words, "--host", "127.0.0.1", "--no-dashboard"]
+        flags = [
+            "--dashboard-address",
+            "127.0.0.1:0",
+            "--scheduler-file",
+            str(tmp_path / "dask.json"),
+        ]
+        return subprocess.Popen([*command, *flags], cwd=tmp_path / name, stderr=subprocess.DEVNULL)
+
+    processes = [start("scheduler", "scheduler", "--port", "0")]
+    try:
+        wait_until(
+            lambda: Path("dask.json").exists() and Path("dask.json").read_text().endswith("}")
+        )
+        processes += [start(name, "worker", "--nthreads", "2", "--no-nanny") for name in "ab"]
+        Path("die.order").write_text("1")
+        address = json.loads(Path("dask.json").read_text())["address"]
+        assert cli(f"{line} study --scheduler {address}")[0] == 0
+        assert sorted(worker.poll() or 0 for worker in processes[1:]) == [0, 1]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+    assert not [*Path("a").rglob("*.json"), *Path("b").rglob("*.json")]
+    assert_resumes(cli, line, 4)
