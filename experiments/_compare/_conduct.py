@@ -28,9 +28,8 @@ class Comparison:
         self._shields: dict[str, Shield] = {}
         self._results: dict[str, Result] = {}
         for run in study.runs:
-            if (
-                file := self.folder.shield_file(run)
-            ).exists() and run.shield_key not in self._shields:
+            file = self.folder.shield_file(run)
+            if file.exists() and run.shield_key not in self._shields:
                 self._shields[run.shield_key] = Shield.load(file)
             if (record := self.folder.record(run)) is not None:
                 self._results[run.key] = Result(run, record, self._shield(run))

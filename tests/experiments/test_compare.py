@@ -39,9 +39,8 @@ class Page(HTMLParser):
 
 def test_a_study_of_several_envs_agents_seeds_and_decay_rates(cli):
     status, printed = cli(
-        QUICK
-        + "--agent bang-bang lqr --seeds 2 --lambda-min 1 0.1 --penalty 0.5 --env SafeIO/DelayedDoubleIntegrator-v0 "
-        "--env SafeIO/LinearPlant-v0 --env-kwargs",
+        QUICK + "--agent bang-bang lqr --seeds 2 --lambda-min 1 0.1 --penalty 0.5 "
+        "--env SafeIO/DelayedDoubleIntegrator-v0 --env SafeIO/LinearPlant-v0 --env-kwargs",
         json.dumps({"A": 0.9, "B": 0.3, "C": 1}),
     )
     table = rows()

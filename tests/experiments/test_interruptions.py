@@ -6,10 +6,10 @@ import shlex
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
+from cluster import cluster, wait_until
 
 
 @pytest.fixture
@@ -34,13 +34,6 @@ def assert_resumes(cli, line, finished):
     assert kept.items() <= records().items()
     assert Path("study/results.csv").read_text() == Path("undisturbed/results.csv").read_text()
     assert not list(Path("study").rglob("error.txt"))
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 90
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
 
 
 def test_a_failed_run(cli, line):
@@ -88,30 +81,9 @@ def test_a_local_worker_that_dies(cli, line):
 
 @pytest.mark.slow
 def test_a_cluster_with_no_shared_disk_that_loses_a_worker(cli, line, tmp_path):
-    def start(name, *words):
-        (tmp_path / name).mkdir()
-        command = [sys.executable, "-m", "dask", *words, "--host", "127.0.0.1", "--no-dashboard"]
-        flags = [
-            "--dashboard-address",
-            "127.0.0.1:0",
-            "--scheduler-file",
-            str(tmp_path / "dask.json"),
-        ]
-        return subprocess.Popen([*command, *flags], cwd=tmp_path / name, stderr=subprocess.DEVNULL)
-
-    processes = [start("scheduler", "scheduler", "--port", "0")]
-    try:
-        wait_until(
-            lambda: Path("dask.json").exists() and Path("dask.json").read_text().endswith("}")
-        )
-        processes += [start(name, "worker", "--nthreads", "2", "--no-nanny") for name in "ab"]
+    with cluster(tmp_path, "ab") as (address, workers):
         Path("die.order").write_text("1")
-        address = json.loads(Path("dask.json").read_text())["address"]
         assert cli(f"{line} study --scheduler {address}")[0] == 0
-        assert sorted(worker.poll() or 0 for worker in processes[1:]) == [0, 1]
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
+        assert sorted(worker.poll() or 0 for worker in workers) == [0, 1]
     assert not [*Path("a").rglob("*.json"), *Path("b").rglob("*.json")]
     assert_resumes(cli, line, 4)

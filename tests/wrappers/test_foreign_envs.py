@@ -88,3 +88,23 @@ def test_the_pendulum_never_falls_in_20_000_hostile_steps(pendulum):
     assert falls == 0 < play(env, hostile(env.action_space), 100)[1]
     assert (np.abs(seen) <= PENDULUM).all()
     assert np.mean([info["shield_certified"] for info in infos]) > 0.98
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:uncertified step:safe_io_gym.SafeIOWarning")
+def test_the_pendulum_never_falls_while_ppo_learns(pendulum):
+    sb3 = pytest.importorskip("stable_baselines3")
+
+    def falls(env):
+        ends = []
+
+        def watch(variables, _):
+            ends.append(variables["dones"][0] and not variables["infos"][0]["TimeLimit.truncated"])
+            return True
+
+        sb3.PPO("MlpPolicy", env, seed=0, device="cpu").learn(6144, callback=watch)
+        return sum(ends)
+
+    env = gym.make("InvertedPendulum-v5")
+    assert falls(ShieldAction(env, pendulum)) == 0
+    assert falls(env) > 100

@@ -1,0 +1,51 @@
+"""Imports point one way, in the order that docs/code-map.md gives."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+
+TOPS = ("safe_io_gym", "envs", "agents", "experiments")
+
+
+@pytest.fixture(scope="module")
+def stages(root):
+    rows = (root / "docs" / "code-map.md").read_text(encoding="utf-8").split("\n## ")[0]
+    places = re.findall(r"^\| \w[^|]* \| (`[^|]*) \|", rows, re.MULTILINE)
+    return {name: i for i, cell in enumerate(places) for name in re.findall(r"`(\w+)", cell)}
+
+
+@pytest.fixture(scope="module")
+def imports(root):
+    """Return what each part imports: our parts by their names, and other packages."""
+    found = {}
+    for file in (file for top in TOPS for file in (root / top).rglob("*.py")):
+        parts = file.relative_to(root).with_suffix("").parts
+        part = parts[parts[0] == "safe_io_gym"]
+        pattern = r"^\s*(?:from safe_io_gym import |(?:from|import) (?:safe_io_gym\.)?)(\w+)"
+        if not part.startswith("__"):
+            names = re.findall(pattern, file.read_text(encoding="utf-8"), re.MULTILINE)
+            found.setdefault(part, set()).update(names)
+    return found
+
+
+def test_the_map_has_every_part_and_no_import_points_down_it(stages, imports):
+    assert stages.keys() == imports.keys()
+    for part, names in imports.items():
+        assert not [name for name in names if stages.get(name, 0) > stages[part]], part
+
+
+def test_each_part_knows_only_what_it_must(stages, imports):
+    for part, names in imports.items():
+        if stages[part] <= stages["_shield"]:
+            assert not names & {"gymnasium", "matplotlib", "torch", "rich"}, part
+    assert not imports["wrappers"] & {"stable_baselines3", "torch"}
+    assert not [x for x in imports["envs"] if stages["_limits"] < stages.get(x, 0) < stages["envs"]]
+
+
+def test_importing_loads_nothing_heavy(root):
+    code = "import sys, safe_io_gym, safe_io_gym.agents; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], cwd=root, text=True).split()
+    assert "safe_io_gym.envs" in loaded
+    assert not {"torch", "matplotlib", "pandas"} & set(loaded)
