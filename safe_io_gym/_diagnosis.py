@@ -1,7 +1,8 @@
 """Why no safe set exists, and what would give one."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from safe_io_gym._limits import LimitsLike
 from safe_io_gym._lp import deepest_point
 from safe_io_gym._model import Model
 from safe_io_gym._tube import MAX_SETTLING, Tube, central_equilibrium, steady_faces
-from safe_io_gym._window import Candidate
+from safe_io_gym._window import Candidate, WindowSearch
 
 # Advice leaves this much room, since other limits give another scale and so another feedback.
 _ROOM = 1.3
@@ -135,3 +136,19 @@ def empty_set_error(found: list[Candidate], assess: Assess) -> EmptySafeSetError
         f"noise={_bounds(calm.model, _share_that_fits(calm))} with t_ini={calm.model.t_ini}. "
         "A longer or cleaner log, a longer period or another t_ini may lower the error"
     )
+
+
+@contextmanager
+def suspecting_window(windows: WindowSearch, t_ini: int) -> Iterator[None]:
+    """Blame an empty set on the window that the user chose, if another one gives a set."""
+    try:
+        yield
+    except EmptySafeSetError as error:
+        with suppress(DataError):
+            best = windows.candidates(None)[0]
+            if best.tube and best.fit.t_ini != t_ini:
+                raise EmptySafeSetError(
+                    f"t_ini={t_ini} gives no safe set, but t_ini={best.fit.t_ini} does; leave it "
+                    f"out to have it chosen. By the predictor that t_ini={t_ini} gives, {error}"
+                ) from None
+        raise

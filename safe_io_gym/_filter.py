@@ -207,7 +207,9 @@ class Filter:
         clipped = np.clip(wish, shrink * self._low - ROUND_OFF, shrink * self._high + ROUND_OFF)
         if (clipped != wish).any():
             clipped = np.clip(wish, shrink * self._low, shrink * self._high)
-        direct = self.is_optimal(float(np.abs((wish - clipped) * clipped).sum() / shrink), h, floor)
+        direct = self._is_optimal(
+            float(np.abs((wish - clipped) * clipped).sum() / shrink), h, floor
+        )
         nearest = np.append(
             clipped, np.zeros(self.barrier.plan_size) if ahead is None else ahead[m:]
         )
@@ -218,8 +220,8 @@ class Filter:
         for aim in (1.0, 0.0):
             for solver in self._solvers:
                 answer = space.programs.fixed_decay(solver, room, wish, floor, aim)
-                if answer is not None and self.is_optimal(answer[1], h, floor):
-                    x = answer[0]
+                if answer is not None and self._is_optimal(answer.multiplier, h, floor):
+                    x = answer.x
                     if direct and len(x) > m and np.abs(x[:m] - clipped).max() < _NEAR:
                         yield (
                             self._try(room, np.append(clipped, x[m:]), space, exact=True),
@@ -236,7 +238,7 @@ class Filter:
                 _log.info("%s gave no safe answer", solver.__name__)
             floor = 0.0
 
-    def is_optimal(self, multiplier: float, h: float, floor: float) -> bool:
+    def _is_optimal(self, multiplier: float, h: float, floor: float) -> bool:
         """Say whether raising λ, and so lowering `floor`, would cost more than it saves."""
         return floor <= 0 or multiplier * h <= self.beta * (1 - floor / h)
 

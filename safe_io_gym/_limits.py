@@ -61,10 +61,10 @@ def parse_limits(name: str, given: LimitsLike, samples: Array) -> Limits:
     except (TypeError, ValueError):
         raise DataError(
             f"{name} must be (low, high), each a number or of shape ({size},) as the log has "
-            f"{size} such channel(s), or a Polytope; got {given!r:.80}"
+            f"{size} such channel(s), or a Polytope; got {given!r:.80}. An open side is -inf or inf"
         ) from None
     if np.isnan(low).any() or np.isnan(high).any():
-        raise DataError(f"{name} holds NaN or None; use -inf or inf where an output has no limit")
+        raise DataError(f"{name} holds NaN; use -inf or inf where an output has no limit")
     if (low >= high).any():
         index = int(np.argmax(low >= high))
         raise DataError(

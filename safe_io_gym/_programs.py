@@ -9,7 +9,7 @@ from safe_io_gym._arrays import Array
 from safe_io_gym._barrier import Barrier
 from safe_io_gym._lp import deepest_point
 from safe_io_gym._model import Model
-from safe_io_gym._qp import Daqp, Projector
+from safe_io_gym._qp import Daqp, Projector, Solution
 from safe_io_gym._tolerances import AIM
 
 # The paper's cost ignores the plan. A QP solver needs some, so it gets this much against 1.
@@ -46,8 +46,8 @@ class Programs:
 
     def fixed_decay(
         self, solver: type[Projector], room: Array, u: Array, floor: float, aim: float
-    ) -> tuple[Array, float] | None:
-        """Solve the paper's QP with `(1 - λ) h` held at `floor`; return `x` and its multiplier."""
+    ) -> Solution | None:
+        """Solve the paper's QP with `(1 - λ) h` held at `floor`."""
         if solver not in self._warm:
             self._warm[solver] = solver(self._A, self._weights)
         bounds = room[self.movable] - floor - aim * self._aim

@@ -26,7 +26,7 @@ class Solution(NamedTuple):
     """A solver's answer, not yet checked, and the sum of its rows' multipliers."""
 
     x: Array
-    pressure: float
+    multiplier: float
 
 
 class Projector(Protocol):

@@ -1,5 +1,6 @@
 """The shield: what is learned from a log, and the ways to use it."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -20,6 +21,7 @@ from safe_io_gym._arrays import (
 )
 from safe_io_gym._dataset import Dataset
 from safe_io_gym._decision import Decision
+from safe_io_gym._diagnosis import suspecting_window
 from safe_io_gym._errors import DataError
 from safe_io_gym._evidence import Evidence, gather_evidence
 from safe_io_gym._excitation import check_inputs_vary
@@ -123,9 +125,10 @@ class Shield:
 
         windows = search(frame)
         found = windows.candidates(t_ini)
-        model, barrier = safe_set(
-            found, method, horizon, lambda u, y: search(frame_for(data, u, y)).candidates(t_ini)
-        )
+        with nullcontext() if t_ini is None else suspecting_window(windows, t_ini):
+            model, barrier = safe_set(
+                found, method, horizon, lambda u, y: search(frame_for(data, u, y)).candidates(t_ini)
+            )
         warn_if_doubtful(found[0])
         return cls(
             filter_for(model, barrier, *settings), gather_evidence(windows.identifier, found[0].fit)

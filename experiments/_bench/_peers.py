@@ -17,7 +17,7 @@ class PaperQP:
     def __init__(self, shield: Shield) -> None:
         core, predictor = shield._core, shield.predictor
         self._H, self._lambda, self._root = core.barrier.H, core.lambda_min, core.beta**0.5
-        self._A, self._B, self._R = predictor.A, predictor.B[:, 0], predictor.R[0]
+        self._A, self._B = predictor.A, predictor.B[:, 0]
         self._g = self._H @ self._B
         self._xi = np.zeros(len(self._A))
 

@@ -146,6 +146,19 @@ def test_the_advice_for_too_much_noise_works(limit):
     assert Shield.fit(data, u_limits=(-1, 1), y_limits=(-limit, limit), **options)
 
 
+@pytest.mark.parametrize("t_ini", [1, 2, 3])
+def test_a_window_shorter_than_the_lag_is_named_as_the_cause(t_ini):
+    data = collect(Plant(*PAPER, length=100), 200, seed=0)
+    with pytest.raises(EmptySafeSetError, match=f"^t_ini={t_ini} gives no .* but t_ini=4 does"):
+        Shield.fit(data, **UNIT, t_ini=t_ini)
+
+
+def test_the_window_is_not_blamed_where_no_other_helps():
+    data = collect(Plant([[0.5]], [[0.1]], [[1]]), 100, seed=0)
+    with pytest.raises(EmptySafeSetError, match=r"^no admissible input can hold output 0"):
+        Shield.fit(data, u_limits=(-1, 1), y_limits=(1, 2), t_ini=3)
+
+
 def test_bad_states_actions_and_readings(shield):
     guard = shield.start(0.5)
     for call, cause in [
