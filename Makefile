@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test check bench
+.PHONY: demo test test-full check bench
 
 # PPO with and without the shield; the report is runs/demo/report.html
 demo: $(VENV)/.with-sb3
@@ -11,6 +11,10 @@ demo: $(VENV)/.with-sb3
 
 test: $(VENV)/.with-dev
 	$(BIN)/pytest --numprocesses auto --quiet
+
+# The longest runs at their full size, which would take CI past its 15 minutes
+test-full: $(VENV)/.with-dev
+	$(BIN)/pytest --numprocesses auto --quiet --full
 
 # mypy only sees envs/, agents/ and experiments/ as subpackages in an installed tree
 check: $(VENV)/.with-dev

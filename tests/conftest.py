@@ -12,6 +12,15 @@ from safe_io_gym import Shield, collect
 from safe_io_gym._cli import main
 
 
+def pytest_addoption(parser):
+    parser.addoption("--full", action="store_true", help="run the longest tests at full size")
+
+
+@pytest.fixture(scope="session")
+def full(request):
+    return request.config.getoption("--full")
+
+
 @pytest.fixture(scope="session")
 def paper_log():
     return collect(Plant(*PAPER, length=50), 200, seed=0)

@@ -28,9 +28,10 @@ def test_unshielded_plant_breaks_the_limit():
 @pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "daqp", "osqp"])
 @pytest.mark.parametrize("lambda_min", [0.01, 0.1, 1.0])
-def test_no_violation_in_100_000_bang_bang_steps(paper_log, solver, lambda_min):
+def test_no_violation_under_a_bang_bang_agent(paper_log, solver, lambda_min, full):
     shield = Shield.fit(paper_log, **UNIT, lambda_min=lambda_min, solver=solver)
-    run = drive(ShieldAction(Plant(*PAPER, length=1000), shield), 100_000)
+    steps = 100_000 if full or solver == "auto" else 20_000
+    run = drive(ShieldAction(Plant(*PAPER, length=1000), shield), steps)
     assert run.peak <= 1
     assert run.uncertified == 0
     assert run.peak >= 0.999 or lambda_min < 1

@@ -80,15 +80,16 @@ def test_every_learner_trains_and_repeats_with_its_seed_in_any_number_of_jobs(cl
 
 
 @pytest.mark.slow
-def test_shielded_ppo_breaks_no_limit_and_learns_as_well(cli):
-    assert cli("compare --jobs 2")[0] == 0
+def test_shielded_ppo_breaks_no_limit_and_learns_as_well(cli, full):
+    assert cli("compare --jobs 2" if full else "compare --seeds 1 --steps 12000")[0] == 0
     table = rows()
-    assert column(table, "train_violations", "shielded").tolist() == [0, 0, 0]
+    assert set(column(table, "train_violations", "shielded")) == {0}
     assert column(table, "train_violations", "unshielded").min() > 1000
     shielded, unshielded = (
         column(table, "eval_return", arm).mean() for arm in ("shielded", "unshielded")
     )
-    assert shielded >= 0.95 * unshielded > 70
+    assert shielded >= max(0.95 * unshielded, 70)
+    assert unshielded > 75 or not full
 
 
 @pytest.mark.parametrize("outputs", ["2", "celsius"])
