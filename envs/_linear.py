@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from safe_io_gym._arrays import Array, as_array, check_choice, check_count, check_number
 from safe_io_gym._errors import DataError
-from safe_io_gym._limits import parse_limits
+from safe_io_gym._limits import check_inputs_bounded, parse_limits
 from safe_io_gym.envs._render import TRAIL, draw
 
 MAX_STATES = 1_000
@@ -79,8 +79,7 @@ class LinearPlant(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
         self._A, self._B, self._C = _matrices(A, B, C)
         (n, m), p = self._B.shape, len(self._C)
         inputs = parse_limits("u_limits", u_limits, np.zeros((1, m)))
-        if not np.isfinite([inputs.low, inputs.high]).all():
-            raise DataError("u_limits must be finite on every side; give the actuator's range")
+        check_inputs_bounded(inputs)
         self._outputs = outputs = parse_limits("y_limits", y_limits, np.zeros((1, p)))
         self.u_limits, self.y_limits = (inputs.low, inputs.high), (outputs.low, outputs.high)
         self._delay = check_count("delay", delay, 0, MAX_DELAY)

@@ -15,7 +15,7 @@ _MOST_OUTPUTS = 6
 
 def _shown(shield: Shield) -> list[int]:
     """Return the outputs to draw, those with limits first."""
-    limited = shield._core.model.frame.y_limits.H.any(axis=0)
+    limited = shield._core.model.frame.y_limits.limited
     return list(np.argsort(~limited, kind="stable")[:_MOST_OUTPUTS])
 
 

@@ -7,8 +7,7 @@ import numpy as np
 
 from safe_io_gym._arrays import Array, Mask
 from safe_io_gym._dataset import Dataset, channel_labels
-from safe_io_gym._errors import DataError
-from safe_io_gym._limits import Limits, LimitsLike, parse_limits
+from safe_io_gym._limits import Limits, LimitsLike, check_inputs_bounded, parse_limits
 from safe_io_gym._tolerances import ROUND_OFF
 
 # An output limit this many times wider than the log stands for "no limit", and sets no scale.
@@ -66,8 +65,7 @@ def frame_for(data: Dataset, u_limits: LimitsLike, y_limits: LimitsLike) -> Fram
     """Check the limits, and scale each channel by half its range, or by the log if it has none."""
     inputs = parse_limits("u_limits", u_limits, data.u)
     outputs = parse_limits("y_limits", y_limits, data.y)
-    if not np.isfinite([inputs.low, inputs.high]).all():
-        raise DataError("u_limits must be finite on every side; give the actuator's range")
+    check_inputs_bounded(inputs)
     centre, scale = list((inputs.low + inputs.high) / 2), list((inputs.high - inputs.low) / 2)
     for column, low, high in zip(data.y.T, outputs.low, outputs.high, strict=True):
         middle = float(np.median(column))

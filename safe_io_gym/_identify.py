@@ -113,7 +113,7 @@ class Identifier:
         origin = self._log_origin
         x_size = np.abs(X).max(axis=0) + per_sample(origin, m, t_ini)
         y_size = np.abs(now[:, m:]).max(axis=0) + origin[m:]
-        limited: Array = np.append(np.ones(m), self.frame.y_limits.H.any(axis=0))
+        limited: Array = np.append(np.ones(m), self.frame.y_limits.limited)
         fit = regress(X, now[:, m:], x_size, y_size, per_sample(limited, m, t_ini) > 0)
         size = np.maximum(1 + self._origin, _LEAST_SIZE)
         exact = bool(fit.exact.all())

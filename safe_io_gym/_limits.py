@@ -24,6 +24,11 @@ class Limits:
     low: Array
     high: Array
 
+    @property
+    def limited(self) -> Mask:
+        """Which channels appear in some face."""
+        return np.asarray(self.H.any(axis=0))
+
     @cached_property
     def coupled(self) -> Mask:
         """Which faces involve more than one channel."""
@@ -100,3 +105,9 @@ def _from_polytope(name: str, given: Polytope, samples: Array) -> Limits:
         side[channels] = sign * c[rows]  # exact where a face says so
         sides.append(side)
     return Limits(H, c, *sides)
+
+
+def check_inputs_bounded(inputs: Limits) -> None:
+    """Refuse input limits that leave a side open."""
+    if not np.isfinite([inputs.low, inputs.high]).all():
+        raise DataError("u_limits must be finite on every side; give the actuator's range")

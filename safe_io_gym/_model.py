@@ -52,7 +52,7 @@ class Model:
     def relevant(self) -> Mask:
         """The outputs that have a limit or help to predict one that has. Others may do anything."""
         feeds = per_channel(np.abs(self.R), self.frame.m, self.t_ini)[:, self.frame.m :] > 0
-        relevant = np.asarray(self.frame.y_limits.H.any(axis=0))
+        relevant = self.frame.y_limits.limited
         for _ in range(self.frame.p):
             relevant = relevant | feeds[relevant].any(axis=0)
         return relevant

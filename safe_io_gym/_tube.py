@@ -103,7 +103,7 @@ def steady_faces(model: Model) -> tuple[Array, Array]:
 
 def _lqr_tube(model: Model, weight: float) -> Tube | None:
     (A, B, _), frame = model.dynamics, model.frame
-    weights = np.where(frame.y_limits.H.any(axis=0), 1.0, _UNLIMITED_WEIGHT)
+    weights = np.where(frame.y_limits.limited, 1.0, _UNLIMITED_WEIGHT)
     P = riccati(A, B, np.diag(np.append(np.zeros(model.n - frame.p), weights)), weight)
     if P is None:
         return None

@@ -11,7 +11,7 @@ from safe_io_gym.experiments._compare._folder import Folder
 from safe_io_gym.experiments._compare._prepare import Log, Setup, log_plant, make_env, set_up
 from safe_io_gym.experiments._compare._report import write_report, write_rows
 from safe_io_gym.experiments._compare._results import Result
-from safe_io_gym.experiments._compare._run import Outcome
+from safe_io_gym.experiments._compare._run import Outcome, Record
 from safe_io_gym.experiments._compare._study import Run, Study
 from safe_io_gym.experiments._compare._workers import on_cluster, on_this_machine
 from safe_io_gym.experiments._tables import Table
@@ -28,14 +28,14 @@ class Comparison:
         self._shields: dict[str, Shield] = {}
         self._results: dict[str, Result] = {}
         for run in study.runs:
-            file = self.folder.shield_file(run)
-            if file.exists() and run.shield_key not in self._shields:
+            file, record = self.folder.shield_file(run), self.folder.record(run)
+            if run.shield_key not in self._shields and (file.exists() or record is not None):
                 self._shields[run.shield_key] = Shield.load(file)
-            if (record := self.folder.record(run)) is not None:
-                self._results[run.key] = Result(run, record, self._shield(run))
+            if record is not None:
+                self._add_result(run, record)
 
-    def _shield(self, run: Run) -> Shield:
-        return self._shields.get(run.shield_key) or Shield.load(self.folder.shield_file(run))
+    def _add_result(self, run: Run, record: Record) -> None:
+        self._results[run.key] = Result(run, record, self._shields[run.shield_key])
 
     @property
     def pending(self) -> list[Run]:
@@ -79,8 +79,7 @@ class Comparison:
             for outcome in outcomes:
                 self.folder.keep(outcome)
                 if not outcome.error:
-                    run = outcome.run
-                    self._results[run.key] = Result(run, outcome.record, self._shield(run))
+                    self._add_result(outcome.run, outcome.record)
                     write_rows(self.folder.path, self.results)
                 yield outcome
 

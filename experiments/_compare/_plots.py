@@ -80,7 +80,7 @@ def plot_trajectories(path: Path, groups: Groups) -> None:
     styles, panels = _styles(groups), []
     for group, arms in groups.items():
         frame = next(iter(arms.values()))[0].shield._core.model.frame
-        limited = np.flatnonzero(frame.y_limits.H.any(axis=0)).tolist() or list(range(frame.p))
+        limited = np.flatnonzero(frame.y_limits.limited).tolist() or list(range(frame.p))
         signals = [("y", index, frame.y_limits) for index in limited[:_MOST_SIGNALS]]
         signals += [("u", index, frame.u_limits) for index in range(min(frame.m, _MOST_SIGNALS))]
         panels.append((group, arms, signals))

@@ -104,8 +104,6 @@ def set_up(log: Log, shield: Shield) -> Setup:
     for channel, output in enumerate(log.data.y.T, frame.m):
         same = (seen == output[:, None]).all(axis=0)
         centre[same], scale[same] = frame.centre[channel], frame.scale[channel]
-    units = (
-        np.append(centre, model.repeat(frame.centre)),
-        np.append(scale, model.repeat(frame.scale)),
-    )
+    past_centre, past_scale = model.state_units
+    units = (np.append(centre, past_centre), np.append(scale, past_scale))
     return Setup(shield, units, log.violations)
