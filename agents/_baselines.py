@@ -7,12 +7,13 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from safe_io_gym._arrays import Array, as_array, as_vector, check_count
-from safe_io_gym._errors import DataError
-from safe_io_gym._shield import Shield
-from safe_io_gym._sizes import MAX_ROWS
-from safe_io_gym._stateless import scaled_states
-from safe_io_gym._tube import riccati
+from safe_io_gym._base.arrays import Array, as_array, as_vector, check_count
+from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.sizes import MAX_ROWS
+from safe_io_gym._filters.stateless import scaled_states
+from safe_io_gym._predictors.linear.model import LinearPredictor
+from safe_io_gym._predictors.linear.tube import riccati
+from safe_io_gym._shield import Shield, filter_of
 from safe_io_gym.wrappers._signals import box_of
 
 # `LQRAgent`'s weight on scaled inputs, against 1 on outputs: brisk enough to overshoot.
@@ -85,21 +86,26 @@ class LQRAgent:
     """
 
     def __init__(self, shield: Shield, *, target: Callable[[Any], ArrayLike] | None = None) -> None:
-        self._model = model = shield._core.model
-        self._target, m = target, model.frame.m
+        model = filter_of(shield).predictor
+        if not isinstance(model, LinearPredictor):
+            raise DataError("LQRAgent needs a linear predictor; fit with method='predictive'")
+        self._model = model
+        self._target, m = target, model.scaling.m
         A, B, _ = model.dynamics
-        Q = np.diag(np.append(np.zeros(model.n - model.frame.p), np.ones(model.frame.p)))
+        Q = np.diag(np.append(np.zeros(model.n - model.scaling.p), np.ones(model.scaling.p)))
         self._K = lqr_gain(A, B, Q, _INPUT_WEIGHT)
         rests = model.equilibria[1]
         self._rest_for = rests @ np.linalg.pinv(rests[m:])
 
     def __call__(self, obs: ArrayLike) -> Array:
         """Return the action for this observation."""
-        model, frame, m = self._model, self._model.frame, self._model.frame.m
+        model, scaling, m = self._model, self._model.scaling, self._model.scaling.m
         xi = scaled_states(model, as_array("obs", obs).ravel()[-model.n :])[0][:, 0]
-        rest = np.zeros(len(frame.scale))
+        rest = np.zeros(len(scaling.scale))
         if self._target is not None:
-            wanted = as_vector("the target", self._target(obs), frame.p)
-            rest = self._rest_for @ ((wanted - frame.centre[m:]) / frame.scale[m:])
-        u = frame.centre[:m] + frame.scale[:m] * (rest[:m] - self._K @ (xi - model.repeat(rest)))
-        return np.clip(u, frame.u_limits.low, frame.u_limits.high)
+            wanted = as_vector("the target", self._target(obs), scaling.p)
+            rest = self._rest_for @ ((wanted - scaling.centre[m:]) / scaling.scale[m:])
+        u = scaling.centre[:m] + scaling.scale[:m] * (
+            rest[:m] - self._K @ (xi - model.repeat(rest))
+        )
+        return np.clip(u, scaling.u_limits.low, scaling.u_limits.high)

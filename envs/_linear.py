@@ -7,9 +7,9 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from safe_io_gym._arrays import Array, as_array, check_choice, check_count, check_number
-from safe_io_gym._errors import DataError
-from safe_io_gym._limits import check_inputs_bounded, parse_limits
+from safe_io_gym._base.arrays import Array, as_array, check_choice, check_count, check_number
+from safe_io_gym._base.errors import DataError
+from safe_io_gym._data.limits import check_inputs_bounded, parse_limits
 from safe_io_gym.envs._render import TRAIL, draw
 
 MAX_STATES = 1_000

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import expm
 
-from safe_io_gym._arrays import Array, check_count, check_number
+from safe_io_gym._base.arrays import Array, check_count, check_number
 from safe_io_gym.envs._linear import MAX_STATES, LinearPlant
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from safe_io_gym._arrays import Array
+from safe_io_gym._base.arrays import Array
 
 TRAIL = 100  # steps shown
 _WIDTH, _HEIGHT = 480, 320

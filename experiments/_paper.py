@@ -5,15 +5,20 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 
-from safe_io_gym._arrays import Array
-from safe_io_gym._dataset import Dataset
-from safe_io_gym._hankel import past_windows
-from safe_io_gym._predictor import extended_dynamics
+from safe_io_gym._base.arrays import Array
+from safe_io_gym._data.dataset import Dataset
+from safe_io_gym._predictors.hankel import past_windows
+from safe_io_gym._predictors.linear.matrices import extended_dynamics
+from safe_io_gym._reports.tables import Table, write_text
 from safe_io_gym._shield import Shield
 from safe_io_gym.agents import RandomAgent
 from safe_io_gym.agents._baselines import lqr_gain
-from safe_io_gym.experiments._paper_plots import plot_barrier, plot_projections, plot_simulation
-from safe_io_gym.experiments._tables import Table, write_text
+from safe_io_gym.experiments._paper_plots import (
+    plot_barrier,
+    plot_projections,
+    plot_simulation,
+    polytopic,
+)
 
 T_INI, SAMPLES, PERIOD, STEPS, HOLD = 5, 17, 0.1, 4_000, 20
 LAMBDAS = (0.01, 0.1, 1.0)
@@ -102,7 +107,7 @@ def _values(data: Dataset, shield: Shield, runs: dict[float, dict[str, Array]]) 
         [
             "Rows of H",
             "120",
-            str(len(shield._core.barrier.H)),
+            str(len(polytopic(shield).barrier.H)),
             "We keep no redundant face; the paper notes that its representation is not unique.",
         ],
         [

@@ -1,23 +1,31 @@
 """The paper's three figures."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from safe_io_gym._arrays import Array
-from safe_io_gym._shield import Shield
-from safe_io_gym.experiments import _charts
-from safe_io_gym.experiments._shadows import coordinate, shadow
+from safe_io_gym._base.arrays import Array
+from safe_io_gym._filters.polytopic.filter import PolytopicFilter
+from safe_io_gym._reports import charts
+from safe_io_gym._safe_sets.geometry import projection
+from safe_io_gym._shield import Shield, filter_of
 
 _SIGNALS = {"u[t-1]": (0, 1), "y[t-1]": (1, 1), "y[t-2]": (1, 2), "y[t-3]": (1, 3)}
 _PLANE = ("y[t-1]", "y[t-2]")
 _TICKS = (-1, 0, 1)
 
 
+def polytopic(shield: Shield) -> PolytopicFilter:
+    """Return the filter of a maximal or predictive shield, for studies of its faces."""
+    return cast("PolytopicFilter", filter_of(shield))
+
+
 def _corners(shield: Shield, names: tuple[str, ...]) -> Array:
-    return shadow(shield, [coordinate(shield, *_SIGNALS[name]) for name in names])
+    core = polytopic(shield)
+    places = [core.predictor.place(*_SIGNALS[name]) for name in names]
+    return projection(core.predictor, core.barrier, places)
 
 
 def _label(axes: Any, names: tuple[str, ...]) -> None:
@@ -27,11 +35,9 @@ def _label(axes: Any, names: tuple[str, ...]) -> None:
 
 def plot_projections(path: Path, shield: Shield) -> None:
     """Figure 1: the maximal set, seen along three choices of coordinates."""
-    with _charts.figure(path, 12, 4.2) as drawn:
+    with charts.figure(path, 12, 4.2) as drawn:
         axes: Any = drawn.add_subplot(1, 3, 1, aspect="equal", title="(I)")
-        axes.fill(
-            *_corners(shield, _PLANE).T, facecolor=(_charts.BLUE, 0.4), edgecolor=_charts.BLUE
-        )
+        axes.fill(*_corners(shield, _PLANE).T, facecolor=(charts.BLUE, 0.4), edgecolor=charts.BLUE)
         _label(axes, _PLANE)
         views = {"(II)": (*_PLANE, "y[t-3]"), "(III)": ("u[t-1]", *_PLANE)}
         for place, (title, names) in enumerate(views.items(), 2):
@@ -42,9 +48,9 @@ def plot_projections(path: Path, shield: Shield) -> None:
             axes.plot_trisurf(
                 *corners.T,
                 triangles=ConvexHull(corners).simplices,
-                color=_charts.SKY,
+                color=charts.SKY,
                 shade=False,
-                edgecolor=_charts.BLUE,
+                edgecolor=charts.BLUE,
                 linewidth=0.3,
                 alpha=0.6,
             )
@@ -58,15 +64,15 @@ def plot_barrier(path: Path, shield: Shield) -> None:
     corners = _corners(shield, _PLANE)
     (x, y), h = np.vstack([corners, [0, 0]]).T, np.append(np.zeros(len(corners)), 1.0)
     fan = [(index, (index + 1) % len(corners), len(corners)) for index in range(len(corners))]
-    with _charts.figure(path, 10, 4.4) as drawn:
+    with charts.figure(path, 10, 4.4) as drawn:
         axes: Any = drawn.add_subplot(1, 2, 1, projection="3d", zlabel="h")
         axes.plot_trisurf(
             x,
             y,
             h,
             triangles=fan,
-            color=_charts.SKY,
-            edgecolor=_charts.BLUE,
+            color=charts.SKY,
+            edgecolor=charts.BLUE,
             linewidth=0.3,
             shade=False,
             alpha=0.7,
@@ -81,8 +87,8 @@ def plot_barrier(path: Path, shield: Shield) -> None:
 
 def plot_simulation(path: Path, runs: dict[float, dict[str, Array]]) -> None:
     """Figure 3: input, output, barrier and decay rate for each `lambda_min`."""
-    colours = (_charts.GREEN, _charts.ORANGE, _charts.BLUE)
-    with _charts.figure(path, 11, 8) as drawn:
+    colours = (charts.GREEN, charts.ORANGE, charts.BLUE)
+    with charts.figure(path, 11, 8) as drawn:
         column = drawn.subplots(4, 1, sharex=True)
         for axes, (key, name) in zip(
             column, {"u": "u", "y": "y", "h": "h", "decay": "λ"}.items(), strict=True
@@ -94,8 +100,8 @@ def plot_simulation(path: Path, runs: dict[float, dict[str, Array]]) -> None:
             axes.axvline(run["time"][len(run["time"]) // 2], color="dimgrey", linewidth=0.8)
             axes.set_ylabel(name)
         for axes in column[:2]:
-            _charts.draw_limits(axes, -1, 1)
+            charts.draw_limits(axes, -1, 1)
         column[0].set_title("Held random inputs, and from 200 s on LQR")
         column[-1].set(yscale="log", xlabel="time (s)")
         column[-1].yaxis.set_major_formatter("{x:g}")
-        _charts.shared_legend(drawn)
+        charts.shared_legend(drawn)

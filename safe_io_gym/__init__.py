@@ -3,9 +3,7 @@
 from importlib import import_module as _import_module
 from pathlib import Path as _Path
 
-from safe_io_gym._dataset import Dataset
-from safe_io_gym._decision import Decision
-from safe_io_gym._errors import (
+from safe_io_gym._base.errors import (
     BudgetError,
     DataError,
     EmptySafeSetError,
@@ -13,9 +11,11 @@ from safe_io_gym._errors import (
     SafeIOWarning,
     UnsafeStateError,
 )
-from safe_io_gym._guard import Guard
-from safe_io_gym._polytope import Polytope
+from safe_io_gym._data.dataset import Dataset
+from safe_io_gym._filters.decision import Decision
+from safe_io_gym._filters.guard import Guard
 from safe_io_gym._shield import Shield
+from safe_io_gym._solvers.polytope import Polytope
 from safe_io_gym.wrappers import ObserveHistory, ShieldAction, collect
 
 __version__ = "0.1.0"

@@ -1,6 +1,5 @@
 """The shield: what is learned from a log, and the ways to use it."""
 
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -9,46 +8,27 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safe_io_gym import _storage
-from safe_io_gym._arrays import (
+from safe_io_gym._base.arrays import (
     Array,
-    as_array,
     as_rows,
     as_vector,
-    check_choice,
-    check_count,
-    check_number,
 )
-from safe_io_gym._dataset import Dataset
-from safe_io_gym._decision import Decision
-from safe_io_gym._diagnosis import suspecting_window
-from safe_io_gym._errors import DataError
-from safe_io_gym._evidence import Evidence, gather_evidence
-from safe_io_gym._excitation import check_inputs_vary
-from safe_io_gym._filter import SOLVERS, Filter
-from safe_io_gym._frame import Frame, frame_for
-from safe_io_gym._guard import Guard
-from safe_io_gym._identify import Identifier
-from safe_io_gym._interval import filter_for
-from safe_io_gym._limits import LimitsLike
-from safe_io_gym._polytope import Polytope
-from safe_io_gym._predictor import Predictor
-from safe_io_gym._sizes import MAX_PLAN, MAX_STATE, MAX_T_INI
-from safe_io_gym._stateless import filter_batch, scaled_states
-from safe_io_gym._synthesis import METHODS, safe_set
-from safe_io_gym._window import WindowSearch, warn_if_doubtful
-
-
-def _scaled_noise(noise: object, frame: Frame) -> Array | None:
-    if isinstance(noise, str) and noise == "auto":
-        return None
-    bound = np.full(1, np.nan) if isinstance(noise, str) else as_array("noise", noise).ravel()
-    if bound.size not in {1, frame.p} or not (np.isfinite(bound) & (bound >= 0)).all():
-        raise DataError(
-            f"noise must be 'auto', or a bound of 0 or more for all outputs or for each of the "
-            f"{frame.p}; got {noise!r}"
-        )
-    return np.maximum(bound / frame.scale[frame.m :], np.finfo(float).eps)
+from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.saved import Saved
+from safe_io_gym._data.dataset import Dataset
+from safe_io_gym._data.limits import LimitsLike
+from safe_io_gym._data.scaling import scaling_for
+from safe_io_gym._filters.decision import Decision
+from safe_io_gym._filters.episode_guard import EpisodeGuard
+from safe_io_gym._filters.guard import Guard
+from safe_io_gym._filters.interface import DEFAULT_LAMBDA_MIN, Filter, Settings
+from safe_io_gym._filters.stateless import filter_batch, scaled_states
+from safe_io_gym._formats import old_pickles, shield_file
+from safe_io_gym._methods.options import checked_options
+from safe_io_gym._methods.proved import fit_proved
+from safe_io_gym._predictors.evidence import Evidence
+from safe_io_gym._predictors.linear.excitation import check_inputs_vary
+from safe_io_gym._solvers.polytope import Polytope
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,7 +61,7 @@ class Shield:
         noise: Literal["auto"] | ArrayLike = "auto",
         method: str = "auto",
         horizon: int | None = None,
-        lambda_min: float = 1.0,
+        lambda_min: float = DEFAULT_LAMBDA_MIN,
         beta: float = 1e6,
         solver: str = "auto",
     ) -> "Shield":
@@ -106,61 +86,35 @@ class Shield:
         """
         if not isinstance(data, Dataset):
             raise DataError(f"data must be a Dataset(u, y), got {type(data).__name__}")
-        frame = frame_for(data, u_limits, y_limits)
-        method = check_choice("method", method, METHODS)
-        settings = (
-            check_number("lambda_min", lambda_min, high=1.0),
-            check_number("beta", beta),
-            check_choice("solver", solver, SOLVERS),
-        )
-        if t_ini is not None:
-            t_ini = check_count("t_ini", t_ini, 1, min(MAX_T_INI, MAX_STATE // len(frame.scale)))
-        if horizon is not None:
-            horizon = check_count("horizon", horizon, 1, MAX_PLAN // frame.m)
+        scaling = scaling_for(data, u_limits, y_limits)
+        settings = Settings.checked(lambda_min, beta, solver)
+        options = checked_options(scaling, method, t_ini, horizon, noise, settings)
         check_inputs_vary(data)
-
-        def search(frame: Frame) -> WindowSearch:
-            bound = _scaled_noise(noise, frame)
-            return WindowSearch(Identifier(data, frame), bound, explicit=method == "maximal")
-
-        windows = search(frame)
-        found = windows.candidates(t_ini)
-        with nullcontext() if t_ini is None else suspecting_window(windows, t_ini):
-            model, barrier = safe_set(
-                found, method, horizon, lambda u, y: search(frame_for(data, u, y)).candidates(t_ini)
-            )
-        warn_if_doubtful(found[0])
-        return cls(
-            filter_for(model, barrier, *settings), gather_evidence(windows.identifier, found[0].fit)
-        )
+        return cls(*fit_proved(data, scaling, options))
 
     @property
     def t_ini(self) -> int:
         """The number of past samples in an extended state."""
-        return self._core.model.t_ini
+        return self._core.predictor.t_ini
 
     @property
     def method(self) -> str:
         """Which method gave the safe set: "maximal" or "predictive"."""
-        return "predictive" if self._core.barrier.plan_size else "maximal"
+        return self._core.method
 
     @cached_property
-    def predictor(self) -> Predictor:
+    def predictor(self) -> Any:
         """The one-step predictor and its error bound."""
-        return self._core.model.in_user_units()
+        return self._core.predictor.in_user_units()
 
     @cached_property
     def safe_set(self) -> Polytope | None:
         """The maximal set, scaled so that `h = min(c - H xi)`; None for the predictive method."""
-        model, barrier = self._core.model, self._core.barrier
-        if barrier.plan_size:
-            return None
-        centre, scale = model.state_units
-        return Polytope(barrier.H / scale, 1 + barrier.H / scale @ centre)
+        return self._core.polytope()
 
     def h(self, xi: ArrayLike) -> Any:
         """Return the barrier: a float for one state, shape `(batch,)` for a batch of them."""
-        states, batch = scaled_states(self._core.model, xi)
+        states, batch = scaled_states(self._core.predictor, xi)
         h = self._core.h_batch(states.T)
         return h if batch else float(h[0])
 
@@ -170,41 +124,62 @@ class Shield:
         `y` is the reading `y[t]`; without it, the predicted one is used. Outside the safe set,
         the action is the one that best returns to it, and `certified` is false.
         """
-        frame = self._core.model.frame
-        states, batch = scaled_states(self._core.model, xi)
+        scaling = self._core.predictor.scaling
+        states, batch = scaled_states(self._core.predictor, xi)
 
         def rows(name: str, value: ArrayLike, size: int) -> Array:
             if batch:
                 return as_rows(name, value, states.shape[1], size)
             return as_vector(name, value, size)[None]
 
-        readings = None if y is None else rows("the output", y, frame.p)
-        result = filter_batch(self._core, states, rows("the action", u, frame.m), readings)
+        readings = None if y is None else rows("the output", y, scaling.p)
+        result = filter_batch(self._core, states, rows("the action", u, scaling.m), readings)
         return result if batch else Decision(result.u[0], *(x.item() for x in result[1:]))
 
     def start(self, y: ArrayLike) -> Guard:
         """Return a `Guard` for a plant at rest at the output `y`."""
-        reading = as_vector("the output", y, self._core.model.frame.p)
+        reading = as_vector("the output", y, self._core.predictor.scaling.p)
         if not np.isfinite(reading).all():
             raise DataError(
                 f"the first reading {reading} holds NaN or infinity; wait for a good one"
             )
-        guard = Guard(self._core)
-        guard._start(reading, at_rest=True)
-        return guard
+        guard = EpisodeGuard(self._core)
+        guard.start(reading, at_rest=True)
+        return Guard(guard)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the shield as versioned JSON. A file at `path` is replaced whole or not at all."""
-        _storage.save(path, self._core, self._evidence)
+        shield_file.save(path, self._core, self._evidence)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Shield":
         """Read a file written by `save`, or raise `DataError` if it is damaged or too new."""
-        return cls(*_storage.load(path))
+        return cls(*shield_file.load(path))
+
+    def __getstate__(self) -> Saved:
+        return shield_file.packed(self._core, self._evidence)
+
+    def __setstate__(self, state: Saved) -> None:
+        content = state if "format" in state else old_pickles.migrated(state)
+        core, evidence = shield_file.unpacked(content)
+        vars(self).update(_core=core, _evidence=evidence)
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Shield":
         return self
 
     def __repr__(self) -> str:
-        frame = self._core.model.frame
-        return f"Shield({self.method}, t_ini={self.t_ini}, {frame.m} inputs, {frame.p} outputs)"
+        scaling = self._core.predictor.scaling
+        return f"Shield({self.method}, t_ini={self.t_ini}, {scaling.m} inputs, {scaling.p} outputs)"
+
+
+def filter_of(shield: Shield) -> Filter:
+    """Return a shield's filter, for the stages that are built on it."""
+    return shield._core
+
+
+def evidence_of(shield: Shield) -> Evidence:
+    """Return what a shield remembers of its log."""
+    return shield._evidence
+
+
+old_pickles.keep_importable()

@@ -1,6 +1,6 @@
 """Helpers for Stable-Baselines3, which the `sb3` extra installs."""
 
-from safe_io_gym._extras import require as _require
+from safe_io_gym._base.extras import require as _require
 
 _require("stable_baselines3", "sb3")
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from stable_baselines3.common.buffers import ReplayBuffer
 
-from safe_io_gym._errors import DataError
+from safe_io_gym._base.errors import DataError
 from safe_io_gym.agents.sb3._infos import require_shield
 from safe_io_gym.wrappers._signals import Info, box_of
 

@@ -1,6 +1,6 @@
 """What the helpers expect of an env's info."""
 
-from safe_io_gym._errors import DataError
+from safe_io_gym._base.errors import DataError
 from safe_io_gym.wrappers._signals import Info
 
 

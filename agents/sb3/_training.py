@@ -9,7 +9,7 @@ from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.noise import NormalActionNoise
 
-from safe_io_gym._arrays import Array
+from safe_io_gym._base.arrays import Array
 from safe_io_gym.agents.sb3._buffer import AppliedActionBuffer
 from safe_io_gym.wrappers._signals import box_of
 

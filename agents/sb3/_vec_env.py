@@ -8,9 +8,9 @@ import gymnasium as gym
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
 
-from safe_io_gym._arrays import check_count
-from safe_io_gym._errors import DataError
-from safe_io_gym._sizes import MAX_ENVS
+from safe_io_gym._base.arrays import check_count
+from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.sizes import MAX_ENVS
 from safe_io_gym.wrappers import ObserveHistory, ShieldAction
 from safe_io_gym.wrappers._episode import ShieldLike, as_shield
 

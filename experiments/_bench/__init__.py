@@ -4,14 +4,14 @@ from importlib import import_module
 
 from threadpoolctl import threadpool_limits
 
-from safe_io_gym.experiments._tables import Table
+from safe_io_gym._reports.tables import Table
 
 SECTIONS = ("step", "batch", "set", "predictive", "training", "scaling", "memory", "log", "noise")
 
 
 def measure(section: str, *, quick: bool) -> Table:
     """Run one section on one core."""
-    module = import_module(f"{__name__}._{section}")
+    module = import_module(f"{__name__}.{section}")
     with threadpool_limits(1):
         table: Table = module.measure(quick=quick)
     return table

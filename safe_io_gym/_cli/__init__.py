@@ -6,17 +6,17 @@ import warnings
 from collections.abc import Sequence
 
 from safe_io_gym import __version__
-from safe_io_gym._cli import _bench, _compare, _fit, _inspect, _paper
-from safe_io_gym._cli._flags import protect_negatives
-from safe_io_gym._cli._terminal import complain, show_warning
-from safe_io_gym._errors import SafeIOError, SafeIOWarning
+from safe_io_gym._base.errors import SafeIOError, SafeIOWarning
+from safe_io_gym._cli import bench, compare, fit, inspect, paper
+from safe_io_gym._cli.flags import protect_negatives
+from safe_io_gym._cli.terminal import complain, show_warning
 
 _COMMANDS = {
-    "compare": _compare,
-    "paper": _paper,
-    "fit": _fit,
-    "inspect": _inspect,
-    "bench": _bench,
+    "compare": compare,
+    "paper": paper,
+    "fit": fit,
+    "inspect": inspect,
+    "bench": bench,
 }
 
 

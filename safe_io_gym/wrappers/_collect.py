@@ -8,11 +8,11 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safe_io_gym._arrays import as_vector, check_count
-from safe_io_gym._dataset import Dataset
-from safe_io_gym._errors import DataError
-from safe_io_gym._guard import bad_action
-from safe_io_gym._sizes import MAX_ROWS
+from safe_io_gym._base.arrays import as_vector, check_count
+from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.sizes import MAX_ROWS
+from safe_io_gym._data.dataset import Dataset, assemble
+from safe_io_gym._filters.episode_guard import bad_action
 from safe_io_gym.wrappers._signals import OutputLike, OutputReader, box_of
 
 
@@ -57,4 +57,4 @@ def collect(
         if (terminated or truncated) and t + 1 < steps:
             obs, info = env.reset()
             starts.append(t + 1)
-    return Dataset._split(u, y, np.array(starts, dtype=np.intp))
+    return assemble(u, y, np.array(starts, dtype=np.intp))

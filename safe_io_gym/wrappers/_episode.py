@@ -9,16 +9,19 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from safe_io_gym._arrays import Array, as_array, as_vector, check_choice, check_number
-from safe_io_gym._errors import DataError, UnsafeStateError
-from safe_io_gym._filter import Verdict
-from safe_io_gym._guard import Guard
-from safe_io_gym._shield import Shield
-from safe_io_gym._stateless import scaled_states
+from safe_io_gym._base.arrays import Array, as_array, as_vector, check_choice, check_number
+from safe_io_gym._base.errors import DataError, UnsafeStateError
+from safe_io_gym._filters.episode_guard import EpisodeGuard
+from safe_io_gym._filters.interface import Verdict
+from safe_io_gym._filters.stateless import scaled_states
+from safe_io_gym._shield import Shield, filter_of
 from safe_io_gym.wrappers._signals import Info, OutputLike, OutputReader, box_of
 
 ShieldLike = Shield | str | PathLike[str]
 StartLike = str | Callable[[Any, Info], tuple[ArrayLike, ArrayLike]]
+
+DEFAULT_START, DEFAULT_ON_UNSAFE = "rest", "recover"
+STARTS = (DEFAULT_START, "warmup")
 
 _array, _ndarray = np.array, np.ndarray
 
@@ -34,7 +37,7 @@ def as_shield(shield: ShieldLike) -> Shield:
 
 def _representable_limits(shield: Shield, space: gym.spaces.Box) -> list[tuple[float, float]]:
     """Return each input's limits, rounded inwards to values that the action space can hold."""
-    limits = shield._core.model.frame.u_limits
+    limits = filter_of(shield).predictor.scaling.u_limits
     if space.low.size != len(limits.low):
         raise DataError(
             f"the action space has shape {space.shape}, but the shield was fitted for "
@@ -54,7 +57,7 @@ def _representable_limits(shield: Shield, space: gym.spaces.Box) -> list[tuple[f
 
 
 class Episode:
-    """Follows one env. A step is `propose`, the filter's verdict, `apply`, and then `report`."""
+    """Follows one env. A step is `act`, the env's step, and then `report`."""
 
     def __init__(
         self,
@@ -70,11 +73,11 @@ class Episode:
         self._shape = actions.shape
         self._limits = _representable_limits(shield, actions)
         self._read = OutputReader(output, spaces[0])
-        self._start = start if callable(start) else check_choice("start", start, ("rest", "warmup"))
+        self._start = start if callable(start) else check_choice("start", start, STARTS)
         self._on_unsafe = check_choice("on_unsafe", on_unsafe, ("recover", "raise", "truncate"))
         self.penalty = check_number("penalty", penalty, zero=True)
-        self.guard, self._model = Guard(shield._core), shield._core.model
-        self._broken_by, self._p = self._model.frame.y_limits.broken_by, self._model.frame.p
+        self.guard, self._model = EpisodeGuard(filter_of(shield)), filter_of(shield).predictor
+        self._broken_by, self._p = self._model.scaling.y_limits.broken_by, self._model.scaling.p
         self._running = False
         self._interventions = self._violations = 0
         self._wish: list[float] = []
@@ -96,17 +99,17 @@ class Episode:
         self._running, guard = False, self.guard
         y = self._output(obs, info)
         if callable(self._start):
-            guard._restart(self._given_history(*self._start(obs, info)))
+            guard.restart(self._given_history(*self._start(obs, info)))
         else:
-            guard._start(np.array(y), at_rest=self._start == "rest")
-        guard._observe(y)
+            guard.start(np.array(y), at_rest=self._start == "rest")
+        guard.observe(y)
         self._running, self._interventions, self._violations = True, 0, 0
-        certified = guard._h >= 0 and not guard._doubt and not self._broken_by(y)
-        return {"shield_h": guard._h, "shield_certified": certified}
+        certified = guard.h >= 0 and not guard.doubt and not self._broken_by(y)
+        return {"shield_h": guard.h, "shield_certified": certified}
 
     def _given_history(self, u_past: ArrayLike, y_past: ArrayLike) -> Array:
         model, parts = self._model, []
-        for name, past, size in (("u_past", u_past, model.frame.m), ("y_past", y_past, self._p)):
+        for name, past, size in (("u_past", u_past, model.scaling.m), ("y_past", y_past, self._p)):
             rows = as_array(name, past)
             if (
                 rows.size % size
@@ -120,6 +123,12 @@ class Episode:
             parts.append(rows.ravel()[-size * model.t_ini :])
         return scaled_states(model, np.concatenate(parts))[0][:, 0]
 
+    def act(self, action: Any) -> NDArray[Any]:
+        """Return the checked action. The vector wrapper does the same for all envs at once."""
+        verdict = self.guard.decide(self.propose(action))
+        self.check(verdict)
+        return self.apply(verdict)
+
     def propose(self, action: Any) -> list[float]:
         """Check the agent's action, and return it scaled for the filter."""
         if not self._running:
@@ -132,12 +141,12 @@ class Episode:
             values = np.where(np.isfinite(values), np.clip(values, -largest, largest), values)
             self._proposed = values.astype(self._dtype).reshape(self._shape)
         self._wish = self._proposed.ravel().tolist()
-        return self.guard._scaled(self._wish)
+        return self.guard.scaled(self._wish)
 
     def check(self, verdict: Verdict) -> None:
         """Act on `on_unsafe` for a verdict outside the safe set. A made-up history is no ground."""
         guard = self.guard
-        warming_up = guard._unchecked > 0
+        warming_up = guard.warming_up > 0
         self.must_end = verdict[1] < 0 and not warming_up and self._on_unsafe != "recover"
         if self.must_end and self._on_unsafe == "raise":
             raise UnsafeStateError(
@@ -147,9 +156,9 @@ class Episode:
 
     def apply(self, verdict: Verdict) -> NDArray[Any]:
         """Return a fresh copy of the action that the env is to receive."""
-        decay, certified = self.guard._accept(verdict)
+        decay, certified = self.guard.accept(verdict)
         wish, changed, correction = self._wish, False, 0.0
-        u = self.guard._applied() if verdict[0] else wish
+        u = self.guard.applied() if verdict[0] else wish
         for index, (low, high) in enumerate(self._limits):
             if not low <= u[index] <= high:
                 u = u.copy()
@@ -171,21 +180,21 @@ class Episode:
         guard, (changed, decay, certified, correction) = self.guard, self._outcome
         self._running = False
         y = self._output(obs, info)
-        guard._observe(y)
+        guard.observe(y)
         self._running, broken = True, self._broken_by(y)
         self._interventions += changed
         self._violations += broken
         return {
             "cost": 1.0 if broken else 0.0,
             **info,
-            "shield_h": guard._h,
-            "shield_h_output": guard._h_output,
+            "shield_h": guard.h,
+            "shield_h_output": guard.h_output,
             "shield_lambda": decay,
             "shield_intervened": changed,
             "shield_correction": correction,
             "shield_proposed": self._proposed,
             "shield_applied": self.last_applied,
-            "shield_certified": certified and not (broken or guard._doubt),
+            "shield_certified": certified and not (broken or guard.doubt),
             "shield_interventions": self._interventions,
             "shield_violations": self._violations,
         }

@@ -5,9 +5,9 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 import numpy as np
 
-from safe_io_gym._arrays import check_count
-from safe_io_gym._errors import DataError
-from safe_io_gym._sizes import MAX_STATE
+from safe_io_gym._base.arrays import check_count
+from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.sizes import MAX_STATE
 from safe_io_gym.wrappers._signals import Info, OutputLike, OutputReader, box_of
 
 

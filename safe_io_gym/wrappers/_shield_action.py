@@ -5,8 +5,15 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
-from safe_io_gym._errors import DataError
-from safe_io_gym.wrappers._episode import Episode, ShieldLike, StartLike, as_shield
+from safe_io_gym._base.errors import DataError
+from safe_io_gym.wrappers._episode import (
+    DEFAULT_ON_UNSAFE,
+    DEFAULT_START,
+    Episode,
+    ShieldLike,
+    StartLike,
+    as_shield,
+)
 from safe_io_gym.wrappers._signals import Info, OutputLike
 
 
@@ -40,8 +47,8 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         shield: ShieldLike,
         *,
         output: OutputLike = None,
-        start: StartLike = "rest",
-        on_unsafe: str = "recover",
+        start: StartLike = DEFAULT_START,
+        on_unsafe: str = DEFAULT_ON_UNSAFE,
         penalty: float = 0.0,
     ) -> None:
         if isinstance(env, gym.vector.VectorEnv):
@@ -68,10 +75,7 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
         """Step the env with the checked action."""
         episode = self._episode
-        guard = episode.guard
-        verdict = guard._core.decide(guard._z, episode.propose(action), guard._h, guard._space)
-        episode.check(verdict)
-        obs, reward, terminated, truncated, info = self.env.step(episode.apply(verdict))
+        obs, reward, terminated, truncated, info = self.env.step(episode.act(action))
         info = episode.report(obs, info)
         if episode.penalty:
             reward = float(reward) - episode.penalty * info["shield_correction"] ** 2

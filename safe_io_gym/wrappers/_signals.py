@@ -7,8 +7,8 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from safe_io_gym._arrays import as_array
-from safe_io_gym._errors import DataError
+from safe_io_gym._base.arrays import as_array
+from safe_io_gym._base.errors import DataError
 
 Info = dict[str, Any]
 OutputLike = int | Sequence[int] | slice | str | Callable[[Any, Info], ArrayLike] | None

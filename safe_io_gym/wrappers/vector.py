@@ -9,10 +9,17 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import concatenate, iterate
 from numpy.typing import NDArray
 
-from safe_io_gym._arrays import as_array
-from safe_io_gym._errors import DataError
-from safe_io_gym._guard import decide_together
-from safe_io_gym.wrappers._episode import Episode, ShieldLike, StartLike, as_shield
+from safe_io_gym._base.arrays import as_array
+from safe_io_gym._base.errors import DataError
+from safe_io_gym._filters.episode_guard import EpisodeGuard
+from safe_io_gym.wrappers._episode import (
+    DEFAULT_ON_UNSAFE,
+    DEFAULT_START,
+    Episode,
+    ShieldLike,
+    StartLike,
+    as_shield,
+)
 from safe_io_gym.wrappers._signals import Info, OutputLike
 from safe_io_gym.wrappers._vector_info import info_of, merge_infos
 
@@ -35,8 +42,8 @@ class ShieldAction(gym.vector.VectorWrapper):
         shield: ShieldLike,
         *,
         output: OutputLike = None,
-        start: StartLike = "rest",
-        on_unsafe: str = "recover",
+        start: StartLike = DEFAULT_START,
+        on_unsafe: str = DEFAULT_ON_UNSAFE,
         penalty: float = 0.0,
     ) -> None:
         if not isinstance(envs, gym.vector.VectorEnv):
@@ -108,7 +115,9 @@ class ShieldAction(gym.vector.VectorWrapper):
             wishes[index] = self._episodes[index].propose(applied[index])
         if wishes:
             episodes = [self._episodes[index] for index in wishes]
-            verdicts = decide_together([e.guard for e in episodes], list(wishes.values()))
+            verdicts = EpisodeGuard.decide_together(
+                [e.guard for e in episodes], list(wishes.values())
+            )
             for episode, verdict in zip(episodes, verdicts, strict=True):
                 episode.check(verdict)  # all of them before any history moves on
             for index, episode, verdict in zip(wishes, episodes, verdicts, strict=True):

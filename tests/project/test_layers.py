@@ -1,5 +1,6 @@
 """Imports point one way, in the order that docs/code-map.md gives."""
 
+import ast
 import re
 import subprocess
 import sys
@@ -12,8 +13,8 @@ TOPS = ("safe_io_gym", "envs", "agents", "experiments")
 @pytest.fixture(scope="module")
 def stages(root):
     rows = (root / "docs" / "code-map.md").read_text(encoding="utf-8").split("\n## ")[0]
-    places = re.findall(r"^\| \w[^|]* \| (`[^|]*) \|", rows, re.MULTILINE)
-    return {name: i for i, cell in enumerate(places) for name in re.findall(r"`(\w+)", cell)}
+    order = next(part for part in rows.split("\n\n") if "→" in part)
+    return {name: index for index, name in enumerate(re.findall(r"`(\w+)`", order))}
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +42,7 @@ def test_each_part_knows_only_what_it_must(stages, imports):
         if stages[part] <= stages["_shield"]:
             assert not names & {"gymnasium", "matplotlib", "torch", "rich"}, part
     assert not imports["wrappers"] & {"stable_baselines3", "torch"}
-    assert not [x for x in imports["envs"] if stages["_limits"] < stages.get(x, 0) < stages["envs"]]
+    assert not [x for x in imports["envs"] if stages["_data"] < stages.get(x, 0) < stages["envs"]]
 
 
 def test_importing_loads_nothing_heavy(root):
@@ -49,3 +50,25 @@ def test_importing_loads_nothing_heavy(root):
     loaded = subprocess.check_output([sys.executable, "-c", code], cwd=root, text=True).split()
     assert "safe_io_gym.envs" in loaded
     assert not {"torch", "matplotlib", "pandas"} & set(loaded)
+
+
+def test_the_package_has_few_loose_modules_and_ships_every_folder(root):
+    assert len(list((root / "safe_io_gym").glob("*.py"))) <= 6
+    listed = (root / "pyproject.toml").read_text(encoding="utf-8")
+    for file in (file for top in TOPS for file in (root / top).rglob("__init__.py")):
+        parts = [x for x in file.parent.relative_to(root).parts if x != "safe_io_gym"]
+        name = ".".join(["safe_io_gym", *parts])
+        assert f'    "{name}",' in listed
+
+
+def test_objects_keep_their_private_attributes_to_themselves(root):
+    reaches = [
+        f"{file.name}: {ast.unparse(node)}"
+        for top in TOPS
+        for file in (root / top).rglob("*.py")
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Attribute)
+        and re.match("_[^_]", node.attr)
+        and ast.unparse(node.value) not in {"self", "cls", "super()"}
+    ]
+    assert len(reaches) <= 10, reaches

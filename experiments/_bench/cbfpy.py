@@ -1,0 +1,54 @@
+"""cbfpy's filter for the paper's plant. Unlike ours, it is given the model and the state."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from safe_io_gym._base.arrays import Array
+from safe_io_gym.experiments._bench.race import Step
+from safe_io_gym.experiments._paper import PERIOD
+
+# What cbfpy recommends for a CPU. JAX reads them when it is imported.
+_ENVIRONMENT = {
+    "JAX_ENABLE_X64": "1",
+    "JAX_PLATFORMS": "cpu",
+    "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false",
+    "OPENBLAS_NUM_THREADS": "1",
+}
+
+
+def cbfpy_step(lambda_min: float) -> Step:
+    """Return its jitted filter on the state two steps ahead; the barrier is braking distance."""
+    for name, value in _ENVIRONMENT.items():
+        os.environ.setdefault(name, value)
+    import jax.numpy as jnp  # noqa: PLC0415 - optional
+    from cbfpy import CBF, CBFConfig  # noqa: PLC0415
+
+    signs = jnp.array([1.0, -1.0])
+
+    class Config(CBFConfig):  # type: ignore[misc]
+        def f(self, z: Any) -> Any:
+            return jnp.array([z[1], 0.0])
+
+        def g(self, z: Any) -> Any:
+            return jnp.array([[0.0], [1.0]])
+
+        def h_1(self, z: Any) -> Any:
+            x, v = z[0] * signs, z[1] * signs
+            return 1 - x - jnp.maximum(v, 0) ** 2 / 2 - 2 * PERIOD * v
+
+        def alpha(self, h: Any) -> Any:
+            return lambda_min / PERIOD * h
+
+    config = Config(n=2, m=1, u_min=np.array([-1.0]), u_max=np.array([1.0]), relax_qp=False)
+    safety_filter, ahead = CBF.from_config(config).safety_filter, np.zeros(2)
+    safety_filter(ahead, np.zeros(1))  # compiles it
+
+    def step(wish: Array, y: Array) -> tuple[Array]:
+        u = np.asarray(safety_filter(ahead, wish))
+        ahead[0] += PERIOD * ahead[1]
+        ahead[1] += PERIOD * u[0]
+        return (u,)
+
+    return step

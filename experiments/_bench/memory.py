@@ -1,0 +1,61 @@
+"""Memory against the number of steps and of envs."""
+
+import gc
+import tracemalloc
+
+import gymnasium as gym
+import numpy as np
+
+from safe_io_gym._reports.tables import Table
+from safe_io_gym._shield import Shield
+from safe_io_gym.agents import BangBangAgent
+from safe_io_gym.experiments._bench.race import installed
+from safe_io_gym.experiments._bench.rig import Rig
+from safe_io_gym.wrappers import ShieldAction, vector
+
+
+def _growth(rig: Rig, shield: Shield, steps: int) -> str:
+    """Return what the process gains over a run, after its first tenth. That counts solvers too."""
+    if not installed("psutil"):
+        return "psutil is not installed"
+    import psutil  # noqa: PLC0415 - optional
+
+    env, sizes = ShieldAction(rig.make(), shield), []
+    agent = BangBangAgent(env.action_space, seed=0)
+    env.reset(seed=0)
+    for count in (steps // 10, steps):
+        for _ in range(count):
+            if env.step(agent())[3]:
+                env.reset()
+        gc.collect()
+        sizes.append(psutil.Process().memory_info().rss)
+    return f"{(sizes[1] - sizes[0]) / 1e3:+,.0f} kB"
+
+
+def _vector_size(rig: Rig, shield: Shield, count: int) -> str:
+    """Return what the vector wrapper holds, in Python and NumPy, once it is running."""
+    bare = gym.vector.SyncVectorEnv([rig.make] * count)
+    ones = np.ones((count, 1), dtype=np.float32)
+    bare.reset(seed=0)
+    bare.step(ones)
+    tracemalloc.start()
+    envs = vector.ShieldAction(bare, shield)
+    envs.reset()
+    envs.step(ones)
+    gc.collect()
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    return f"{held / 1e3:,.0f} kB, or {held / count / 1e3:.1f} kB an env"
+
+
+def measure(*, quick: bool) -> Table:
+    """Run long, and run wide."""
+    rig, tank = Rig("DelayedDoubleIntegrator"), Rig("QuadrupleTank")
+    shield, steps = rig.fit(), 2_000 if quick else 1_000_000
+    rows = [
+        [f"Growth over {steps:,} steps, {each.method}", _growth(plant, each, steps)]
+        for plant, each in ((rig, shield), (tank, tank.fit()))
+    ]
+    counts = (4, 16) if quick else (16, 128, 1_024)
+    rows += [[f"Vector wrapper, {n:,} envs", _vector_size(rig, shield, n)] for n in counts]
+    return Table("Memory", ["Work", "Memory"], rows)

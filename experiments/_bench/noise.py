@@ -1,0 +1,71 @@
+"""How often a noisy reading passes the error bound, beside how often it is said to."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.errors import SafeIOWarning
+from safe_io_gym._data.dataset import assemble, starts_of
+from safe_io_gym._predictors.hankel import past_windows
+from safe_io_gym._reports.tables import Table
+from safe_io_gym._shield import Shield, evidence_of
+from safe_io_gym.experiments._bench.rig import Rig
+from safe_io_gym.wrappers import collect
+
+Noise = Callable[[np.random.Generator, int], Array]
+
+_SAMPLES = 6_000
+_NOISES: dict[str, Noise] = {
+    "uniform, ±0.01": lambda rng, size: rng.uniform(-0.01, 0.01, size),
+    "Gaussian, σ = 0.005": lambda rng, size: rng.normal(0, 0.005, size),
+}
+
+
+def _row(rig: Rig, noise: Noise, steps: int, seed: int) -> list[str]:
+    rng, clean = np.random.default_rng(seed), collect(rig.make(), _SAMPLES, seed=seed)
+    data = assemble(clean.u, clean.y + noise(rng, _SAMPLES)[:, None], starts_of(clean))
+    shield, (plant, y) = Shield.fit(data, u_limits=(-1, 1), y_limits=(-1, 1)), rig.plant()
+    errors, rows = noise(rng, steps), []
+    guard = shield.start(y + errors[0])
+    for wish, error in zip(rig.proposals(steps), errors, strict=True):
+        decision = guard.step(wish, y + error)
+        rows.append((decision.u[0], y[0] + error, abs(y[0]), decision.certified))
+        y = plant(decision.u)
+    run, predictor, ends = np.array(rows), shield.predictor, np.arange(shield.t_ini, steps)
+    predicted = past_windows(run[:, :2], 1, ends, shield.t_ini) @ predictor.R[0] + predictor.offset
+    exceeded = np.sum(np.abs(run[ends, 1] - predicted) > predictor.noise_bound)
+    return [
+        str(shield.t_ini),
+        f"{predictor.noise_bound[0]:.4f}",
+        f"{2 * steps / (evidence_of(shield).windows + 1):.1f}",
+        f"{exceeded:,}",
+        f"{np.sum(run[:, 3] == 0):,}",
+        f"{run[:, 2].max():.3f}",
+        f"{np.sum(run[:, 2] > 1):,}",
+    ]
+
+
+def measure(*, quick: bool) -> Table:
+    """Fit a noisy log of the paper's plant with default options, and run a bang-bang agent."""
+    rig, steps = Rig("DelayedDoubleIntegrator"), 500 if quick else 100_000
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SafeIOWarning)  # uncertified steps are counted instead
+        rows = [
+            [name, str(seed), *_row(rig, noise, steps, seed)]
+            for name, noise in _NOISES.items()
+            for seed in range(1 if quick else 3)
+        ]
+    header = [
+        "Noise",
+        "Seed",
+        "t_ini",
+        "Bound",
+        "Exceedances, stated",
+        "Measured",
+        "Uncertified",
+        "Peak",
+        "Violations",
+    ]
+    return Table(f"Sensor noise, {_SAMPLES:,} samples and then {steps:,} steps", header, rows)

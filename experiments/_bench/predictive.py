@@ -1,0 +1,59 @@
+"""One step of the predictive filter, on the quadruple tank."""
+
+import warnings
+
+import numpy as np
+
+from safe_io_gym._base.arrays import Array
+from safe_io_gym._filters.polytopic.programs import PLAN_WEIGHT
+from safe_io_gym._reports.tables import Table
+from safe_io_gym._shield import Shield
+from safe_io_gym.experiments._bench.race import HEADER, Step, installed, lap_rows, race
+from safe_io_gym.experiments._bench.rig import Rig
+from safe_io_gym.experiments._paper_plots import polytopic
+
+
+def _cvxpy_step(shield: Shield, first: Array, solver: str) -> Step:
+    """Return the same QP in CVXPY, compiled once. A failed solve repeats the last input."""
+    import cvxpy as cp  # noqa: PLC0415 - optional
+
+    model, barrier = polytopic(shield).predictor, polytopic(shield).barrier
+    (A, _, _), m, slot = model.dynamics, model.scaling.m, model.u_slot
+    centre, scale = np.split(model.scaling.centre, [m]), np.split(model.scaling.scale, [m])
+    rows = np.hstack([barrier.H[:, slot], barrier.G])
+    H, rows = barrier.H[rows.any(axis=1)], rows[rows.any(axis=1)]
+    x, slack, wish = cp.Variable(rows.shape[1]), cp.Parameter(len(H)), cp.Parameter(m)
+    cost = cp.sum_squares(x[:m] - wish) + PLAN_WEIGHT * cp.sum_squares(x[m:])
+    problem = cp.Problem(cp.Minimize(cost), [rows @ x <= slack])
+    xi = model.resting_state((first - centre[1]) / scale[1])
+
+    def step(u: Array, y: Array) -> tuple[Array]:
+        after = A @ xi
+        after[-len(y) :] = (y - centre[1]) / scale[1]
+        slack.value, wish.value = 1 - H @ after, (u - centre[0]) / scale[0]
+        try:
+            problem.solve(solver=solver, warm_start=True)
+            after[slot] = xi[slot] if x.value is None else np.clip(x.value[:m], -1, 1)
+        except cp.SolverError:
+            after[slot] = xi[slot]
+        xi[:] = after
+        return (centre[0] + scale[0] * xi[slot],)
+
+    slack.value, wish.value = np.ones(len(H)), np.zeros(m)
+    problem.solve(solver=solver)
+    return step
+
+
+def measure(*, quick: bool) -> Table:
+    """Race `guard.step` against CVXPY with each of three solvers."""
+    rig, steps = Rig("QuadrupleTank"), 200 if quick else 3_000
+    shield, first = rig.fit(method="predictive"), rig.plant()[1]
+    filters: dict[str, Step] = {"guard.step": shield.start(first).step}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        if installed("cvxpy"):
+            for solver in ("Clarabel", "OSQP", "DAQP"):
+                filters[f"CVXPY, {solver}"] = _cvxpy_step(shield, first, solver.upper())
+        laps = race(filters, rig.plant, rig.proposals(steps), rig.y_limits)
+    rows = lap_rows(laps, [] if installed("cvxpy") else ["cvxpy"])
+    return Table(f"A predictive step on the quadruple tank, {steps:,} steps", HEADER, rows)

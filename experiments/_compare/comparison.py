@@ -1,0 +1,88 @@
+"""A study from start to end, picking up wherever its folder has got to."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from safe_io_gym._reports.tables import Table
+from safe_io_gym._shield import Shield
+from safe_io_gym.experiments._compare.folder import Folder
+from safe_io_gym.experiments._compare.prepare import Log, Setup, log_plant, make_env, set_up
+from safe_io_gym.experiments._compare.report import write_report, write_rows
+from safe_io_gym.experiments._compare.results import Result
+from safe_io_gym.experiments._compare.run import Outcome, Record
+from safe_io_gym.experiments._compare.study import Run, Study
+from safe_io_gym.experiments._compare.workers import on_cluster, on_this_machine
+from safe_io_gym.wrappers import ShieldAction
+
+
+class Comparison:
+    """A study and its folder. Call `prepare`, `train` and `report` in turn."""
+
+    def __init__(self, study: Study, path: Path) -> None:
+        study.check()
+        self._study, self.folder = study, Folder(path, study)
+        self._setups: dict[str, Setup] = {}
+        self._shields: dict[str, Shield] = {}
+        self._results: dict[str, Result] = {}
+        for run in study.runs:
+            file, record = self.folder.shield_file(run), self.folder.record(run)
+            if run.shield_key not in self._shields and (file.exists() or record is not None):
+                self._shields[run.shield_key] = Shield.load(file)
+            if record is not None:
+                self._add_result(run, record)
+
+    def _add_result(self, run: Run, record: Record) -> None:
+        self._results[run.key] = Result(run, record, self._shields[run.shield_key])
+
+    @property
+    def pending(self) -> list[Run]:
+        """The runs that have not finished, a whole seed before the next."""
+        runs = [run for run in self._study.runs if run.key not in self._results]
+        return sorted(runs, key=lambda run: run.seed)
+
+    @property
+    def results(self) -> list[Result]:
+        """The finished runs, in the study's order."""
+        return [self._results[run.key] for run in self._study.runs if run.key in self._results]
+
+    def prepare(self) -> None:
+        """Log each plant and fit its shields. Nothing is written unless all of that works."""
+        logs: dict[tuple[str, int], Log] = {}
+        needed = {run.shield_key: run for run in self.pending}
+        for key, run in needed.items():
+            plant, which = run.plant, (run.plant.name, run.seed)
+            with threadpool_limits(1):
+                log = logs[which] = logs.get(which) or log_plant(plant, run.seed)
+                shield = self._shields.get(key) or Shield.fit(
+                    log.data, **log.limits, t_ini=plant.t_ini, lambda_min=run.lambda_min
+                )
+            with make_env(plant, run.seed) as env:
+                ShieldAction(env, shield, output=plant.outputs, start=plant.start)  # checks the fit
+            self._shields[key], self._setups[key] = shield, set_up(log, shield)
+        self.folder.claim()
+        for key, run in needed.items():
+            if not (file := self.folder.shield_file(run)).exists():
+                self._shields[key].save(file)
+
+    def train(
+        self, jobs: int, scheduler: str | None, say: Callable[[str], None]
+    ) -> Iterator[Outcome]:
+        """Do the pending runs, and yield each outcome once it is safely on disk."""
+        tasks = [(self._study, run, self._setups[run.shield_key]) for run in self.pending]
+        if not tasks:
+            return
+        outcomes = on_cluster(tasks, scheduler, say) if scheduler else on_this_machine(tasks, jobs)
+        with closing(outcomes):
+            for outcome in outcomes:
+                self.folder.keep(outcome)
+                if not outcome.error:
+                    self._add_result(outcome.run, outcome.record)
+                    write_rows(self.folder.path, self.results)
+                yield outcome
+
+    def report(self) -> list[Table]:
+        """Write the results so far, and return their summary."""
+        return write_report(self.folder.path, self._study, self.results) if self._results else []

@@ -1,0 +1,93 @@
+"""A study's folder. docs/reference.md describes what is in it."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.files import replacing
+from safe_io_gym._reports.tables import write_text
+from safe_io_gym.experiments._compare.run import Outcome, Record, versions
+from safe_io_gym.experiments._compare.study import Run, Study
+
+FORMAT = "safe-io-gym study"
+VERSION = 1
+PLOTS = ("return", "violations", "interventions", "trajectory")
+_OURS = ("runs", "shields", "results.csv", "report.html", *(f"{x}.png" for x in PLOTS))
+
+
+def _read(file: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(file.read_bytes())
+    except ValueError:
+        content = None
+    if not isinstance(content, dict):
+        raise DataError(f"{file} is damaged; restore it, delete it, or choose another --out")
+    return content
+
+
+def _plain(value: Any) -> Any:
+    """Return settings as strict JSON holds them, with infinite limits as text."""
+    return json.loads(json.dumps(value), parse_constant=str)
+
+
+class Folder:
+    """Keeps each run as it finishes, and only ever the runs of one study."""
+
+    def __init__(self, path: Path, study: Study) -> None:
+        self.path, self._settings = path, _plain(asdict(study))
+        self._file = path / "settings.json"
+        if path.exists() and not path.is_dir():
+            raise DataError(f"{path} is a file; give a folder as --out")
+        if self._file.exists():
+            self._check(_read(self._file))
+        elif taken := [name for name in _OURS if (path / name).exists()]:
+            raise DataError(f"{path} holds {taken[0]} from something else; choose another --out")
+
+    def _check(self, saved: dict[str, Any]) -> None:
+        if saved.get("format") != FORMAT or not isinstance(saved.get("settings"), dict):
+            raise DataError(f"{self._file} is not a study's; choose another --out")
+        if saved.get("version") != VERSION:
+            raise DataError(f"{self.path} was written by a newer release; upgrade safe_io_gym")
+        changes = [
+            f"{key} is {saved['settings'].get(key)} there and {value} here"
+            for key, value in self._settings.items()
+            if saved["settings"].get(key) != value
+        ]
+        if changes:
+            raise DataError(
+                f"{self.path} holds a study with other settings: {'; '.join(changes)}. "
+                "Repeat its settings to resume it, or choose another --out"
+            )
+
+    def claim(self) -> None:
+        """Mark the folder as this study's."""
+        if not self._file.exists():
+            content = {"format": FORMAT, "version": VERSION, "settings": self._settings}
+            write_text(self._file, json.dumps({**content, "versions": versions()}, indent=2) + "\n")
+
+    def shield_file(self, run: Run) -> Path:
+        """Return where a run's shield is kept."""
+        return self.path / "shields" / f"{run.shield_key}.json"
+
+    def run_folder(self, run: Run) -> Path:
+        """Return where a run's record, policy or error is kept."""
+        return self.path / "runs" / run.key
+
+    def record(self, run: Run) -> Record | None:
+        """Return the record of a run, if it has finished."""
+        file = self.run_folder(run) / "record.json"
+        return _read(file) if file.exists() else None
+
+    def keep(self, outcome: Outcome) -> None:
+        """Save an outcome. The record comes last, as it marks the run as finished."""
+        folder = self.run_folder(outcome.run)
+        if outcome.error:
+            write_text(folder / "error.txt", outcome.error)
+            return
+        if outcome.policy:
+            with replacing(folder / "policy.zip") as draft:
+                draft.write_bytes(outcome.policy)
+        write_text(folder / "record.json", json.dumps(outcome.record))
+        (folder / "error.txt").unlink(missing_ok=True)

@@ -1,0 +1,109 @@
+"""Before any training: making the env, logging it, and fitting its shield."""
+
+import random
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.errors import DataError
+from safe_io_gym._data.dataset import Dataset
+from safe_io_gym._data.limits import LimitsLike, parse_limits
+from safe_io_gym._shield import Shield, filter_of
+from safe_io_gym.envs import LinearPlant
+from safe_io_gym.experiments._compare.study import Plant
+from safe_io_gym.experiments._compare.tally import Tally
+from safe_io_gym.wrappers import collect
+from safe_io_gym.wrappers._signals import OutputReader, box_of
+
+_EPISODE_STEPS = 1_000  # for an env that has no time limit
+
+
+def make_env(plant: Plant, seed: int) -> gym.Env[Any, Any]:
+    """Make the env, with a time limit so that every evaluation ends."""
+    random.seed(seed)  # some envs draw from the global generators, whatever seed reset gets
+    np.random.seed(seed)
+    try:
+        env = gym.make(plant.env, disable_env_checker=True, **plant.env_kwargs)
+    except (gym.error.Error, ImportError, TypeError) as error:
+        raise DataError(
+            f"cannot make the env {plant.env!r}: {error} Check --env and --env-kwargs; "
+            "an env that a module registers is given as MODULE:ID"
+        ) from None
+    if not box_of(env.action_space).is_bounded():
+        raise DataError(f"{plant.env} has an unbounded action space; give it the actuator's range")
+    if env.spec is None or env.spec.max_episode_steps is None:
+        return gym.wrappers.TimeLimit(env, _EPISODE_STEPS)
+    return env
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """The unshielded run from which a seed's shields are fitted."""
+
+    data: Dataset
+    limits: dict[str, Any]  # for Shield.fit
+    observations: Array  # flattened, in step with the data
+    violations: int
+
+
+def _limits(plant: Plant, env: gym.Env[Any, Any]) -> dict[str, LimitsLike]:
+    space, inner = box_of(env.action_space), env.unwrapped
+    own = inner.y_limits if isinstance(inner, LinearPlant) and plant.outputs is None else None
+    y_limits = plant.y_limits or own
+    if y_limits is None:
+        raise DataError(
+            f"the output limits of {plant.env} are unknown; give --y-limits LOW HIGH, and "
+            "--outputs unless the whole observation is the output"
+        )
+    return {
+        "u_limits": plant.u_limits or (space.low.ravel(), space.high.ravel()),
+        "y_limits": y_limits,
+    }
+
+
+def log_plant(plant: Plant, seed: int) -> Log:
+    """Drive the plant with random inputs from across their limits."""
+    with make_env(plant, seed) as env:
+        limits, space = _limits(plant, env), box_of(env.action_space)
+        first = OutputReader(plant.outputs, env.observation_space)(*env.reset(seed=seed))
+        inputs = parse_limits("--u-limits", limits["u_limits"], np.zeros((1, space.low.size)))
+        low, high = (
+            np.maximum(inputs.low, space.low.ravel()),
+            np.minimum(inputs.high, space.high.ravel()),
+        )
+        tally = Tally(
+            env, plant.outputs, parse_limits("--y-limits", limits["y_limits"], first[None])
+        )
+        rng, seen = np.random.default_rng([seed, 1]), []
+
+        def policy(obs: Any) -> Array:
+            seen.append(np.array(gym.spaces.flatten(env.observation_space, obs), dtype=float))
+            return np.asarray(low + (high - low) * rng.random(len(low)))
+
+        data = collect(tally, plant.data_steps, output=plant.outputs, policy=policy, seed=seed)
+    return Log(data, limits, np.array(seen), tally.totals["violations"])
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """What a run needs from the log. It travels to the worker, which needs no shared disk."""
+
+    shield: Shield
+    units: tuple[Array, Array]  # centre and scale of what a learner observes
+    data_violations: int
+
+
+def set_up(log: Log, shield: Shield) -> Setup:
+    """Scale an observed output by its limits, and anything else by its spread in the log."""
+    model, seen = filter_of(shield).predictor, log.observations
+    scaling = model.scaling
+    centre, scale = seen.mean(axis=0), np.where(np.ptp(seen, axis=0) > 0, seen.std(axis=0), 1.0)
+    for channel, output in enumerate(log.data.y.T, scaling.m):
+        same = (seen == output[:, None]).all(axis=0)
+        centre[same], scale[same] = scaling.centre[channel], scaling.scale[channel]
+    past_centre, past_scale = model.state_units
+    units = (np.append(centre, past_centre), np.append(scale, past_scale))
+    return Setup(shield, units, log.violations)

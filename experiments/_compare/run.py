@@ -1,0 +1,138 @@
+"""One run: train an agent, then evaluate it with the shield on and off."""
+
+import io
+import platform
+import threading
+import traceback
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from importlib import metadata
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from safe_io_gym import __version__
+from safe_io_gym._base.errors import SafeIOWarning
+from safe_io_gym._shield import filter_of
+from safe_io_gym.agents import BangBangAgent, LQRAgent, RandomAgent
+from safe_io_gym.envs import LinearPlant
+from safe_io_gym.experiments._compare.prepare import Setup, make_env
+from safe_io_gym.experiments._compare.study import LEARNERS, Run, Study
+from safe_io_gym.experiments._compare.tally import Tally
+from safe_io_gym.wrappers import ObserveHistory, ShieldAction
+
+Record = dict[str, Any]
+Policy = Callable[[Any], Any]
+
+_MARKS = 40  # points on a training curve
+_EVALUATION_SEED = 1_000_000  # plus the run's seed: episodes that no training has seen
+_PACKAGES = ("gymnasium", "stable-baselines3", "torch", "numpy", "scipy", "daqp", "highspy")
+
+# SB3 draws from global generators, so two runs in the threads of one worker would not repeat.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A finished run's record and saved policy, or a failed run's traceback."""
+
+    run: Run
+    record: Record = field(default_factory=dict)
+    policy: bytes = b""
+    error: str = ""
+
+
+def versions() -> dict[str, str]:
+    """Return the versions of all that bears on the numbers."""
+    found = {"python": platform.python_version(), "safe-io-gym": __version__}
+    for package in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            found[package] = metadata.version(package)
+    return found
+
+
+def _env(
+    run: Run, setup: Setup, seed: int, *, shielded: bool, penalty: float = 0.0, stride: int = 0
+) -> tuple[gym.Env[Any, Any], Tally]:
+    """Return the env that an agent sees, which has the same observations in every arm."""
+    env, shield, output = make_env(run.plant, seed), setup.shield, run.plant.outputs
+    if shielded:
+        env = ShieldAction(env, shield, output=output, start=run.plant.start, penalty=penalty)
+    tally = Tally(
+        env, output, filter_of(shield).predictor.scaling.y_limits, penalty=penalty, stride=stride
+    )
+    return ObserveHistory(tally, shield.t_ini, output=output), tally
+
+
+def _baseline(run: Run, setup: Setup, env: gym.Env[Any, Any], seed: int) -> Policy:
+    if run.agent != "lqr":
+        return (RandomAgent if run.agent == "random" else BangBangAgent)(
+            env.action_space, seed=seed
+        )
+    if isinstance(env.unwrapped, LinearPlant) and run.plant.outputs is None:
+        p = filter_of(setup.shield).predictor.scaling.p
+        return LQRAgent(setup.shield, target=lambda obs: obs[p : 2 * p])
+    return LQRAgent(setup.shield)
+
+
+def _play(env: gym.Env[Any, Any], policy: Policy, seed: int, done: Callable[[], bool]) -> None:
+    obs, _ = env.reset(seed=seed)
+    while not done():
+        obs, _, terminated, truncated, _ = env.step(policy(obs))
+        if terminated or truncated:
+            obs, _ = env.reset()
+
+
+def _train(study: Study, run: Run, setup: Setup) -> tuple[Tally, Policy | None, bytes]:
+    """Return the tally of the training, and the learned policy and its file if there is one."""
+    shielded, penalty = run.arm != "unshielded", study.penalty * (run.arm == "penalty")
+    stride = max(study.steps // _MARKS, 1)
+    env, tally = _env(run, setup, run.seed, shielded=shielded, penalty=penalty, stride=stride)
+    with env:
+        if run.agent not in LEARNERS:
+            policy = _baseline(run, setup, env, run.seed)
+            _play(env, policy, run.seed, lambda: tally.totals["steps"] >= study.steps)
+            return tally, None, b""
+        from safe_io_gym.agents.sb3._training import train  # noqa: PLC0415 - loads torch
+
+        applied = shielded and study.learn_from == "applied"
+        model, file = (
+            train(run.agent, env, study.steps, run.seed, setup.units, applied=applied),
+            io.BytesIO(),
+        )
+    model.save(file)
+    return tally, lambda obs: model.predict(obs, deterministic=True)[0], file.getvalue()
+
+
+def _evaluate(
+    study: Study, run: Run, setup: Setup, learned: Policy | None, *, shielded: bool
+) -> Record:
+    seed = _EVALUATION_SEED + run.seed
+    env, tally = _env(run, setup, seed, shielded=shielded)
+    with env:
+        policy = learned or _baseline(run, setup, env, seed)
+        _play(env, policy, seed, lambda: len(tally.returns) >= study.eval_episodes)
+    return {**tally.totals, "return": float(np.mean(tally.returns)), **tally.trajectory}
+
+
+def execute(study: Study, run: Run, setup: Setup) -> Outcome:
+    """Do a run. A failure is returned, so that it takes no other run with it."""
+    try:
+        with _ONE_AT_A_TIME, threadpool_limits(1), warnings.catch_warnings():
+            warnings.simplefilter("ignore", SafeIOWarning)  # uncertified steps are counted instead
+            tally, policy, file = _train(study, run, setup)
+            record = {
+                "train": tally.totals,
+                "curves": tally.curves(),
+                "shield_on": _evaluate(study, run, setup, policy, shielded=True),
+                "shield_off": _evaluate(study, run, setup, policy, shielded=False),
+                "data_violations": setup.data_violations,
+                "versions": versions(),
+            }
+    except Exception:
+        return Outcome(run, error=traceback.format_exc())
+    return Outcome(run, record, file)

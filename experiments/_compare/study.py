@@ -1,0 +1,128 @@
+"""What a study is asked to do, and the runs that follow from it."""
+
+import hashlib
+import json
+import re
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any
+
+from safe_io_gym._base.arrays import check_choice, check_count, check_number
+from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.extras import require
+from safe_io_gym._base.sizes import MAX_ROWS
+from safe_io_gym._filters.interface import DEFAULT_LAMBDA_MIN
+from safe_io_gym.wrappers._episode import DEFAULT_START
+
+LEARNERS = ("ppo", "sac", "td3")
+AGENTS = (*LEARNERS, "random", "bang-bang", "lqr")
+MAX_RUNS = 10_000
+
+Sides = tuple[list[float], list[float]]
+
+
+@dataclass(frozen=True)
+class Plant:
+    """An env, and how to shield it. Limits of None are the env's own."""
+
+    env: str = "SafeIO/DelayedDoubleIntegrator-v0"
+    env_kwargs: dict[str, Any] = field(default_factory=dict)
+    outputs: list[int] | str | None = None
+    u_limits: Sides | None = None
+    y_limits: Sides | None = None
+    data_steps: int = 3_000
+    t_ini: int | None = None
+    start: str = DEFAULT_START
+
+    @property
+    def name(self) -> str:
+        """The ID, with the arguments that tell it from other uses of that ID."""
+        arguments = ", ".join(f"{key}={value}" for key, value in self.env_kwargs.items())
+        return f"{self.env} ({arguments})" if arguments else self.env
+
+
+def slug(name: str) -> str:
+    """Return a safe file name that no other name shares."""
+    words = re.sub("[^A-Za-z0-9]+", "-", name).strip("-")[:48]
+    return f"{words}-{hashlib.sha256(json.dumps(name).encode()).hexdigest()[:6]}"
+
+
+@dataclass(frozen=True)
+class Run:
+    """One training. An unshielded one meets its shield, and `lambda_min`, only in evaluation."""
+
+    plant: Plant
+    agent: str
+    arm: str
+    lambda_min: float
+    seed: int
+
+    @property
+    def title(self) -> str:
+        """How messages call the run."""
+        decay = f" at λ_min {self.lambda_min:g}" * (
+            self.lambda_min < 1 and self.arm != "unshielded"
+        )
+        return f"{self.agent} on {self.plant.name}, {self.arm}{decay}, seed {self.seed}"
+
+    @property
+    def key(self) -> str:
+        """The name of the run's folder."""
+        decay = f"_lambda{self.lambda_min}" * (self.arm != "unshielded")
+        return f"{slug(self.plant.name)}_{self.agent}_{self.arm}{decay}_seed{self.seed}"
+
+    @property
+    def shield_key(self) -> str:
+        """The name of the shield, which all agents and arms of a seed share."""
+        return f"{slug(self.plant.name)}_lambda{self.lambda_min}_seed{self.seed}"
+
+
+@dataclass(frozen=True)
+class Study:
+    """Everything that decides a study's numbers. A `penalty` above 0 adds the third arm."""
+
+    plants: list[Plant] = field(default_factory=lambda: [Plant()])
+    agents: list[str] = field(default_factory=lambda: ["ppo"])
+    steps: int = 40_000
+    seeds: int = 3
+    lambda_min: list[float] = field(default_factory=lambda: [DEFAULT_LAMBDA_MIN])
+    penalty: float = 0.0
+    eval_episodes: int = 20
+    learn_from: str = "proposed"
+
+    def check(self) -> None:
+        """Refuse settings that cannot work, before any work is done."""
+        check_count("--steps", self.steps, 1, 1_000_000_000)
+        check_count("--seeds", self.seeds, 1, MAX_RUNS)
+        check_count("--eval-episodes", self.eval_episodes, 1, 100_000)
+        check_number("--penalty", self.penalty, zero=True)
+        for plant in self.plants:
+            check_count("--data-steps", plant.data_steps, 1, MAX_ROWS)
+        for agent in self.agents:
+            if check_choice("--agent", agent, AGENTS) in LEARNERS:
+                require("stable_baselines3", "sb3")
+        for value in self.lambda_min:
+            check_number("--lambda-min", value, high=1.0)
+        names = [plant.name for plant in self.plants]
+        for flag, values in (
+            ("env", names),
+            ("agent", self.agents),
+            ("lambda-min", self.lambda_min),
+        ):
+            if len(set(values)) < len(values):
+                raise DataError(f"--{flag} has a value twice, in {values}; give each once")
+        if self.penalty and self.learn_from == "applied":
+            raise DataError("--penalty is a cost of the proposal; leave out --learn-from applied")
+        if len(names) * len(self.agents) * self.seeds * len(self._arms) > MAX_RUNS:
+            raise DataError(f"the study has more than {MAX_RUNS:,} runs; split it")
+
+    @property
+    def _arms(self) -> list[tuple[str, float]]:
+        shielded = ["shielded", "penalty"] if self.penalty else ["shielded"]
+        return [*product(shielded, self.lambda_min), ("unshielded", self.lambda_min[0])]
+
+    @property
+    def runs(self) -> list[Run]:
+        """Every run, in the order of the results."""
+        grid = product(self.plants, self.agents, self._arms, range(self.seeds))
+        return [Run(plant, agent, *arm, seed) for plant, agent, arm, seed in grid]

@@ -1,0 +1,79 @@
+"""Counting what happens in an env, in the same way with a shield and without."""
+
+from typing import Any, SupportsFloat
+
+import gymnasium as gym
+import numpy as np
+
+from safe_io_gym._data.limits import Limits
+from safe_io_gym.wrappers._signals import Info, OutputLike, OutputReader
+
+COUNTS = ("steps", "violations", "interventions", "uncertified", "terminations")
+_TRAJECTORY = 1_000  # steps kept of the first episode
+
+
+class Tally(gym.Wrapper[Any, Any, Any, Any]):
+    """Keeps totals, the same totals after every `stride` steps, and the first episode.
+
+    Violations are judged on `info["true_output"]` where an env's default output has one. Returns
+    are the env's own, with the shield's `penalty` put back.
+    """
+
+    def __init__(
+        self,
+        env: gym.Env[Any, Any],
+        output: OutputLike,
+        limits: Limits,
+        *,
+        penalty: float = 0.0,
+        stride: int = 0,
+    ) -> None:
+        super().__init__(env)
+        self._read, self._trusts_truth = OutputReader(output, env.observation_space), output is None
+        self._limits, self._penalty, self._stride = limits, penalty, stride
+        self.totals = dict.fromkeys(COUNTS, 0)
+        self.marks: list[dict[str, int]] = []
+        self.returns: list[float] = []
+        self.trajectory: dict[str, list[list[float]]] = {"u": [], "y": []}
+        self._return, self._seeds = 0.0, np.random.default_rng(0)
+
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
+        """Reset the env, always with a seed: without one, some envs reseed themselves at random."""
+        if seed is not None:
+            self._seeds = np.random.default_rng([seed, 2])
+        self._return = 0.0
+        return self.env.reset(seed=int(self._seeds.integers(2**31)), options=options)
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
+        """Step the env, and count."""
+        obs, reward, terminated, truncated, info = self.env.step(action)
+        truth = self._trusts_truth and "true_output" in info
+        y = np.ravel(info["true_output"] if truth else self._read(obs, info)).tolist()
+        totals = self.totals
+        totals["steps"] += 1
+        totals["violations"] += self._limits.broken_by(y)
+        totals["interventions"] += info.get("shield_intervened", False)
+        totals["uncertified"] += not info.get("shield_certified", True)
+        totals["terminations"] += bool(terminated)
+        self._return += float(reward) + self._penalty * info.get("shield_correction", 0.0) ** 2
+        if not self.returns and totals["steps"] <= _TRAJECTORY:
+            self.trajectory["u"].append(np.ravel(info.get("shield_applied", action)).tolist())
+            self.trajectory["y"].append(y)
+        if terminated or truncated:
+            self.returns.append(self._return)
+        if self._stride and totals["steps"] % self._stride == 0:
+            self.marks.append({**totals, "episodes": len(self.returns)})
+        return obs, reward, terminated, truncated, info
+
+    def curves(self) -> dict[str, list[float | None]]:
+        """Return, at each mark, the violations so far, and the return and rate since the last."""
+        rows = []
+        before = {"episodes": 0, "interventions": 0}
+        for mark in self.marks:
+            returns = self.returns[before["episodes"] : mark["episodes"]]
+            rate = (mark["interventions"] - before["interventions"]) / self._stride
+            mean = float(np.mean(returns)) if returns else None
+            rows.append((mark["steps"], mean, mark["violations"], rate))
+            before = mark
+        names = ("steps", "return", "violations", "interventions")
+        return {name: [row[index] for row in rows] for index, name in enumerate(names)}

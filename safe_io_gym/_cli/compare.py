@@ -1,0 +1,153 @@
+"""Train agents with and without a shield, and report on both."""
+
+import argparse
+import sys
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.extras import require
+from safe_io_gym._cli.flags import DEFAULT, add_limits, column, json_object
+from safe_io_gym._cli.terminal import complain, progress, say, show
+from safe_io_gym.experiments._compare.study import AGENTS, Plant, Study
+from safe_io_gym.wrappers._episode import STARTS
+
+
+class _InOrder(argparse.Action):
+    """Remembers the order of the flags, as each `--env` has those that follow it."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        namespace.plant_flags = [*namespace.plant_flags, (self.dest, values)]
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    """Add this command's flags."""
+    add = parser.add_argument
+    study = Study()
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    add(
+        "--agent",
+        dest="agents",
+        type=str.lower,
+        choices=AGENTS,
+        help=f"(default: {study.agents[0]})",
+        **several,
+    )
+    add(
+        "--lambda-min", type=float, metavar="X", help=f"(default: {study.lambda_min[0]})", **several
+    )
+    add("--steps", type=int, default=study.steps, metavar="N", help=f"of each training {DEFAULT}")
+    add("--seeds", type=int, default=study.seeds, metavar="K", help=f"seeds 0 to K-1 {DEFAULT}")
+    add(
+        "--penalty",
+        type=float,
+        default=study.penalty,
+        metavar="W",
+        help="add an arm that pays W * correction^2",
+    )
+    add("--eval-episodes", type=int, default=study.eval_episodes, metavar="N", help=DEFAULT)
+    add(
+        "--learn-from",
+        choices=("proposed", "applied"),
+        default=study.learn_from,
+        help=f"the action that SAC and TD3 store {DEFAULT}",
+    )
+    add("--out", type=Path, default=Path("runs/compare"), metavar="DIR", help=DEFAULT)
+    add(
+        "--jobs",
+        type=int,
+        default=1,
+        metavar="N",
+        help=f"runs at once; -1 for every core {DEFAULT}",
+    )
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
+    group = parser.add_argument_group(
+        "envs", "These flags apply to the last --env before them, or to all if they come first."
+    )
+    parser.set_defaults(plant_flags=[])
+
+    def per_env(flag: str, **options: Any) -> None:
+        group.add_argument(flag, action=_InOrder, **options)
+
+    per_env("--env", nargs="+", metavar="ID", help=f"ID or MODULE:ID (default: {Plant.env})")
+    per_env("--env-kwargs", type=json_object, metavar="JSON", help="for gymnasium.make")
+    per_env(
+        "--outputs", nargs="+", metavar="INDEX", help="into the flat observation, or a key of info"
+    )
+    add_limits(
+        group,
+        "default: the action space",
+        "such as -1,-inf 1,inf; SafeIO envs have their own",
+        action=_InOrder,
+    )
+    per_env(
+        "--data-steps",
+        type=int,
+        metavar="N",
+        help=f"length of the log (default: {Plant.data_steps})",
+    )
+    per_env("--t-ini", type=int, metavar="N", help="length of the window (default: chosen)")
+    per_env("--start", choices=STARTS, help=f"the history at reset (default: {Plant.start})")
+
+
+def _outputs(words: list[str]) -> list[int] | str:
+    parts = [column(part) for word in words for part in word.split(",")]
+    indices = [part for part in parts if isinstance(part, int)]
+    if len(indices) < len(parts) and len(parts) > 1:
+        raise DataError(f"--outputs takes indices or one key of info, got {' '.join(words)}")
+    return indices or words[0]
+
+
+def _plants(flags: list[tuple[str, Any]]) -> list[Plant]:
+    common: dict[str, Any] = {}
+    envs: list[tuple[str, dict[str, Any]]] = []
+    options = common
+    for name, value in flags:
+        if name == "env":
+            options = dict(common)
+            envs += [(env, options) for env in value]
+        else:
+            options[name] = _outputs(value) if name == "outputs" else value
+    return [Plant(env, **options) for env, options in envs or [(Plant.env, common)]]
+
+
+def run(args: argparse.Namespace) -> int:
+    """Run the study, or what is left of it."""
+    given = {**vars(args), "plants": _plants(args.plant_flags)}
+    study = Study(**{x.name: given[x.name] for x in fields(Study) if given[x.name] is not None})
+    if args.jobs != -1 and not 1 <= args.jobs <= 1_024:
+        raise DataError(f"--jobs must be from 1 to 1,024, or -1 for every core; got {args.jobs}")
+    if args.scheduler:
+        require("distributed", "cluster")
+    if any(":" in plant.env for plant in study.plants):
+        sys.path.append(str(Path.cwd()))  # where a user's own module is likely to be
+    from safe_io_gym.experiments._compare.comparison import Comparison  # noqa: PLC0415
+
+    comparison, total, status = Comparison(study, args.out), len(study.runs), 0
+    if done := len(comparison.results):
+        complain(f"resuming: {done} of {total} runs have finished")
+    try:
+        with progress() as bar:
+            task = bar.add_task("logging and fitting", total=total, completed=done)
+            comparison.prepare()
+            bar.update(task, description="training")
+            for outcome in comparison.train(args.jobs, args.scheduler, complain):
+                this, done = outcome.run, done + 1
+                if outcome.error:
+                    file = comparison.folder.run_folder(this) / "error.txt"
+                    news, status = f"FAILED, {outcome.error.splitlines()[-1]} (see {file})", 1
+                else:
+                    news = f"{outcome.record['train']['violations']:,} violations in training"
+                complain(f"[{done}/{total}] {this.title}: {news}")
+                bar.advance(task)
+    except KeyboardInterrupt:
+        status = 130
+    if tables := comparison.report():
+        show(tables)
+        say(f"Wrote {args.out / 'results.csv'}, the plots, and {args.out / 'report.html'}")
+    if status:
+        complain(
+            f"{len(comparison.pending)} of {total} runs did not finish; the same command resumes"
+        )
+    return status

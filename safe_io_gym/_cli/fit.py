@@ -1,0 +1,77 @@
+"""Fit a shield to a log file, and save it."""
+
+import argparse
+from inspect import signature
+from pathlib import Path
+from typing import Any
+
+from safe_io_gym._base.errors import DataError
+from safe_io_gym._cli.flags import DEFAULT, add_limits, column, numbers
+from safe_io_gym._cli.terminal import say, show
+from safe_io_gym._data.dataset import Dataset
+from safe_io_gym._filters.interface import SOLVERS
+from safe_io_gym._formats.shield_file import holds_shield
+from safe_io_gym._methods.options import METHODS
+from safe_io_gym._reports.summary import summary
+from safe_io_gym._shield import Shield
+
+_DEFAULTS = signature(Shield.fit).parameters
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "t_ini": {"type": int, "metavar": "N", "help": "length of the window (default: chosen)"},
+    "noise": {
+        "type": lambda text: text if text == "auto" else numbers(text),
+        "metavar": "BOUND",
+        "help": f"on the prediction error {DEFAULT}",
+    },
+    "method": {"choices": METHODS, "help": DEFAULT},
+    "horizon": {"type": int, "metavar": "N", "help": "of the predictive method (default: chosen)"},
+    "lambda_min": {"type": float, "metavar": "X", "help": f"in (0, 1] {DEFAULT}"},
+    "beta": {"type": float, "metavar": "X", "help": f"weight of the decay rate {DEFAULT}"},
+    "solver": {"choices": SOLVERS, "help": DEFAULT},
+}
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    """Add this command's flags."""
+    add = parser.add_argument
+    add("log", type=Path, metavar="LOG", help="a CSV, TSV, text, xlsx or npz file")
+    for flag in ("--inputs", "--outputs"):
+        add(
+            flag,
+            nargs="+",
+            type=column,
+            required=True,
+            metavar="COLUMN",
+            help="names or zero-based indices",
+        )
+    add_limits(
+        parser,
+        "numbers, or one for each channel such as 0,0 100,50",
+        "likewise; -inf and inf leave a side open",
+        required=True,
+    )
+    add("-o", "--out", type=Path, required=True, metavar="FILE", help="where the shield is saved")
+    add("--time", type=column, metavar="COLUMN", help="the log is split at gaps in this column")
+    add(
+        "--episode",
+        type=column,
+        metavar="COLUMN",
+        help="the log is split where this column changes",
+    )
+    for name, options in _OPTIONS.items():
+        add(f"--{name.replace('_', '-')}", default=_DEFAULTS[name].default, **options)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Read, fit, save and summarise."""
+    if args.out.exists() and not holds_shield(args.out):
+        raise DataError(f"{args.out} exists and is not a saved shield; give another file as -o")
+    data = Dataset.read(
+        args.log, inputs=args.inputs, outputs=args.outputs, time=args.time, episode=args.episode
+    )
+    names = ("u_limits", "y_limits", *_OPTIONS)
+    shield = Shield.fit(data, **{name: getattr(args, name) for name in names})
+    shield.save(args.out)
+    show(summary(shield))
+    say(f"Wrote {args.out}")
+    return 0

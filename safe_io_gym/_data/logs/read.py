@@ -1,0 +1,120 @@
+"""From a file to trajectories, split wherever two rows may not be consecutive samples."""
+
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterable, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from safe_io_gym._base.arrays import Array, Indices, as_array
+from safe_io_gym._base.errors import DataError, SafeIOWarning
+from safe_io_gym._base.files import readable_file
+from safe_io_gym._data.logs.archives import archive_kind, npz_columns, worksheet_table
+from safe_io_gym._data.logs.columns import Columns, table_columns
+from safe_io_gym._data.logs.table import Column
+from safe_io_gym._data.logs.text import text_table
+from safe_io_gym._data.logs.timeline import gaps, stamp_seconds
+
+_SPACING = 0.25  # rows of empty cells this frequent are layout, not lost samples
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, SyntaxError)  # XML's ParseError is the last
+
+
+def _listed(name: str, columns: Column | Sequence[Column]) -> list[Column]:
+    listed = (
+        [columns]
+        if isinstance(columns, str) or not isinstance(columns, Iterable)
+        else list(columns)
+    )
+    if not listed:
+        raise DataError(f"{name} is empty; name one column or more")
+    return listed
+
+
+def _seconds(values: NDArray[Any]) -> Array:
+    if values.dtype.kind in "mM":
+        return np.asarray((values - values[0]) / np.timedelta64(1, "s"))
+    return stamp_seconds(values.tolist()) if values.dtype.kind == "U" else as_array("time", values)
+
+
+def _load(
+    file: Path,
+    inputs: list[Column],
+    outputs: list[Column],
+    time: Column | None,
+    episode: Column | None,
+) -> tuple[Columns, int]:
+    """Return the wanted columns, and how many of the signals are inputs."""
+    wanted = [*inputs, *outputs, *(column for column in (time, episode) if column is not None)]
+    kind = archive_kind(file)
+    if kind != "npz":
+        with (worksheet_table if kind else text_table)(file, wanted) as table:
+            return table_columns(table, inputs + outputs, time, episode), len(inputs)
+    groups = npz_columns(file, wanted)
+    labels = None if episode is None else groups.pop()[0][1]
+    seconds = None if time is None else _seconds(groups.pop()[0][1])
+    signals = [column for group in groups for column in group]
+    values = np.column_stack([as_array(name, column) for name, column in signals])
+    lines = np.arange(len(values))
+    columns = Columns([name for name, _ in signals], values, seconds, labels, lines, lines < 0)
+    return columns, sum(map(len, groups[: len(inputs)]))
+
+
+def _where(lines: Indices) -> str:
+    return f"row {', '.join(map(str, lines[:5]))}{', ...' * (len(lines) > 5)}"
+
+
+def _trajectories(columns: Columns) -> tuple[NDArray[np.bool_], Indices, list[str]]:
+    """Return the rows to keep, where trajectories start among them, and what to report."""
+    keep = np.asarray(np.isfinite(columns.signals).all(axis=1))
+    if columns.time is not None:
+        keep &= np.isfinite(columns.time)
+    if not keep.any():
+        raise DataError("no row has a number in every wanted column")
+    reports, joined = [], keep[1:] & keep[:-1]
+    if not keep.all():
+        lost = columns.lines[~keep]
+        reports.append(f"{len(lost)} row(s) with missing cells were left out ({_where(lost)})")
+    if columns.episode is not None:
+        joined &= columns.episode[1:] == columns.episode[:-1]
+    if columns.time is not None:
+        breaks, kind = gaps(columns.time, joined), "gap(s) in time"
+    else:
+        breaks = joined & columns.after_void[1:] & (columns.after_void.mean() < _SPACING)
+        kind = "row(s) with every cell missing"
+    if breaks.any():
+        reports.append(f"{breaks.sum()} {kind} found (before {_where(columns.lines[1:][breaks])})")
+    return keep, np.flatnonzero(np.append(True, ~joined | breaks)[keep]), reports
+
+
+def read_log(
+    path: str | PathLike[str],
+    inputs: Column | Sequence[Column],
+    outputs: Column | Sequence[Column],
+    time: Column | None,
+    episode: Column | None,
+) -> tuple[Array, Array, Indices, list[str]]:
+    """Return a log's inputs, outputs, first row of each trajectory, and channel names."""
+    file = readable_file(path)
+    try:
+        columns, m = _load(
+            file, _listed("inputs", inputs), _listed("outputs", outputs), time, episode
+        )
+        keep, starts, reports = _trajectories(columns)
+    except DataError as error:
+        raise DataError(f"{file}: {error}") from None
+    except _DAMAGE as error:
+        raise DataError(f"{file} is damaged or cut off ({error}); save it again") from None
+    if reports:
+        warnings.warn(
+            f"{file}: {'; '.join(reports)}. The log is split there, into {len(starts)} "
+            "trajectories, and no window spans a split",
+            SafeIOWarning,
+            stacklevel=3,
+        )
+    signals = columns.signals[keep]
+    return signals[:, :m], signals[:, m:], starts, columns.names

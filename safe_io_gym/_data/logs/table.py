@@ -1,0 +1,138 @@
+"""A log's cells, with the header found among whatever stands above the data."""
+
+import itertools
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+
+from safe_io_gym._base.errors import DataError
+from safe_io_gym._data.logs.numbers import FULL_WIDTH
+
+Column = str | int
+Row = list[str]
+HEAD_ROWS = 1_000  # searched for the header and the first row of data
+
+STAMP = re.compile(r"(\d{1,4}([-/.])\w{1,3}\2\d{2,4}\b|\d{1,3}:\d\d).*|.*\d{4}.*\d:\d\d.*")
+_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*([eE][-+−]?\d+)?\s*%?")
+_UNIT = re.compile(r"\s*[(\[].*[)\]]$")
+
+
+@dataclass(frozen=True)
+class Table:
+    """The names of the columns, if any, and the rows of data with their numbers in the file.
+
+    `separator` is " " where runs of spaces separate the cells, and empty for a worksheet.
+    """
+
+    names: list[str]
+    width: int
+    rows: Iterator[tuple[int, Row]]
+    separator: str
+
+
+def tidy(name: str) -> str:
+    """Return a header cell without stray spaces and quotes."""
+    return " ".join(unicodedata.normalize("NFC", name).split()).strip("\ufeff\u200b\"' ")
+
+
+def _matches(names: Sequence[str], wanted: str) -> list[int]:
+    """Match exactly; failing that, in any case and spacing; failing that, without a unit."""
+
+    def loose(name: str) -> str:
+        return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name)).casefold()
+
+    wanted = tidy(wanted)
+    for found in (
+        [name == wanted for name in names],
+        [loose(name) == loose(wanted) for name in names],
+        [loose(_UNIT.sub("", name)) == loose(wanted) for name in names],
+    ):
+        if any(found):
+            return [index for index, hit in enumerate(found) if hit]
+    return []
+
+
+def find_column(names: Sequence[str], width: int, column: Column) -> int:
+    """Return the position of a column given by name or index."""
+    if isinstance(column, Integral) and not isinstance(column, bool):
+        if 0 <= int(column) < width:
+            return int(column)
+        raise DataError(f"there is no column {column}: the indices are 0 to {width - 1}")
+    if not isinstance(column, str):
+        raise DataError(f"a column is a name or a zero-based index, got {column!r}")
+    matches = _matches(names, column)
+    if len(matches) > 1:
+        raise DataError(f"columns {matches} are all named {column!r}; give its index instead")
+    if matches:
+        return matches[0]
+    if not names:
+        raise DataError(
+            f"no header with a name for each column was found, so {column!r} is unknown; "
+            "give the columns by zero-based index"
+        )
+    raise DataError(f"there is no column {column!r}: the columns are {list(names)}")
+
+
+def is_value(cell: str) -> bool:
+    """Say whether a cell looks like a number or a time stamp."""
+    cell = cell.translate(FULL_WIDTH).strip().strip("'\"")
+    return bool(_NUMBER.fullmatch(cell) or STAMP.fullmatch(cell))
+
+
+def is_comment(row: Row) -> bool:
+    """Say whether a row starts with a comment sign, which a spreadsheet's #N/A does not."""
+    return bool(row and re.match(r"\s*(#(?![A-Z/0]+[!?A]$)|%|//)", row[0]))
+
+
+def filled_width(row: Row) -> int:
+    """Return the number of cells up to the last one that holds anything."""
+    return max((index + 1 for index, cell in enumerate(row) if cell.strip()), default=0)
+
+
+def _names_in(row: Row, width: int, separator: str) -> list[str]:
+    """Read a row as a header. NumPy writes it as a comment, and a unit may follow a space."""
+    names = [tidy(cell) for cell in row]
+    if is_comment(row):
+        names[0] = names[0].lstrip("#%/ ") or names[0] * (separator != " ")
+    if separator != " ":
+        return names
+    names = [name for name in names if name]
+    return names if len(names) == width else re.findall(r"\S+(?: [(\[].*?[)\]])?", " ".join(names))
+
+
+def find_table(rows: Iterator[Row], separator: str, wanted: Sequence[Column]) -> Table:
+    """Find where the data starts, and its header, below any titles, comments and units."""
+    head = list(itertools.islice(rows, HEAD_ROWS))
+    counts = {i: sum(map(is_value, r)) for i, r in enumerate(head) if any(r) and not is_comment(r)}
+    numeric = sorted(count for count in counts.values() if count)
+    if not numeric:
+        raise DataError(f"no numbers were found in its first {HEAD_ROWS:,} rows; is it the log?")
+    usual, order = numeric[len(numeric) // 2], list(counts)
+    full = [k for k, index in enumerate(order) if counts[index] >= usual]
+    body = next((k for k in full if all(counts[i] for i in order[k : k + 3])), full[0])
+    width = Counter(filled_width(head[order[k]]) for k in full).most_common(1)[0][0]
+    while body and 2 * counts[order[body - 1]] >= usual and len(head[order[body - 1]]) >= width:
+        if any(isinstance(c, str) and _matches(head[order[body - 1]], c) for c in wanted):
+            break
+        body -= 1  # a row of data with cells missing
+    first = order[body]
+    numbered = [str(index) for index in range(width)]
+    if head[first] == numbered and "." in "".join(head[order[min(body + 1, len(order) - 1)]]):
+        first += 1  # the header that pandas gives unnamed columns
+
+    def merit(index: int) -> tuple[int, bool, bool]:
+        names = _names_in(head[index], width, separator)
+        found = sum(bool(_matches(names, c)) for c in wanted if isinstance(c, str))
+        return found, sum(map(bool, names)) >= max(width - 1, 2), not is_comment(head[index])
+
+    best = max((i for i in range(first) if any(head[i])), key=merit, default=None)
+    names = (
+        _names_in(head[best], width, separator) if best is not None and any(merit(best)[:2]) else []
+    )
+    if separator == " " and len(names) != width:
+        names = []
+    data = enumerate(itertools.chain(head[first:], rows), start=first + 1)
+    return Table(names, len(names) or max(width, len(head[order[full[-1]]])), data, separator)

@@ -1,0 +1,104 @@
+"""Delimited text, in whatever encoding and dialect it was saved."""
+
+import codecs
+import csv
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from safe_io_gym._base.errors import DataError
+from safe_io_gym._data.logs.table import (
+    HEAD_ROWS,
+    Column,
+    Row,
+    Table,
+    find_table,
+    is_comment,
+    is_value,
+)
+
+_HEAD_BYTES = 1 << 20
+
+# Longer marks first, as UTF-32's starts like UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+# Numbers read the same in all of these, so a wrong choice can only garble a name.
+_CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "cp437"),
+    *("mac_roman", "cp932", "gb18030", "cp949", "cp950"),
+)
+
+# By preference. A comma comes late, as it may be a decimal mark between other separators.
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+
+
+def _encoding(head: bytes, wanted: Sequence[Column]) -> str:
+    """Return the encoding. Among legacy code pages, it is one in which the wanted names appear."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    if head.count(0) > len(head) // 4:
+        return "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        names = [name.strip().casefold() for name in wanted if isinstance(name, str)]
+
+        def found(page: str) -> int:
+            text = head.decode(page, errors="replace").casefold()
+            return sum(name in text for name in names)
+
+        return max(_CODE_PAGES, key=found)
+    return "utf-8"
+
+
+def _rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
+    """Split lines into cells. A comment is kept from opening a quote that would swallow rows."""
+    if separator == " ":
+        lines = (" ".join(line.split()) for line in lines)
+    lines = (line.replace('"', "") if line[:1] in "#%" else line for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _separator(lines: list[str]) -> str:
+    """Return the separator that splits the rows into two values or more."""
+
+    def score(separator: str) -> int:
+        """Count the rows of the commonest width. "1,5 2,5" has a space across two commas."""
+        widths: Counter[int] = Counter()
+        for row in (row for line in lines[-200:] for row in _rows([line], separator)):
+            values = sum(map(is_value, row))
+            across = separator == "," and any(re.fullmatch(r"\d+ +-?\d+", cell) for cell in row)
+            widths[len(row)] += values > 1 and not across and not is_comment(row)
+        return max(widths.values(), default=0)
+
+    scores = {separator: score(separator) for separator in _SEPARATORS}
+    if not any(scores.values()):
+        raise DataError(
+            "no rows of numbers were found; a log has two columns or more, separated by commas, "
+            "semicolons, tabs or spaces"
+        )
+    return next(s for s, count in scores.items() if 2 * count >= max(scores.values()))
+
+
+@contextmanager
+def text_table(file: Path, wanted: Sequence[Column]) -> Iterator[Table]:
+    """Open a text log, having found its dialect from the first rows."""
+    with file.open("rb") as raw:
+        encoding = _encoding(raw.read(_HEAD_BYTES), wanted)
+    with file.open(encoding=encoding, errors="replace") as stream:
+        head = list(itertools.islice(iter(lambda: stream.readline(_HEAD_BYTES), ""), HEAD_ROWS))
+        try:
+            separator = _separator(head)
+            yield find_table(_rows(itertools.chain(head, stream), separator), separator, wanted)
+        except csv.Error as error:
+            raise DataError(f"it is not delimited text ({error}); is a quote left open?") from None

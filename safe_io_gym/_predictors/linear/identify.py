@@ -1,0 +1,144 @@
+"""From a log to a predictor and a bound on its error, for one window length."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from safe_io_gym._base.arrays import Array, Indices
+from safe_io_gym._data.dataset import Dataset, starts_of
+from safe_io_gym._data.scaling import Scaling
+from safe_io_gym._predictors.hankel import past_windows, per_sample, window_ends, window_peaks
+from safe_io_gym._predictors.linear.excitation import unexcited_input
+from safe_io_gym._predictors.linear.regression import (
+    FLOAT32_ERROR,
+    FLOAT64_ERROR,
+    Regression,
+    regress,
+)
+
+# Windows that go into a fit. The rest of a longer log only tests it, in chunks of this size.
+_FITTED_ROWS = 20_000
+
+# Windows up to this far out, where the limits are at 1, are the ones that matter.
+_NEAR = 1.1
+
+# Rounding is allowed for as if readings were at least this large, so that a modest change of
+# origin changes nothing.
+_LEAST_SIZE = 4.0
+_DOUBLE_ERROR = 2.0**-50  # of a float64 reading after a change of units: a few roundings
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A predictor in scaled units, and what the log says of its error."""
+
+    t_ini: int
+    R: Array
+    offset: Array
+    worst: Array  # largest left-out error of each output
+    rms: Array
+    rounding: Array  # error that float32 readings and actions can cause
+    ends: Indices  # the windows on which the error was measured
+    exact: bool
+    enough: bool  # whether the windows suffice to trust the fit and its error
+    unexcited: int | None
+
+    @property
+    def usable(self) -> bool:
+        """Whether the log determines this predictor."""
+        return self.enough and self.unexcited is None
+
+
+def windows_needed(parameters: int, m: int, *, exact: bool) -> int:
+    """Return how many windows a fit needs: few if exact, else enough to estimate its error."""
+    return parameters + m + 1 if exact else max(50, 4 * parameters)
+
+
+class Identifier:
+    """Fits predictors of any window length to one log."""
+
+    def __init__(self, data: Dataset, scaling: Scaling) -> None:
+        self.scaling, self._starts = scaling, starts_of(data)
+        raw = np.hstack([data.u, data.y])
+        with np.errstate(over="ignore"):
+            single = (raw == raw.astype(np.float32)).all(axis=0)
+        # Rounding grows with the distance from the user's zero, by far less in a float64 channel.
+        distance = np.abs(scaling.centre / scaling.scale)
+        self._origin = distance * np.where(single, 1.0, _DOUBLE_ERROR / FLOAT32_ERROR)
+        self._log_origin = distance * np.where(single, 1.0, _DOUBLE_ERROR / FLOAT64_ERROR)
+        self.samples: Array = (raw - scaling.centre) / scaling.scale
+        self._fits: dict[int, Fit | None] = {}
+
+    @cached_property
+    def _distance(self) -> Array:
+        """How far out each row's outputs are: 1 on a limit."""
+        C, c = self.scaling.faces
+        distance = np.zeros(len(self.samples))
+        for row, bound in list(zip(C, c, strict=True))[len(self.scaling.u_limits.c) :]:
+            np.maximum(distance, 1 + self.samples @ row - bound, out=distance)
+        return distance
+
+    def fit(self, t_ini: int) -> Fit | None:
+        """Return the fit for this window, or None if the log has next to no such windows."""
+        if t_ini not in self._fits:
+            ends = window_ends(self._starts, len(self.samples), t_ini)
+            few = len(ends) < windows_needed(self.scaling.m * t_ini + 1, self.scaling.m, exact=True)
+            self._fits[t_ini] = None if few else self._best_fit(ends, t_ini)
+        return self._fits[t_ini]
+
+    def _best_fit(self, ends: Indices, t_ini: int) -> Fit:
+        """Fit all windows, unless those far outside the limits spoil the fit to the others."""
+        whole = self._fit_on(ends, t_ini)
+        distance = window_peaks(self._distance, t_ini)[ends]
+        parameters = whole.R.shape[1] + 1
+        count = max(int(np.sum(distance <= _NEAR)), 2 * parameters + 10)
+        if whole.usable and (whole.worst <= whole.rounding).all():
+            return whole
+        order = np.argsort(distance, kind="stable")
+        while count < len(ends):
+            near = self._fit_on(np.sort(ends[order[:count]]), t_ini)
+            if near.usable:
+                chance = 1.3 + 10 * parameters / count  # fewer rows have smaller errors by luck
+                spoilt = (whole.rms > chance * near.rms + near.rounding) | (
+                    whole.worst > 1.5 * chance * near.worst + near.rounding
+                )
+                return near if spoilt.any() or not whole.usable else whole
+            count *= 2
+        return whole
+
+    def _fit_on(self, ends: Indices, t_ini: int) -> Fit:
+        m = self.scaling.m
+        fitted, others = ends, ends[:0]
+        if len(ends) > _FITTED_ROWS:
+            shuffled = np.random.default_rng(0).permutation(ends)
+            fitted, others = np.sort(shuffled[:_FITTED_ROWS]), np.sort(shuffled[_FITTED_ROWS:])
+        X, now = past_windows(self.samples, m, fitted, t_ini), self.samples[fitted]
+        origin = self._log_origin
+        x_size = np.abs(X).max(axis=0) + per_sample(origin, m, t_ini)
+        y_size = np.abs(now[:, m:]).max(axis=0) + origin[m:]
+        limited: Array = np.append(np.ones(m), self.scaling.y_limits.limited)
+        fit = regress(X, now[:, m:], x_size, y_size, per_sample(limited, m, t_ini) > 0)
+        size = np.maximum(1 + self._origin, _LEAST_SIZE)
+        exact = bool(fit.exact.all())
+        return Fit(
+            t_ini,
+            fit.R,
+            fit.offset,
+            worst=self._worst_error(fit, others, t_ini),
+            rms=np.sqrt(np.mean(fit.errors**2, axis=0)),
+            rounding=FLOAT32_ERROR * (size[m:] + np.abs(fit.R) @ per_sample(size, m, t_ini)),
+            ends=ends,
+            exact=exact,
+            enough=len(fitted) >= windows_needed(fit.rank, m, exact=exact),
+            unexcited=unexcited_input(fit, now[:, :m], now[:, m:]),
+        )
+
+    def _worst_error(self, fit: Regression, others: Indices, t_ini: int) -> Array:
+        m = self.scaling.m
+        worst: Array = np.abs(fit.errors).max(axis=0)
+        for first in range(0, len(others), _FITTED_ROWS):
+            ends = others[first : first + _FITTED_ROWS]
+            predicted = past_windows(self.samples, m, ends, t_ini) @ fit.R.T + fit.offset
+            worst = np.maximum(worst, np.abs(self.samples[ends, m:] - predicted).max(axis=0))
+        return worst

@@ -1,0 +1,93 @@
+"""Polytopes: the public value, and redundancy removal and projection on plain arrays."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safe_io_gym._base.arrays import Array, Mask, as_array, frozen
+from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.tolerances import FEASIBLE, ROUND_OFF
+from safe_io_gym._solvers.lp import LinearProgram, deepest_point
+
+# Called with the number of rows about to be handled; it raises to stop the work.
+Meter = Callable[[int], None]
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Polytope:
+    """The set of `x` with `H @ x <= c`. `H` has shape `(faces, size)` and `c` `(faces,)`.
+
+    >>> Polytope([[1, 1], [-1, 0], [0, -1]], [1, 0, 0]).H.shape
+    (3, 2)
+    """
+
+    H: Array
+    c: Array
+
+    def __init__(self, H: ArrayLike, c: ArrayLike) -> None:
+        rows, bounds = as_array("H", H), as_array("c", c)
+        if rows.ndim != 2 or bounds.shape not in {(len(rows),), (len(rows), 1)}:
+            raise DataError(
+                "a Polytope needs H of shape (faces, size) and c of shape (faces,), "
+                f"got {rows.shape} and {bounds.shape}"
+            )
+        if not (np.isfinite(rows).all() and np.isfinite(bounds).all()):
+            raise DataError("H and c must be finite; leave out a face that limits nothing")
+        object.__setattr__(self, "H", frozen(rows))
+        object.__setattr__(self, "c", frozen(bounds.ravel()))
+
+
+def without_dust(H: Array) -> Array:
+    """Zero the entries that are only the round-off of a cancellation in their row."""
+    size = np.maximum(np.abs(H).max(axis=1, keepdims=True, initial=0.0), 1.0)
+    return np.where(np.abs(H) < ROUND_OFF * size, 0.0, H)
+
+
+def needed_rows(H: Array, meter: Meter = lambda _: None) -> Mask:
+    """Mark the rows of `H x <= 1` that the others do not imply."""
+    keep = np.ones(len(H), dtype=bool)
+    program = LinearProgram(H, np.ones(len(H)))
+    for index in reversed(range(len(H))):  # of two equal rows, the first stays
+        meter(len(H))
+        program.move(index, 2.0)
+        keep[index] = not program.maximise(H[index]) <= 1 + FEASIBLE
+        program.move(index, 1.0 if keep[index] else np.inf)
+    return keep
+
+
+def irredundant(H: Array, c: Array) -> Mask | None:
+    """Mark the faces of `H x <= c`, wherever it lies and however small; None if it is flat."""
+    norms = np.linalg.norm(H, axis=1)
+    keep: Mask = norms > 0
+    if (c[~keep] < 0).any():
+        return None
+    if not keep.any():
+        return keep
+    H, c = H[keep] / norms[keep, None], c[keep] / norms[keep]
+    c = c - H @ np.linalg.lstsq(H, c, rcond=None)[0]  # about a point among the faces
+    c = c / (np.abs(c).max() or 1.0)
+    centre, depth = deepest_point(H, c, np.ones(len(H)))
+    if depth <= ROUND_OFF:
+        return None
+    keep[keep] = needed_rows(H * (depth / (c - H @ centre))[:, None])
+    return keep
+
+
+def eliminate_last(H: Array) -> Array:
+    """Project `H x <= 1` along the last coordinate (Fourier-Motzkin), keeping that form."""
+    rest, g = H[:, :-1], H[:, -1]
+    up, down = g > 0, g < 0
+    share = (-g[down] / (g[up, None] - g[down]))[..., None]
+    pairs = share * rest[up, None] + (1 - share) * rest[down]
+    rows = without_dust(np.vstack([rest[g == 0], pairs.reshape(-1, rest.shape[1])]))
+    return rows[rows.any(axis=1)]
+
+
+def project(H: Array, size: int, meter: Meter = lambda _: None) -> Array:
+    """Project `H x <= 1` onto its first `size` coordinates. The result may have redundant rows."""
+    H = eliminate_last(H)
+    while H.shape[1] > size:
+        H = eliminate_last(H[needed_rows(H, meter)])
+    return H
