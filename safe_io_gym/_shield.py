@@ -1,5 +1,6 @@
 """The shield: what is learned from a log, and the ways to use it."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -13,7 +14,8 @@ from safe_io_gym._base.arrays import (
     as_rows,
     as_vector,
 )
-from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.errors import DataError, SafeIOWarning
+from safe_io_gym._base.progress import Progress
 from safe_io_gym._base.saved import Saved
 from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._data.limits import LimitsLike
@@ -25,8 +27,9 @@ from safe_io_gym._filters.interface import DEFAULT_LAMBDA_MIN, Filter, Settings
 from safe_io_gym._filters.stateless import filter_batch, scaled_states
 from safe_io_gym._formats import old_pickles, shield_file
 from safe_io_gym._methods.options import checked_options
-from safe_io_gym._methods.proved import fit_proved
+from safe_io_gym._methods.proved import ProvedFit
 from safe_io_gym._predictors.evidence import Evidence
+from safe_io_gym._predictors.linear.causes import cause_of_error
 from safe_io_gym._predictors.linear.excitation import check_inputs_vary
 from safe_io_gym._solvers.polytope import Polytope
 
@@ -64,6 +67,8 @@ class Shield:
         lambda_min: float = DEFAULT_LAMBDA_MIN,
         beta: float = 1e6,
         solver: str = "auto",
+        seed: int = 0,
+        progress_bar: bool = False,
     ) -> "Shield":
         """Learn a predictor from `data`, and a set of states from which the limits can be kept.
 
@@ -78,6 +83,8 @@ class Shield:
             lambda_min: In (0, 1]. `h` may lose this share a step, and more only if it must.
             beta: The weight of `λ²` against the squared, scaled correction.
             solver: "daqp", "osqp", or "auto": a closed form where there is one, else DAQP.
+            seed: Of the fit's random choices. A fit repeats exactly on one machine.
+            progress_bar: Whether to show the fit's stages on standard error.
 
         Raises:
             DataError: The log or an argument cannot be used.
@@ -88,9 +95,16 @@ class Shield:
             raise DataError(f"data must be a Dataset(u, y), got {type(data).__name__}")
         scaling = scaling_for(data, u_limits, y_limits)
         settings = Settings.checked(lambda_min, beta, solver)
-        options = checked_options(scaling, method, t_ini, horizon, noise, settings)
+        options = checked_options(scaling, method, t_ini, horizon, noise, settings, seed)
         check_inputs_vary(data)
-        return cls(*fit_proved(data, scaling, options))
+        with Progress(shown=progress_bar) as progress:
+            proved = ProvedFit(data, scaling, options, progress)
+            fitted = proved.shield()
+            if fitted is None:
+                raise proved.refusal(cause_of_error(proved.identifier))
+        for text in fitted.warnings:
+            warnings.warn(text, SafeIOWarning, stacklevel=2)
+        return cls(fitted.filter, fitted.evidence)
 
     @property
     def t_ini(self) -> int:

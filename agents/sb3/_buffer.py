@@ -5,21 +5,24 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
-from stable_baselines3.common.buffers import ReplayBuffer
+from stable_baselines3.common.buffers import NStepReplayBuffer, ReplayBuffer
+from stable_baselines3.common.type_aliases import ReplayBufferSamples
 
+from safe_io_gym._base.arrays import check_count
 from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.sizes import MAX_ROWS
 from safe_io_gym.agents.sb3._infos import require_shield
-from safe_io_gym.wrappers._signals import Info, box_of
-
-# Share of the action range by which the agent's action and the shield's copy of it may differ.
-_SAME = 1e-3
+from safe_io_gym.wrappers._signals import Info, applied_action, box_of
 
 
-class AppliedActionBuffer(ReplayBuffer):
+class AppliedActionBuffer(NStepReplayBuffer):
     """A replay buffer that stores the applied action where SB3's stores the proposed one.
 
     Pass it to SAC or TD3 as `replay_buffer_class`. The critic then learns the plant itself, not
     the plant behind a shield. Leave `penalty` at 0, as it is a cost of the proposal.
+
+    SB3 passes `n_steps` on only to its own buffer, so give this one
+    `replay_buffer_kwargs={"n_steps": ..., "gamma": ...}`.
     """
 
     def __init__(
@@ -27,7 +30,19 @@ class AppliedActionBuffer(ReplayBuffer):
     ) -> None:
         if isinstance(observation_space, gym.spaces.Dict):
             raise DataError("AppliedActionBuffer cannot hold Dict observations; flatten them")
-        super().__init__(buffer_size, observation_space, *args, **kwargs)
+        n_steps, gamma = kwargs.pop("n_steps", 1), kwargs.pop("gamma", None)
+        if check_count("n_steps", n_steps, 1, MAX_ROWS) == 1:
+            ReplayBuffer.__init__(self, buffer_size, observation_space, *args, **kwargs)
+        elif gamma is None:
+            raise DataError("replay_buffer_kwargs has n_steps; give it the model's gamma too")
+        else:
+            super().__init__(
+                buffer_size, observation_space, *args, n_steps=n_steps, gamma=gamma, **kwargs
+            )
+
+    def _get_samples(self, batch_inds: NDArray[Any], env: Any = None) -> ReplayBufferSamples:
+        kind = ReplayBuffer if getattr(self, "n_steps", 1) == 1 else NStepReplayBuffer
+        return kind._get_samples(self, batch_inds, env)
 
     def add(
         self,
@@ -41,16 +56,11 @@ class AppliedActionBuffer(ReplayBuffer):
         """Store one step of each env. SB3 keeps actions scaled to [-1, 1]."""
         space = box_of(self.action_space)
         stored = np.array(action).reshape(len(infos), *space.shape)
+        middle, half = (space.high + space.low) / 2, (space.high - space.low) / 2
         for row, info in zip(stored, infos, strict=True):
             require_shield(info, "AppliedActionBuffer")
             if info["shield_intervened"]:
-                both = np.array([info["shield_proposed"], info["shield_applied"]])
-                proposed, applied = 2 * (both - space.low) / (space.high - space.low) - 1
-                if np.abs(proposed - row).max() > 2 * _SAME:
-                    raise DataError(
-                        "a wrapper changes actions between the agent and the shield, so the "
-                        "applied one cannot be traced back; remove it, as SAC and TD3 scale "
-                        "actions themselves"
-                    )
-                row[:] = applied
+                row[:] = (
+                    applied_action(middle + half * row, info, space, "the agent") - middle
+                ) / half
         super().add(obs, next_obs, stored, reward, done, infos)

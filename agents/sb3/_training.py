@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.noise import NormalActionNoise
 
 from safe_io_gym._base.arrays import Array
@@ -100,6 +101,8 @@ def train(
     _absorb_observation_units(model, centre, scale)
     if isinstance(model, PPO):
         _absorb_action_units(model, actions)
+    if isinstance(model, SAC | TD3):  # so that the saved model names no class of ours
+        model.replay_buffer_class = ReplayBuffer
     for part in (model, model.policy):
         part.observation_space, part.action_space = env.observation_space, actions
     return model

@@ -15,6 +15,13 @@ from safe_io_gym.wrappers import ObserveHistory, ShieldAction
 from safe_io_gym.wrappers._episode import ShieldLike, as_shield
 
 
+def _can_render(spec: gym.envs.registration.EnvSpec | str) -> bool:
+    """Say whether an env can be made to give the images that `VecVideoRecorder` needs."""
+    env = gym.make(spec)
+    env.close()
+    return env.render_mode is None and "rgb_array" in env.metadata.get("render_modes", ())
+
+
 def make_shielded_vec_env(
     env: str | Callable[[], gym.Env[Any, Any]],
     shield: ShieldLike,
@@ -43,10 +50,12 @@ def make_shielded_vec_env(
     n_envs, loaded = check_count("n_envs", n_envs, 1, MAX_ENVS), as_shield(shield)
     # The spec travels to subprocesses, which may not have registered the ID.
     source = gym.registry.get(env, env) if isinstance(env, str) else env
+    can_render = not callable(source) and _can_render(source)
+    kwargs: dict[str, Any] = {"render_mode": "rgb_array"} if can_render else {}
 
     def make() -> gym.Env[Any, Any]:
         shielded = ShieldAction(
-            source() if callable(source) else gym.make(source), loaded, **options
+            source() if callable(source) else gym.make(source, **kwargs), loaded, **options
         )
         if history:
             return ObserveHistory(shielded, history, output=options.get("output"))

@@ -6,7 +6,18 @@ from threadpoolctl import threadpool_limits
 
 from safe_io_gym._reports.tables import Table
 
-SECTIONS = ("step", "batch", "set", "predictive", "training", "scaling", "memory", "log", "noise")
+SECTIONS = (
+    "step",
+    "batch",
+    "set",
+    "predictive",
+    "training",
+    "scaling",
+    "memory",
+    "log",
+    "noise",
+    "soak",
+)
 
 
 def measure(section: str, *, quick: bool) -> Table:

@@ -15,7 +15,8 @@ from safe_io_gym._filters.interface import DEFAULT_LAMBDA_MIN
 from safe_io_gym.wrappers._episode import DEFAULT_START
 
 LEARNERS = ("ppo", "sac", "td3")
-AGENTS = (*LEARNERS, "random", "bang-bang", "lqr")
+BASELINES = ("random", "bang-bang", "lqr")
+AGENTS = (*LEARNERS, *BASELINES)
 MAX_RUNS = 10_000
 
 Sides = tuple[list[float], list[float]]
@@ -100,7 +101,7 @@ class Study:
             check_count("--data-steps", plant.data_steps, 1, MAX_ROWS)
         for agent in self.agents:
             if check_choice("--agent", agent, AGENTS) in LEARNERS:
-                require("stable_baselines3", "sb3")
+                require("stable_baselines3", "sb3", f"give --agent {' or '.join(BASELINES)}")
         for value in self.lambda_min:
             check_number("--lambda-min", value, high=1.0)
         names = [plant.name for plant in self.plants]

@@ -28,6 +28,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "lambda_min": {"type": float, "metavar": "X", "help": f"in (0, 1] {DEFAULT}"},
     "beta": {"type": float, "metavar": "X", "help": f"weight of the decay rate {DEFAULT}"},
     "solver": {"choices": SOLVERS, "help": DEFAULT},
+    "seed": {"type": int, "metavar": "N", "help": f"of the fit's random choices {DEFAULT}"},
+    "progress_bar": {"action": "store_true", "help": "show the stages of the fit"},
 }
 
 

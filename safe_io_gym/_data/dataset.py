@@ -126,6 +126,15 @@ def names_of(data: Dataset) -> tuple[str, ...]:
     return data._names
 
 
+def outputs_delayed(data: Dataset) -> Dataset:
+    """Return the log with each output paired with the next row's input."""
+    later = np.ones(len(data), dtype=bool)
+    later[starts_of(data)] = False
+    rows = np.flatnonzero(later)
+    starts = np.flatnonzero(~later[rows - 1])
+    return assemble(data.u[rows], data.y[rows - 1], starts, names_of(data))
+
+
 def channel_labels(names: Sequence[str], m: int, p: int) -> list[str]:
     """Return how messages call each input and then each output."""
     tags = [repr(name) for name in names] or [*map(str, range(m)), *map(str, range(p))]

@@ -1,6 +1,6 @@
 """The limits together with the centre and scale that make every channel of order one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -60,6 +60,20 @@ class Scaling:
         Hy, cy = self.y_limits.scaled(self.centre[m:], self.scale[m:])
         C = np.block([[Hu, np.zeros((len(Hu), self.p))], [np.zeros((len(Hy), m)), Hy]])
         return C, np.concatenate([cu, cy])
+
+    def tightened(self, clearance: float) -> "Scaling":
+        """Return the same units, with each output limit a scaled distance further in."""
+        limits = self.y_limits
+        c = limits.c - clearance * np.linalg.norm(limits.H * self.scale[self.m :], axis=1)
+        return replace(self, y_limits=replace(limits, c=c))
+
+    def output_use(self, y: Array) -> Array:
+        """Return how far out each row of scaled outputs is: 1 on a limit, and never below 0."""
+        (C, c), first = self.faces, len(self.u_limits.c)
+        use = np.zeros(y.shape[:-1])
+        for row, bound in zip(C[first:, self.m :], c[first:], strict=True):
+            np.maximum(use, 1 + y @ row - bound, out=use)
+        return use
 
     def saved(self) -> Saved:
         """Return the `frame` of a shield file."""

@@ -22,6 +22,7 @@ class Options:
     horizon: int | None
     noise: Array | None  # in the user's units
     settings: Settings
+    seed: int
 
 
 def _noise_bound(noise: object, p: int) -> Array | None:
@@ -43,6 +44,7 @@ def checked_options(
     horizon: int | None,
     noise: object,
     settings: Settings,
+    seed: int,
 ) -> Options:
     """Return the options, or raise `DataError`."""
     if t_ini is not None:
@@ -50,4 +52,11 @@ def checked_options(
     if horizon is not None:
         horizon = check_count("horizon", horizon, 1, MAX_PLAN // scaling.m)
     method = check_choice("method", method, METHODS)
-    return Options(method, t_ini, horizon, _noise_bound(noise, scaling.p), settings)
+    return Options(
+        method,
+        t_ini,
+        horizon,
+        _noise_bound(noise, scaling.p),
+        settings,
+        check_count("seed", seed, 0, 2**64),
+    )

@@ -1,46 +1,168 @@
 """The two methods that prove safety for ever, on a linear predictor: maximal and predictive."""
 
-from contextlib import nullcontext
+import itertools
+from contextlib import suppress
 
 import numpy as np
 
+from safe_io_gym._base.errors import DataError, EmptySafeSetError
+from safe_io_gym._base.progress import Progress
 from safe_io_gym._base.saved import Saved
-from safe_io_gym._data.dataset import Dataset
+from safe_io_gym._data.dataset import Dataset, outputs_delayed
+from safe_io_gym._data.limits import LimitsLike
 from safe_io_gym._data.scaling import Scaling, scaling_for
 from safe_io_gym._filters.interface import Filter, Settings
 from safe_io_gym._filters.polytopic.interval import filter_for
+from safe_io_gym._methods.doubts import doubts, drowned, misalignment, weakness
+from safe_io_gym._methods.fitted import Fitted
 from safe_io_gym._methods.options import Options
-from safe_io_gym._predictors.evidence import Evidence, gather_evidence
+from safe_io_gym._methods.proved_audit import Audited, audit_proved
+from safe_io_gym._predictors.evidence import gather_evidence
+from safe_io_gym._predictors.linear.bounds import measured_bound
+from safe_io_gym._predictors.linear.causes import Cause, cause_of_error
 from safe_io_gym._predictors.linear.identify import Identifier
 from safe_io_gym._predictors.linear.model import LinearPredictor
-from safe_io_gym._predictors.linear.window import WindowSearch, warn_if_doubtful
+from safe_io_gym._predictors.linear.window import Candidate, WindowSearch
 from safe_io_gym._safe_sets.barrier import Barrier
-from safe_io_gym._safe_sets.diagnosis import suspecting_window
+from safe_io_gym._safe_sets.diagnosis import share_that_fits, why_empty
 from safe_io_gym._safe_sets.synthesis import safe_set
 
+_FITS = 3  # windows that are audited before the log is refused
+_TRIES = 3  # for each of them
+_ABOUT = 1.6  # errors within this factor are about as large
+_SURPLUS = 1.15  # a bound that the audit found too narrow becomes this many times what it needed
 
-def fit_proved(data: Dataset, scaling: Scaling, options: Options) -> tuple[Filter, Evidence]:
-    """Choose a window and its error bound, and compute an invariant set for them."""
 
-    def search(scaling: Scaling) -> WindowSearch:
-        bound = options.noise
+def _may_fit(candidate: Candidate) -> bool:
+    """Say whether a tube has a chance to fit once its bound is only what was measured."""
+    share = (measured_bound(candidate.fit) / candidate.model.bound).min()
+    return bool(candidate.tubes) and _ABOUT * share_that_fits(candidate.tubes[0]) > share
+
+
+class ProvedFit:
+    """One log on its way to a proved shield, or to the reason why there is none."""
+
+    def __init__(
+        self, data: Dataset, scaling: Scaling, options: Options, progress: Progress
+    ) -> None:
+        self._data, self._options, self._progress = data, options, progress
+        self._windows = self._search(data, scaling)
+        self.identifier = self._windows.identifier
+        self._found: list[Candidate] = []
+        self._failed: Audited | None = None  # the last shield that did not pass
+
+    def shield(self) -> Fitted | None:
+        """Choose a window and its error bound, compute an invariant set, and audit it."""
+        self._progress.stage("fitting predictors")
+        try:
+            self._found = self._windows.candidates(self._options.t_ini)
+        except DataError as error:
+            self._check_alignment()
+            cause = cause_of_error(self.identifier)
+            if cause is None or cause.kind != "nonlinear":
+                raise
+            raise DataError(f"{error}. Besides, {cause.text}") from None
+        best = self._first_covered() or self._first_that_holds()
+        if best is None:
+            self._check_alignment()
+            return None
+        fit, model, samples = best.candidate.fit, best.candidate.model, self.identifier.samples
+        evidence = gather_evidence(model, samples, fit.ends, fit.rms, fit.worst, best.audit)
+        return Fitted(
+            best.filter, evidence, doubts(best, samples, estimated=self._options.noise is None)
+        )
+
+    def _search(self, data: Dataset, scaling: Scaling) -> WindowSearch:
+        bound = self._options.noise
         if bound is not None:
             bound = np.maximum(bound / scaling.scale[scaling.m :], np.finfo(float).eps)
-        return WindowSearch(Identifier(data, scaling), bound, explicit=options.method == "maximal")
-
-    windows, t_ini = search(scaling), options.t_ini
-    found = windows.candidates(t_ini)
-    with nullcontext() if t_ini is None else suspecting_window(windows, t_ini):
-        model, barrier = safe_set(
-            found,
-            options.method,
-            options.horizon,
-            lambda u, y: search(scaling_for(data, u, y)).candidates(t_ini),
+        return WindowSearch(
+            Identifier(data, scaling), bound, explicit=self._options.method == "maximal"
         )
-    warn_if_doubtful(found[0])
-    fit, samples = found[0].fit, windows.identifier.samples
-    evidence = gather_evidence(found[0].model, samples, fit.ends, fit.rms, fit.worst)
-    return filter_for(model, barrier, options.settings), evidence
+
+    def _first_covered(self) -> Audited | None:
+        """Return the first shield whose bound covers all that its audit saw, or is the user's."""
+        for candidate in [self._found[0], *(other for other in self._found[1:_FITS] if other.tube)]:
+            for _ in range(_TRIES):
+                shield = self._audited(candidate)
+                if shield is None:
+                    break
+                if (shield.covered and shield.held) or self._options.noise is not None:
+                    return shield
+                self._failed, bound = shield, candidate.model.bound
+                wider = 2 * bound if shield.covered else np.maximum(bound, _SURPLUS * shield.needed)
+                candidate = candidate.under(wider)
+        return None
+
+    def _first_that_holds(self) -> Audited | None:
+        """Return a shield on the measured errors alone, as far inside as its rehearsal needs."""
+        if self._options.noise is not None:
+            return None
+        least = min(candidate.fit.rms.sum() for candidate in self._found)
+        hopeful = [x for x in self._found if x.fit.rms.sum() < _ABOUT * least and _may_fit(x)]
+        plain = (
+            candidate.under(measured_bound(candidate.fit))
+            for candidate in sorted(hopeful, key=lambda x: x.fit.t_ini)
+        )
+        for candidate in itertools.islice((x for x in plain if x.tube), _FITS):
+            clearance = 0.0
+            for _ in range(_TRIES):
+                shield = self._audited(candidate, clearance)
+                if shield is None:
+                    break
+                if shield.held and not drowned(candidate.fit, self.identifier.samples).all():
+                    return shield
+                self._failed, clearance = shield, clearance + 2 * max(shield.audit.peak - 1, 0.0)
+        return None
+
+    def _audited(self, candidate: Candidate, clearance: float = 0.0) -> Audited | None:
+        options = self._options
+        self._progress.stage(f"computing the safe set for t_ini={candidate.fit.t_ini}")
+        found = safe_set(candidate, options.method, options.horizon, clearance)
+        if found is None:
+            return None
+        self._progress.stage("auditing the shield")
+        return audit_proved(
+            filter_for(*found, options.settings), candidate, self.identifier, options.seed
+        )
+
+    def _check_alignment(self) -> None:
+        """Refuse a log whose outputs are a row early, if shifting them is seen to mend it."""
+        fits, scaling = self.identifier.fitted(), self.identifier.scaling
+        fit = min((fit for fit in fits if fit.enough), key=lambda fit: fit.rms.sum(), default=None)
+        if fit is None or fit.same_row is None:
+            return
+        try:
+            mended = self._search(outputs_delayed(self._data), scaling).candidates(None)[0].tube
+        except DataError:
+            return
+        if mended:
+            raise DataError(misalignment(scaling, *fit.same_row)) from None
+
+    def refusal(self, cause: Cause | None) -> EmptySafeSetError:
+        """Return the error for a log that gave no shield."""
+        self._progress.stage("looking for a cure")
+        t_ini, data = self._options.t_ini, self._data
+
+        def assess(u_limits: LimitsLike, y_limits: LimitsLike) -> list[Candidate]:
+            return self._search(data, scaling_for(data, u_limits, y_limits)).candidates(t_ini)
+
+        if self._failed is None:
+            text = why_empty(self._found, data.y, assess)
+        elif self._failed.audit.contradicted:
+            text = "no shield passed its audit: the log has steps that each would certify wrongly"
+        else:
+            text = "the log does not excite the plant enough for a shield to pass its audit: "
+            text += weakness(self._failed, self.identifier.samples)
+        if t_ini is not None:
+            with suppress(DataError):
+                best = self._windows.candidates(None)[0]
+                if best.tube and best.fit.t_ini != t_ini:
+                    return EmptySafeSetError(
+                        f"t_ini={t_ini} gives no safe set, but t_ini={best.fit.t_ini} does; leave "
+                        f"it out to have it chosen. By the predictor of t_ini={t_ini}, {text}"
+                    )
+        return EmptySafeSetError(f"{cause.text}. So {text}" if cause else text)
 
 
 def restore_proved(content: Saved, settings: Settings) -> Filter:

@@ -1,6 +1,6 @@
 """What a shield remembers of its log, so that it can be described later."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, fields
 
 from safe_io_gym._base.arrays import Array, Indices
 from safe_io_gym._base.saved import Saved, plain, saved_array
@@ -8,6 +8,25 @@ from safe_io_gym._predictors.hankel import past_windows
 from safe_io_gym._predictors.interface import Predictor
 
 _EXCERPT = 300  # windows kept for a plot
+
+
+@dataclass(frozen=True)
+class Audit:
+    """What a shield was put through before `fit` returned it.
+
+    Attributes:
+        replayed: The windows of the log that were replayed.
+        contradicted: Those in the safe set whose next reading was past the bound.
+        rivals: The other predictors that a hostile agent was rehearsed on.
+        rehearsed: The steps of that rehearsal.
+        peak: The furthest that an output got in it, where 1 is on a limit.
+    """
+
+    replayed: int
+    contradicted: int
+    rivals: int
+    rehearsed: int
+    peak: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,10 +39,12 @@ class Evidence:
     worst: Array
     measured: Array
     predicted: Array
+    audit: Audit | None = None  # files of the first release have none
 
     def saved(self) -> Saved:
         """Return the `evidence` of a shield file."""
-        return plain(**vars(self))
+        values = plain(**{key: x for key, x in vars(self).items() if key != "audit"})
+        return values | {"audit": asdict(self.audit)} if self.audit else values
 
     @classmethod
     def restored(cls, part: Saved, p: int) -> "Evidence":
@@ -31,15 +52,19 @@ class Evidence:
         errors = (saved_array(part, key, p) for key in ("rms", "worst"))
         rows = len(part["measured"])
         excerpt = (saved_array(part, key, rows, p) for key in ("measured", "predicted"))
-        return cls(int(part["rows"]), int(part["windows"]), *errors, *excerpt)
+        (rms, worst), (measured, predicted), audit = errors, excerpt, None
+        if "audit" in part:
+            counts = (int(part["audit"][field.name]) for field in fields(Audit)[:-1])
+            audit = Audit(*counts, float(part["audit"]["peak"]))  # type: ignore[call-arg]
+        return cls(int(part["rows"]), int(part["windows"]), rms, worst, measured, predicted, audit)
 
 
 def gather_evidence(
-    predictor: Predictor, samples: Array, ends: Indices, rms: Array, worst: Array
+    predictor: Predictor, samples: Array, ends: Indices, rms: Array, worst: Array, audit: Audit
 ) -> Evidence:
     """Summarise the errors that were measured on the windows `ends` of a scaled log."""
     scaling, m, shown = predictor.scaling, predictor.scaling.m, ends[:_EXCERPT]
     centre, scale = scaling.centre[m:], scaling.scale[m:]
     predicted = predictor.predict(past_windows(samples, m, shown, predictor.t_ini))
-    excerpt = (centre + scale * x for x in (samples[shown, m:], predicted))
-    return Evidence(len(samples), len(ends), scale * rms, scale * worst, *excerpt)
+    measured, predicted = (centre + scale * x for x in (samples[shown, m:], predicted))
+    return Evidence(len(samples), len(ends), scale * rms, scale * worst, measured, predicted, audit)

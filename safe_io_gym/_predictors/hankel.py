@@ -35,3 +35,26 @@ def per_channel(rows: Array, m: int, t_ini: int) -> Array:
     """Sum the columns of `rows`, laid out as an extended state, over each channel's lags."""
     parts = np.split(rows, [m * t_ini], axis=1)
     return np.hstack([x.reshape(len(rows), t_ini, x.shape[1] // t_ini).sum(axis=1) for x in parts])
+
+
+def newest(states: Array, m: int, t_ini: int, length: int) -> Array:
+    """Return the windows of the last `length` samples, from rows that hold `t_ini` of them."""
+    p = states.shape[1] // t_ini - m
+    return np.hstack(
+        [states[:, m * (t_ini - length) : m * t_ini], states[:, states.shape[1] - p * length :]]
+    )
+
+
+def padded(rows: Array, m: int, t_ini: int, length: int) -> Array:
+    """Return rows on `t_ini` samples as rows on a longer window, whose oldest they ignore."""
+    parts = np.split(rows, [m * t_ini], axis=1)
+    return np.hstack(
+        [np.pad(x, ((0, 0), ((length - t_ini) * x.shape[1] // t_ini, 0))) for x in parts]
+    )
+
+
+def shifted(states: Array, u: Array, y: Array) -> Array:
+    """Return each row's next extended state, with the sample `[u, y]` as its newest."""
+    m, p = u.shape[1], y.shape[1]
+    split = states.shape[1] // (m + p) * m
+    return np.hstack([states[:, m:split], u, states[:, split + p :], y])

@@ -3,6 +3,7 @@
 import math
 from dataclasses import astuple
 
+from safe_io_gym._predictors.evidence import Audit
 from safe_io_gym._reports.tables import Table
 from safe_io_gym._shield import Shield, evidence_of, filter_of
 
@@ -37,6 +38,16 @@ def _channels(shield: Shield) -> Table:
     return Table("Channels", header, rows, note)
 
 
+def _audit(audit: Audit | None) -> str:
+    if audit is None:
+        return "none: an earlier release fitted this shield; fit it again to have one"
+    return (
+        f"{audit.contradicted:,} of {audit.replayed:,} replayed windows contradict it; in "
+        f"{audit.rehearsed:,} hostile steps on {audit.rivals} other predictor(s), the outputs "
+        f"reached {100 * audit.peak:.1f} % of the way to a limit"
+    )
+
+
 def summary(shield: Shield) -> list[Table]:
     """Return what was learned, from what, and what it leaves of the limits."""
     core, evidence = filter_of(shield), evidence_of(shield)
@@ -46,5 +57,6 @@ def summary(shield: Shield) -> list[Table]:
         ["Window", f"t_ini = {shield.t_ini}, so the extended state has {core.predictor.n} values"],
         ["Method", f"{shield.method} ({core.describe()})"],
         ["Filter", f"lambda_min = {lambda_min:g}, beta = {beta:g}, solver {solver}"],
+        ["Audit", _audit(evidence.audit)],
     ]
     return [Table("Shield", ["Item", "Value"], facts), _channels(shield)]

@@ -1,14 +1,13 @@
 """Why no safe set exists, and what would give one."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from safe_io_gym._base.arrays import Array, Mask
-from safe_io_gym._base.errors import DataError, EmptySafeSetError
+from safe_io_gym._base.errors import DataError
 from safe_io_gym._data.limits import LimitsLike
 from safe_io_gym._data.scaling import Scaling
 from safe_io_gym._predictors.linear.model import LinearPredictor
@@ -18,12 +17,16 @@ from safe_io_gym._predictors.linear.tube import (
     central_equilibrium,
     steady_faces,
 )
-from safe_io_gym._predictors.linear.window import Candidate, WindowSearch
+from safe_io_gym._predictors.linear.window import Candidate
 from safe_io_gym._solvers.lp import deepest_point
 
 # Advice leaves this much room, since other limits give another scale and so another feedback.
 _HEADROOM = 1.3
 _TRIES = 3
+
+# Advised limits lie no further outside the log than this share of its range. Those that would
+# have to be several times as wide as that allows are not even tried.
+_BEYOND_THE_LOG, _WIDEST = 0.25, 3.0
 
 # Returns the candidates that the log gives under these input and output limits.
 Assess = Callable[[LimitsLike, LimitsLike], list[Candidate]]
@@ -51,11 +54,21 @@ class _Advice:
     changed: Mask
     tightest: str
 
+    def rounded(self) -> tuple[Array, Array]:
+        """Return the limits as a message gives them."""
+        digits = 4 + np.log10(1 + np.abs(self.scaling.centre / self.scaling.scale)).astype(int)
+        low, high = (
+            np.where(
+                self.changed, [float(f"{x:.{k}g}") for x, k in zip(side, digits, strict=True)], side
+            )
+            for side in (self.low, self.high)
+        )
+        return low, high
+
     def __str__(self) -> str:
-        scaling = self.scaling
-        digits = 4 + np.log10(1 + np.abs(scaling.centre / scaling.scale)).astype(int)
+        low, high = self.rounded()
         return "limits of " + " and ".join(
-            f"({self.low[i]:.{digits[i]}g}, {self.high[i]:.{digits[i]}g}) on {scaling.labels[i]}"
+            f"({low[i]:.12g}, {high[i]:.12g}) on {self.scaling.labels[i]}"
             for i in np.flatnonzero(self.changed)
         )
 
@@ -82,23 +95,41 @@ def _least_widening(tubes: list[Tube]) -> tuple[Tube, _Advice]:
     return tube, _wider_limits(tube.model, widening, shortfall)
 
 
-def _tried(advice: _Advice, assess: Assess) -> _Advice:
-    """Widen the advice until it works: other limits bring other rows of the log into the fit."""
-    m = advice.scaling.m
+def _checked(advice: _Advice, y: Array, assess: Assess) -> _Advice | None:
+    """Return advice that has been seen to work, on outputs that the log `y` shows to be possible.
+
+    Other limits bring other rows of the log into the fit, so it may take another try.
+    """
+    scaling, m, spare = advice.scaling, advice.scaling.m, _BEYOND_THE_LOG * np.ptp(y, axis=0)
+    lowest = np.minimum(y.min(axis=0) - spare, scaling.y_limits.low)
+    highest = np.maximum(y.max(axis=0) + spare, scaling.y_limits.high)
     for _ in range(_TRIES):
+        low, high = advice.rounded()
+        clipped = (low[m:] < lowest).any() or (high[m:] > highest).any()
+        if (
+            advice.changed[:m].any()
+            or (high - low > _WIDEST * np.append(high[:m] - low[:m], highest - lowest)).any()
+        ):
+            return None
+        low[m:], high[m:] = np.maximum(low[m:], lowest), np.minimum(high[m:], highest)
+        advice = replace(advice, low=low, high=high)
+        low, high = advice.rounded()
         try:
-            found = assess((advice.low[:m], advice.high[:m]), (advice.low[m:], advice.high[m:]))
+            found = assess((low[:m], high[:m]), (low[m:], high[m:]))
         except DataError:
-            break
+            return None
+        if found[0].tube:
+            return advice
         tubes = [tube for candidate in found for tube in candidate.tubes]
-        if found[0].tube or not tubes:
-            break
+        if clipped or not tubes:
+            return None
         wider = _least_widening(tubes)[1]
         advice = replace(wider, changed=wider.changed | advice.changed, tightest=advice.tightest)
-    return advice
+    return None
 
 
-def _share_that_fits(tube: Tube) -> float:
+def share_that_fits(tube: Tube) -> float:
+    """Return the share of its error bound under which a tube would fit, with some to spare."""
     H, c = steady_faces(tube.model)
     return deepest_point(H, c, tube.tightening)[1] / _HEADROOM
 
@@ -108,52 +139,39 @@ def _bounds(model: LinearPredictor, share: float = 1.0) -> str:
     return values[0] if len(values) == 1 else f"[{', '.join(values)}]"
 
 
-def empty_set_error(found: list[Candidate], assess: Assess) -> EmptySafeSetError:
-    """Explain why none of the windows assessed gives a safe set."""
+def why_empty(found: list[Candidate], y: Array, assess: Assess) -> str:
+    """Say why none of the windows assessed gives a safe set, given the logged outputs."""
+    resting = [x for x in found if central_equilibrium(x.model, 0.0) is not None]
     model = min(found, key=lambda candidate: candidate.fit.rms.max()).model
-    if central_equilibrium(model, 0.0) is None:
-        nothing = np.zeros(len(model.scaling.faces[1]))
+    scaling, labels = model.scaling, model.scaling.labels[model.scaling.m :]
+    if not resting:
+        nothing = np.zeros(len(scaling.faces[1]))
         widening, shortfall = _widening(model, nothing, outputs=True)
         if math.isinf(widening):
             widening, shortfall = _widening(model, nothing, outputs=False)
         advice = _wider_limits(model, widening, shortfall)
-        held = ", ".join(
-            model.scaling.labels[model.scaling.m + i] for i in np.flatnonzero(model.relevant)
+        held, cure = (
+            ", ".join(labels[i] for i in np.flatnonzero(model.relevant)),
+            _checked(advice, y, assess),
         )
-        return EmptySafeSetError(
+        return (
             f"no admissible input can hold {held} within the limits, even without noise: the limit "
-            f"on {advice.tightest} is too tight; check its units, or try {advice}"
+            f"on {advice.tightest} is too tight; check its units" + f", or try {cure}" * bool(cure)
         )
-    tubes = [tube for candidate in found for tube in candidate.tubes]
+    tubes = [tube for candidate in resting for tube in candidate.tubes]
     if not tubes:
-        return EmptySafeSetError(
-            f"no feedback brings {', '.join(model.scaling.labels[model.scaling.m :])} to rest "
-            f"within {MAX_SETTLING:,} steps: something drifts or grows that the inputs do not "
-            "reach, or the plant is sampled too fast; leave out outputs that the inputs do not "
-            "affect, or use a longer period"
+        return (
+            f"no feedback brings {', '.join(labels)} to rest within {MAX_SETTLING:,} steps: "
+            "something drifts or grows that the inputs do not reach, or the plant is sampled too "
+            "fast; leave out outputs that the inputs do not affect, or use a longer period"
         )
-    tube, advice = _least_widening(tubes)
-    calm = max(tubes, key=_share_that_fits)
-    return EmptySafeSetError(
+    (tube, advice), calm = _least_widening(tubes), max(tubes, key=share_that_fits)
+    cure = _checked(advice, y, assess)
+    return (
         f"no safe set was found: the limit on {advice.tightest} is too tight for a one-step "
         f"prediction error of up to {_bounds(tube.model)} (t_ini={tube.model.t_ini}). "
-        f"What would fit: {_tried(advice, assess)}; or an error bound of "
-        f"noise={_bounds(calm.model, _share_that_fits(calm))} with t_ini={calm.model.t_ini}. "
-        "A longer or cleaner log, a longer period or another t_ini may lower the error"
+        + f"The log gives one for {cure}. "
+        * bool(cure)
+        + "For the limits as given, the error would have to fall to "
+        f"noise={_bounds(calm.model, share_that_fits(calm))} with t_ini={calm.model.t_ini}"
     )
-
-
-@contextmanager
-def suspecting_window(windows: WindowSearch, t_ini: int) -> Iterator[None]:
-    """Blame an empty set on the window that the user chose, if another one gives a set."""
-    try:
-        yield
-    except EmptySafeSetError as error:
-        with suppress(DataError):
-            best = windows.candidates(None)[0]
-            if best.tube and best.fit.t_ini != t_ini:
-                raise EmptySafeSetError(
-                    f"t_ini={t_ini} gives no safe set, but t_ini={best.fit.t_ini} does; leave it "
-                    f"out to have it chosen. By the predictor that t_ini={t_ini} gives, {error}"
-                ) from None
-        raise

@@ -1,5 +1,7 @@
 """The maximal robust control invariant set (the paper's iteration `Omega = Pre(Omega) ∩ Omega`)."""
 
+import math
+
 import numpy as np
 
 from safe_io_gym._base.arrays import Array, Mask
@@ -22,13 +24,13 @@ _SURPLUS = SPARE
 
 
 class _Budget:
-    def __init__(self, size: int) -> None:
-        self._size, self._work = size, 0.0
+    def __init__(self, size: int, largest_batch: float) -> None:
+        self._size, self._largest_batch, self._work = size, largest_batch, 0.0
 
-    def spend(self, faces: int) -> None:
-        """Count one LP over this many faces."""
-        self._work += 1 + faces * self._size / _SMALL_LP
-        if self._work > MAX_WORK:
+    def spend(self, count: int, faces: int) -> None:
+        """Count LPs over this many faces, before they are solved."""
+        self._work += count * (1 + faces * self._size / _SMALL_LP)
+        if self._work > MAX_WORK or count > self._largest_batch:
             raise self.error()
 
     def error(self) -> BudgetError:
@@ -76,11 +78,10 @@ class _ShrinkingSet:
     def cut(self, rows: Array) -> bool:
         """Add those of `rows` that the set does not imply, and say whether there were any."""
         before = len(self.rows)
-        for row in rows:
-            if (key := row.tobytes()) in self._implied:
-                continue
-            self._implied.add(key)
-            self._budget.spend(len(self.rows))
+        new = {key: row for row in rows if (key := row.tobytes()) not in self._implied}
+        self._budget.spend(len(new), before)
+        self._implied.update(new)
+        for row in new.values():
             if not self._program.maximise(row) <= 1 + FEASIBLE:
                 face = row[None] / (1 - _SURPLUS)
                 self._program.add(face, np.ones(1))
@@ -95,8 +96,9 @@ class _ShrinkingSet:
         live = np.flatnonzero(self.live)
         broken = ~(self._witnesses[live] @ self.rows[live].T <= 1 + FEASIBLE)
         np.fill_diagonal(broken, val=False)
-        for index in live[broken.any(axis=1)][::-1]:
-            self._budget.spend(len(self.rows))
+        doubtful = live[broken.any(axis=1)]
+        self._budget.spend(len(doubtful), len(self.rows))
+        for index in doubtful[::-1]:
             self._program.move(int(index), 2.0)
             reach = self._program.maximise(self.rows[index])
             self.live[index] = not reach <= 1 + FEASIBLE
@@ -104,14 +106,15 @@ class _ShrinkingSet:
             self._program.move(int(index), 1.0 if self.live[index] else np.inf)
 
 
-def maximal_barrier(model: LinearPredictor) -> Barrier:
+def maximal_barrier(model: LinearPredictor, *, patient: bool) -> Barrier:
     """Return the maximal set of a model centred on an equilibrium.
 
     The only way to a result is the proof of invariance: every row of `Pre(S)` has been shown,
-    by an LP, to hold on `S`.
+    by an LP, to hold on `S`. Unless `patient`, it gives up once a projection has more rows than the
+    set may have faces, after which it hardly ever ends within the budget.
     """
     C, c = model.scaling.faces
-    budget = _Budget(model.n)
+    budget = _Budget(model.n, math.inf if patient else MAX_FACES)
     limits = model.at_every_lag(C / c[:, None])
     input_limits = np.flatnonzero(~limits[:, model.u_slot.stop :].any(axis=1))
     safe = _ShrinkingSet(limits, budget)

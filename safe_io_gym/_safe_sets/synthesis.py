@@ -1,33 +1,46 @@
-"""From assessed windows to a verified safe set, by the method asked for."""
+"""From an assessed window to a verified safe set, by the method asked for."""
+
+from dataclasses import replace
 
 from safe_io_gym._base.errors import BudgetError, EmptySafeSetError
 from safe_io_gym._predictors.linear.model import LinearPredictor
-from safe_io_gym._predictors.linear.tube import central_equilibrium
+from safe_io_gym._predictors.linear.tube import central_equilibrium, tubes
 from safe_io_gym._predictors.linear.window import Candidate
 from safe_io_gym._safe_sets.barrier import Barrier
-from safe_io_gym._safe_sets.diagnosis import Assess, empty_set_error
 from safe_io_gym._safe_sets.maximal import maximal_barrier
 from safe_io_gym._safe_sets.predictive import predictive_barrier
 
+_HOPELESS = -0.5  # of a tube's depth: no saturating feedback makes up for that much
+
 
 def safe_set(
-    found: list[Candidate], method: str, horizon: int | None, assess: Assess
-) -> tuple[LinearPredictor, Barrier]:
-    """Return the first candidate's model, centred where `h` is 1, and its barrier."""
-    model, tube = found[0].model, found[0].tube
+    candidate: Candidate, method: str, horizon: int | None, clearance: float
+) -> tuple[LinearPredictor, Barrier] | None:
+    """Return the model, centred where `h` is 1, and its barrier; or None if there is no set.
+
+    The set keeps the outputs a scaled `clearance` inside their limits.
+    """
+    scaling = candidate.model.scaling
+    if clearance:
+        model = replace(candidate.model, scaling=scaling.tightened(clearance))
+        found = safe_set(replace(candidate, model=model, tubes=tubes(model)), method, horizon, 0.0)
+        if found is None:
+            return None
+        return replace(found[0], scaling=replace(scaling, centre=found[0].scaling.centre)), found[1]
+    model, tube = candidate.model, candidate.tube
     centre = central_equilibrium(model, tube.tightening if tube else 0.0)
-    if centre is None:
-        raise empty_set_error(found, assess)
+    if centre is None or (candidate.tubes and candidate.tubes[0].depth < _HOPELESS):
+        return None
     model = model.centred_on(centre)
     if method != "predictive":
         # Worth a try even without a tube: saturating inputs can do what linear feedback cannot.
         try:
-            return model, maximal_barrier(model)
+            return model, maximal_barrier(model, patient=method == "maximal")
         except EmptySafeSetError:
             pass
         except BudgetError:
             if method == "maximal" and tube:
                 raise
     if tube is None or method == "maximal":
-        raise empty_set_error(found, assess)
+        return None
     return model, predictive_barrier(model, tube, horizon)

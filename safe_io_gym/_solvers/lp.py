@@ -12,6 +12,7 @@ _STATUS = highspy.HighsModelStatus
 _OPTIONS: dict[str, bool | int | float | str] = {
     "output_flag": False,
     "presolve": "off",
+    "threads": 1,
     "simplex_strategy": 4,  # primal: only the objective changes between most solves
     "simplex_iteration_limit": 20_000,
     "primal_feasibility_tolerance": FEASIBLE,
@@ -67,7 +68,10 @@ class LinearProgram:
         return np.array(self._highs.getSolution().col_value)
 
     def _run(self) -> float:
+        # A run fixes the number of threads for all later ones, and fails under another number.
+        highspy.Highs.resetGlobalScheduler(True)
         self._highs.run()
+        highspy.Highs.resetGlobalScheduler(True)
         status = self._highs.getModelStatus()
         if status == _STATUS.kOptimal:
             return float(self._highs.getObjectiveValue())

@@ -11,8 +11,8 @@ from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.tolerances import FEASIBLE, ROUND_OFF
 from safe_io_gym._solvers.lp import LinearProgram, deepest_point
 
-# Called with the number of rows about to be handled; it raises to stop the work.
-Meter = Callable[[int], None]
+# Called with the number of LPs about to be solved, and of their rows; it raises to stop the work.
+Meter = Callable[[int, int], None]
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -45,12 +45,12 @@ def without_dust(H: Array) -> Array:
     return np.where(np.abs(H) < ROUND_OFF * size, 0.0, H)
 
 
-def needed_rows(H: Array, meter: Meter = lambda _: None) -> Mask:
+def needed_rows(H: Array, meter: Meter = lambda *_: None) -> Mask:
     """Mark the rows of `H x <= 1` that the others do not imply."""
+    meter(len(H), len(H))
     keep = np.ones(len(H), dtype=bool)
     program = LinearProgram(H, np.ones(len(H)))
     for index in reversed(range(len(H))):  # of two equal rows, the first stays
-        meter(len(H))
         program.move(index, 2.0)
         keep[index] = not program.maximise(H[index]) <= 1 + FEASIBLE
         program.move(index, 1.0 if keep[index] else np.inf)
@@ -85,7 +85,7 @@ def eliminate_last(H: Array) -> Array:
     return rows[rows.any(axis=1)]
 
 
-def project(H: Array, size: int, meter: Meter = lambda _: None) -> Array:
+def project(H: Array, size: int, meter: Meter = lambda *_: None) -> Array:
     """Project `H x <= 1` onto its first `size` coordinates. The result may have redundant rows."""
     H = eliminate_last(H)
     while H.shape[1] > size:

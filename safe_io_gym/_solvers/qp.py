@@ -1,5 +1,10 @@
 """The QP solvers. Every QP here is a weighted projection onto a polytope."""
 
+import ctypes
+import signal
+import threading
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple, Protocol
 
 import daqp
@@ -20,6 +25,10 @@ _OSQP_SETTINGS = {
     "rho": 1.0,
 }
 _NO_BOUND = -1e30  # DAQP's minus infinity
+
+# While it solves, OSQP puts its own handler of Ctrl-C in the place of the process's. Two solves at
+# once would leave it there for good.
+_SIGINT_HANDLER = threading.Lock()
 
 
 class Solution(NamedTuple):
@@ -72,6 +81,12 @@ class Daqp:
         return self.project(target, b) if warm else None
 
 
+@cache
+def _interrupt_flag(library: str) -> Callable[[], int]:
+    """Return OSQP's own record of Ctrl-C. Its status misses one that comes after its last look."""
+    return getattr(ctypes.CDLL(library), "osqp_is_interrupted", lambda: 0)
+
+
 class Osqp:
     """OSQP, a first-order solver, warm-started."""
 
@@ -82,6 +97,7 @@ class Osqp:
         A, self._row_scale = _unit_rows(A)
         self._weights = weights
         self._solver = osqp.OSQP()
+        self._caught_interrupt = _interrupt_flag(self._solver.ext.__file__)
         self._solver.setup(
             P=sparse.csc_matrix(np.diag(weights)),
             q=np.zeros(len(weights)),
@@ -94,7 +110,11 @@ class Osqp:
     def project(self, target: Array, b: Array) -> Solution | None:
         """See `Projector.project`."""
         self._solver.update(q=-self._weights * target, u=b * self._row_scale)
-        result = self._solver.solve(raise_error=False)
+        with _SIGINT_HANDLER:
+            result = self._solver.solve(raise_error=False)
+            interrupted = result.info.status == "interrupted" or self._caught_interrupt()
+        if interrupted:
+            signal.raise_signal(signal.SIGINT)
         if result.info.status != "solved":
             return None
         return Solution(np.array(result.x), float(result.y @ self._row_scale))

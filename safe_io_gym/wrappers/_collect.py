@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_io_gym._base.arrays import as_vector, check_count
-from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.sizes import MAX_ROWS
 from safe_io_gym._data.dataset import Dataset, assemble
 from safe_io_gym._filters.episode_guard import bad_action
-from safe_io_gym.wrappers._signals import OutputLike, OutputReader, box_of
+from safe_io_gym.wrappers._order import Stack, check_single
+from safe_io_gym.wrappers._signals import OutputLike, OutputReader, applied_action, box_of
 
 
 def collect(
@@ -34,12 +34,13 @@ def collect(
         seed: Seeds the env and the random actions.
     """
     steps = check_count("steps", steps, 1, MAX_ROWS)
-    if isinstance(env, gym.vector.VectorEnv):
-        raise DataError("collect takes a single env, not a vector env; pass one of its sub-envs")
-    space, read = deepcopy(box_of(env.action_space)), OutputReader(output, env.observation_space)
+    check_single(env, "collect", "pass one of its sub-envs")
+    stack = Stack(env)
+    space, read = deepcopy(box_of(stack.actuator())), OutputReader(output, env.observation_space)
     # The actions get a stream of their own; on the env's seed they would repeat its noise.
     space.seed(int(np.random.SeedSequence(seed).spawn(1)[0].generate_state(1)[0]))
     obs, info = env.reset(seed=seed)
+    stack.check("collect", read, info)
     u, y = np.empty((steps, space.low.size)), np.empty((steps, len(read(obs, info))))
     starts = [0]
     for t in range(steps):
@@ -50,10 +51,8 @@ def collect(
         if not np.isfinite(wish).all():
             raise bad_action(wish)
         action = np.clip(wish.reshape(space.shape), space.low, space.high).astype(space.dtype)
-        u[t] = action.ravel()
-        obs, _, terminated, truncated, info = env.step(action)
-        if "shield_applied" in info:
-            u[t] = np.ravel(info["shield_applied"])
+        obs, _, terminated, truncated, info = env.step(action.copy())
+        u[t] = applied_action(action, info, space, "collect").ravel()
         if (terminated or truncated) and t + 1 < steps:
             obs, info = env.reset()
             starts.append(t + 1)

@@ -72,13 +72,13 @@ class Episode:
         self._dtype: np.dtype[Any] = actions.dtype
         self._shape = actions.shape
         self._limits = _representable_limits(shield, actions)
-        self._read = OutputReader(output, spaces[0])
+        self.read = OutputReader(output, spaces[0])
         self._start = start if callable(start) else check_choice("start", start, STARTS)
         self._on_unsafe = check_choice("on_unsafe", on_unsafe, ("recover", "raise", "truncate"))
         self.penalty = check_number("penalty", penalty, zero=True)
         self.guard, self._model = EpisodeGuard(filter_of(shield)), filter_of(shield).predictor
         self._broken_by, self._p = self._model.scaling.y_limits.broken_by, self._model.scaling.p
-        self._running = False
+        self.scaling, self._running = self._model.scaling, False
         self._interventions = self._violations = 0
         self._wish: list[float] = []
         self._proposed = self.last_applied = np.zeros(actions.shape, actions.dtype)
@@ -86,7 +86,7 @@ class Episode:
         self.must_end = False
 
     def _output(self, obs: Any, info: Info) -> list[float]:
-        y: list[float] = self._read(obs, info).tolist()
+        y: list[float] = self.read(obs, info).tolist()
         if len(y) != self._p:
             raise DataError(
                 f"the env's output has shape ({len(y)},), but the shield was fitted for {self._p} "
@@ -177,13 +177,22 @@ class Episode:
 
         The new reading is known by now, so a step that ends in a surprise is not certified.
         """
-        guard, (changed, decay, certified, correction) = self.guard, self._outcome
+        guard, (changed, _, certified, _) = self.guard, self._outcome
         self._running = False
         y = self._output(obs, info)
         guard.observe(y)
         self._running, broken = True, self._broken_by(y)
         self._interventions += changed
         self._violations += broken
+        return self._keys(info, broken, certified and not (broken or guard.doubt))
+
+    def idle_report(self, info: Info) -> Info:
+        """Return the info of a reset with all the keys of a step, for a step that only resets."""
+        self._outcome = (False, self.guard.filter.settings.lambda_min, False, 0.0)
+        return self._keys(info, False, info["shield_certified"])
+
+    def _keys(self, info: Info, broken: bool, certified: bool) -> Info:
+        guard, (changed, decay, _, correction) = self.guard, self._outcome
         return {
             "cost": 1.0 if broken else 0.0,
             **info,
@@ -194,7 +203,7 @@ class Episode:
             "shield_correction": correction,
             "shield_proposed": self._proposed,
             "shield_applied": self.last_applied,
-            "shield_certified": certified and not (broken or guard.doubt),
+            "shield_certified": certified,
             "shield_interventions": self._interventions,
             "shield_violations": self._violations,
         }

@@ -1,14 +1,16 @@
 """Giving an agent the window that makes an input-output plant Markov."""
 
+import warnings
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
 
 from safe_io_gym._base.arrays import check_count
-from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._base.sizes import MAX_STATE
-from safe_io_gym.wrappers._signals import Info, OutputLike, OutputReader, box_of
+from safe_io_gym.wrappers._order import Stack, check_single
+from safe_io_gym.wrappers._signals import Info, OutputLike, OutputReader, applied_action, box_of
 
 
 class ObserveHistory(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -30,7 +32,17 @@ class ObserveHistory(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructo
 
     def __init__(self, env: gym.Env[Any, Any], steps: int, *, output: OutputLike = None) -> None:
         self._steps = check_count("steps", steps, 1, MAX_STATE)
-        self._actions = actions = box_of(env.action_space)
+        check_single(env, "ObserveHistory", "wrap each sub-env")
+        stack = Stack(env)
+        self._actions = actions = box_of(stack.actuator())
+        self._autoresets, self._ended = "Autoreset" in stack, False
+        if "StickyAction" in stack or "StickyActionEnv" in stack:
+            warnings.warn(
+                "sticky actions lie between ObserveHistory and the plant, so its inputs are not "
+                "those applied; put that wrapper outside",
+                SafeIOWarning,
+                stacklevel=2,
+            )
         self._read = OutputReader(output, env.observation_space)
         flat = gym.spaces.flatten_space(env.observation_space)
         if not isinstance(flat, gym.spaces.Box):
@@ -59,16 +71,19 @@ class ObserveHistory(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructo
         """Reset the env and the history."""
         obs, info = self.env.reset(seed=seed, options=options)
         self._inputs[:] = np.clip(0, self._actions.low, self._actions.high).ravel()
-        self._outputs[:] = self._read(obs, info)
+        self._outputs[:], self._ended = self._read(obs, info), False
         return self._observation(obs), info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
         """Step the env and move the history on."""
+        if self._ended:  # as `Autoreset` further in would
+            obs, info = self.reset()
+            return obs, 0.0, False, False, info
         obs, reward, terminated, truncated, info = self.env.step(action)
+        self._ended = self._autoresets and (terminated or truncated)
         space, inputs, outputs = self._actions, self._inputs, self._outputs
-        applied = np.reshape(info.get("shield_applied", action), space.shape)
         inputs[:-1], outputs[:-1] = inputs[1:], outputs[1:]
-        inputs[-1] = np.minimum(np.maximum(applied, space.low), space.high).ravel()
+        inputs[-1] = applied_action(action, info, space, "ObserveHistory").ravel()
         outputs[-1] = self._read(obs, info)
         return self._observation(obs), reward, terminated, truncated, info
 

@@ -5,7 +5,6 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
-from safe_io_gym._base.errors import DataError
 from safe_io_gym.wrappers._episode import (
     DEFAULT_ON_UNSAFE,
     DEFAULT_START,
@@ -14,6 +13,7 @@ from safe_io_gym.wrappers._episode import (
     StartLike,
     as_shield,
 )
+from safe_io_gym.wrappers._order import Stack, check_single
 from safe_io_gym.wrappers._signals import Info, OutputLike
 
 
@@ -51,10 +51,10 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         on_unsafe: str = DEFAULT_ON_UNSAFE,
         penalty: float = 0.0,
     ) -> None:
-        if isinstance(env, gym.vector.VectorEnv):
-            raise DataError("env is a vector env; use safe_io_gym.wrappers.vector.ShieldAction")
-        self.shield = as_shield(shield)
-        spaces = (env.observation_space, env.action_space)
+        check_single(env, "ShieldAction", "use safe_io_gym.wrappers.vector.ShieldAction")
+        self.shield, self._stack = as_shield(shield), Stack(env)
+        self._autoresets, self._ended = "Autoreset" in self._stack, False
+        spaces = (env.observation_space, self._stack.actuator())
         self._episode = Episode(self.shield, spaces, output, start, on_unsafe, penalty)
         gym.utils.RecordConstructorArgs.__init__(
             self,
@@ -70,13 +70,20 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
         """Reset the env, and start a new history."""
         obs, info = self.env.reset(seed=seed, options=options)
+        self._ended = False
+        self._stack.check_shield(self._episode.scaling, self._episode.read, info)
         return obs, {**info, **self._episode.begin(obs, info)}
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
         """Step the env with the checked action."""
         episode = self._episode
+        if self._ended:  # as `Autoreset` further in would
+            obs, info = self.reset()
+            return obs, 0.0, False, False, episode.idle_report(info)
         obs, reward, terminated, truncated, info = self.env.step(episode.act(action))
         info = episode.report(obs, info)
         if episode.penalty:
             reward = float(reward) - episode.penalty * info["shield_correction"] ** 2
-        return obs, reward, terminated, truncated or episode.must_end, info
+        truncated = truncated or episode.must_end
+        self._ended = self._autoresets and (terminated or truncated)
+        return obs, reward, terminated, truncated, info

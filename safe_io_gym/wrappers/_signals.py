@@ -1,17 +1,20 @@
 """Finding the plant's inputs and outputs in an env's actions, observations and infos."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from safe_io_gym._base.arrays import as_array
+from safe_io_gym._base.arrays import Array, as_array
 from safe_io_gym._base.errors import DataError
 
 Info = dict[str, Any]
 OutputLike = int | Sequence[int] | slice | str | Callable[[Any, Info], ArrayLike] | None
+
+# Share of the action range by which an action and the shield's copy of it may differ.
+_SAME_ACTION = 1e-3
 
 
 def box_of(space: gym.Space[Any]) -> gym.spaces.Box:
@@ -22,6 +25,27 @@ def box_of(space: gym.Space[Any]) -> gym.spaces.Box:
             "cannot be corrected by a little, so expose the plant's continuous input"
         )
     return space
+
+
+def applied_action(sent: Any, info: Info, space: gym.spaces.Box, user: str) -> NDArray[Any]:
+    """Return what the plant got of the action `sent`, which a shield further in may change."""
+    sent = np.clip(np.reshape(sent, space.shape), space.low, space.high)
+    if "shield_applied" not in info:
+        return np.asarray(sent)
+    proposed, span = np.ravel(info["shield_proposed"]), np.ravel(space.high - space.low)
+    tolerance = _SAME_ACTION * np.where(np.isfinite(span), span, np.abs(sent).ravel())
+    if (
+        proposed.size != sent.size
+        or (
+            np.abs(np.clip(proposed, space.low.ravel(), space.high.ravel()) - sent.ravel())
+            > tolerance
+        ).any()
+    ):
+        raise DataError(
+            f"a wrapper changes actions between {user} and the shield, so the applied one cannot "
+            f"be traced back; leave out that wrapper, or put it inside the shield"
+        )
+    return np.reshape(info["shield_applied"], space.shape)
 
 
 class OutputReader:
@@ -43,6 +67,24 @@ class OutputReader:
                 f"a key of info, or f(obs, info); got {output!r}"
             )
         self.indices = chosen
+
+    def source(self, info: Info) -> Literal["observation", "info", "function"]:
+        """Say where the outputs come from, given an info of the env."""
+        if isinstance(self._output, str) or (self._output is None and "output" in info):
+            return "info"
+        return "function" if callable(self._output) else "observation"
+
+    def key(self, info: Info) -> str | None:
+        """Return the key of `info` that holds the outputs, if one does."""
+        return str(self._output or "output") if self.source(info) == "info" else None
+
+    def visible_range(self, info: Info) -> tuple[Array, Array]:
+        """Return the least and the most that each output can read; empty if that is unknown."""
+        flat = gym.spaces.flatten_space(self._space) if self.source(info) == "observation" else None
+        if not isinstance(flat, gym.spaces.Box):
+            return np.zeros(0), np.zeros(0)
+        chosen = slice(None) if self.indices is None else self.indices
+        return flat.low[chosen].astype(float), flat.high[chosen].astype(float)
 
     def __call__(self, obs: Any, info: Info) -> NDArray[Any]:
         """Return the output as a flat array of floats."""

@@ -1,5 +1,6 @@
 """The vector twin of `ShieldAction`."""
 
+import warnings
 from copy import deepcopy
 from typing import Any
 
@@ -10,8 +11,9 @@ from gymnasium.vector.utils import concatenate, iterate
 from numpy.typing import NDArray
 
 from safe_io_gym._base.arrays import as_array
-from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._filters.episode_guard import EpisodeGuard
+from safe_io_gym._shield import evidence_of
 from safe_io_gym.wrappers._episode import (
     DEFAULT_ON_UNSAFE,
     DEFAULT_START,
@@ -20,10 +22,13 @@ from safe_io_gym.wrappers._episode import (
     StartLike,
     as_shield,
 )
+from safe_io_gym.wrappers._order import Stack, check_single
 from safe_io_gym.wrappers._signals import Info, OutputLike
 from safe_io_gym.wrappers._vector_info import info_of, merge_infos
 
 __all__ = ["ShieldAction"]
+
+_FLUSHES = 100  # steps taken to find one on which no episode ends
 
 _Step = tuple[Any, NDArray[Any], NDArray[Any], NDArray[Any], Info]
 
@@ -47,10 +52,12 @@ class ShieldAction(gym.vector.VectorWrapper):
         penalty: float = 0.0,
     ) -> None:
         if not isinstance(envs, gym.vector.VectorEnv):
+            check_single(envs, "ShieldAction", "")
             raise DataError(f"envs must be a VectorEnv; for {envs}, use safe_io_gym.ShieldAction")
         super().__init__(envs)
         self.shield = as_shield(shield)
-        spaces = (envs.single_observation_space, envs.single_action_space)
+        self._stack = Stack(envs)
+        spaces = (envs.single_observation_space, self._stack.actuator())
         self._episodes = [
             Episode(self.shield, spaces, output, start, on_unsafe, penalty)
             for _ in range(envs.num_envs)
@@ -58,14 +65,59 @@ class ShieldAction(gym.vector.VectorWrapper):
         # Gymnasium's own vector envs share their metadata between instances, so it can be stale.
         declared = envs.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         self._mode = AutoresetMode(getattr(envs.unwrapped, "autoreset_mode", declared))
+        # Without shared memory, a reset leaves a finished sub-env about to reset itself again.
+        self._resets_twice = self._mode == AutoresetMode.NEXT_STEP and not getattr(
+            envs.unwrapped, "shared_memory", True
+        )
+        if on_unsafe == "truncate":
+            self._check_partial_resets()
+        logged = evidence_of(self.shield).measured
+        self._fractional = envs.num_envs > 1 and not np.allclose(logged, logged.round())
         self._ended = np.zeros(envs.num_envs, dtype=bool)  # and waiting for a reset
         self._cut = np.zeros(envs.num_envs, dtype=bool)  # ended by the shield, unknown to the env
+
+    def _check_partial_resets(self) -> None:
+        if self._resets_twice:
+            raise DataError("on_unsafe='truncate' needs an AsyncVectorEnv with shared_memory=True")
+        env = self.env
+        while isinstance(env, gym.vector.VectorWrapper):
+            if (name := type(env).__name__) in {"RecordEpisodeStatistics", "NormalizeObservation"}:
+                warnings.warn(
+                    f"{name} lies inside the shield, so it loses track of every sub-env when "
+                    "on_unsafe='truncate' resets one; put it outside",
+                    SafeIOWarning,
+                    stacklevel=3,
+                )
+            env = env.env
+
+    def _check_types(self, infos: Info) -> None:
+        """Refuse outputs that were cut to integers, as the first sub-env's type is given to all."""
+        key = self._episodes[0].read.key(infos)
+        if key is None or not self._fractional:
+            return
+        for part in (infos, infos.get("final_info", {})):
+            if key in part and np.asarray(part[key]).dtype.kind in "iub":
+                raise DataError(
+                    f"info[{key!r}] was batched as integers, because a sub-env gave one, so the "
+                    "others' outputs are cut off; have every sub-env give floats, at reset too"
+                )
 
     def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Any, Info]:
         """Reset all sub-envs, or those in `options["reset_mask"]`, and their histories."""
         mask = np.array((options or {}).get("reset_mask", np.ones(self.num_envs, dtype=bool)))
+        for tries in range(_FLUSHES + 1):
+            if not (self._resets_twice and (self._ended & mask).any()):
+                break
+            if tries == _FLUSHES or not mask.all():
+                raise DataError(
+                    "an AsyncVectorEnv with shared_memory=False resets a finished sub-env again "
+                    "on the next step; leave it to that step, or use shared_memory=True"
+                )
+            self.step(np.array([episode.last_applied for episode in self._episodes]))
         obs, infos = self.env.reset(seed=seed, options=None if options is None else dict(options))
         self._ended[mask] = self._cut[mask] = False
+        self._stack.check_shield(self._episodes[0].scaling, self._episodes[0].read, infos)
+        self._check_types(infos)
         return obs, self._begin(mask, obs, infos)
 
     def step(self, actions: Any) -> _Step:
@@ -81,6 +133,7 @@ class ShieldAction(gym.vector.VectorWrapper):
             np.array(truncated),
         )
         ended = terminated | truncated
+        self._check_types(infos)
         infos = self._report(live, ended, obs, rewards, infos)
         self._cut = np.zeros(self.num_envs, dtype=bool)
         for index in live:

@@ -1,5 +1,6 @@
 import csv
 import io
+import zipfile
 
 import gymnasium as gym
 import numpy as np
@@ -123,3 +124,29 @@ def test_a_trained_model_acts_in_the_plants_own_units(name, monkeypatch):
     loaded = getattr(sb3, name.upper()).load(file, env)
     expected = 3.5 + 2.5 * before[0] if name == "ppo" else before[0]
     np.testing.assert_allclose(loaded.predict(obs, deterministic=True)[0], expected, atol=1e-4)
+
+
+def test_the_buffer_takes_n_step_returns_and_keeps_the_models_discount(shield):
+    def sample(**kwargs):
+        options = {"replay_buffer_class": AppliedActionBuffer, "replay_buffer_kwargs": kwargs}
+        env = ShieldAction(gym.make(ID), shield)
+        model = sb3.SAC("MlpPolicy", env, learning_starts=99, **SMALL, **options).learn(50)
+        return model.replay_buffer.sample(20)
+
+    assert sample().discounts is None
+    assert sample(n_steps=3, gamma=0.5).discounts.min() == 0.125
+    with pytest.raises(DataError, match="gamma"):
+        sample(n_steps=3)
+
+
+def test_a_studys_policy_names_no_class_of_ours(shield):
+    env, file = ObserveHistory(ShieldAction(gym.make(ID), shield), 1), io.BytesIO()
+    _training.train("sac", env, 50, 0, (np.zeros(4), np.ones(4)), applied=True).save(file)
+    assert b"safe_io_gym" not in zipfile.ZipFile(file).read("data")
+
+
+def test_shielded_envs_can_be_recorded(shield):
+    envs = make_shielded_vec_env(ID, shield, n_envs=2)
+    envs.reset()
+    assert envs.render_mode == "rgb_array"  # what VecVideoRecorder asks of them
+    assert envs.render().ndim == 3

@@ -22,7 +22,10 @@ def test_fit_and_inspect(cli):
     assert cli(FIT + "--y-limits -1e0 inf -o out/shield.json")[0] == 0
     status, printed = cli("inspect out/shield.json")
     assert status == 0
-    assert all(word in printed for word in (r"'[red]$\\x$'", "t_ini", "Error bound", "-1 to inf"))
+    assert all(
+        word in printed
+        for word in (r"'[red]$\\x$'", "t_ini", "Error bound", "replayed", "-1 to inf")
+    )
     assert {file.name for file in Path("out/shield-plots").iterdir()} == {
         "prediction.png",
         "safe_set.png",
@@ -94,4 +97,4 @@ def test_every_benchmark_runs_without_its_optional_peers(cli, monkeypatch):
         line for line in page.splitlines() if line.startswith(("| guard.step", "| shield.filter"))
     ]
     assert [line[-6:] for line in ours] == [" | 0 |"] * 3
-    assert (page.count("## "), page.count("not installed")) == (9, 6)
+    assert (page.count("## "), page.count("not installed")) == (10, 6)

@@ -8,7 +8,7 @@ from safe_io_gym import DataError, Dataset, SafeIOWarning, Shield
 HEATER = {"u_limits": (0, 100), "y_limits": (-np.inf, 70)}
 
 
-@pytest.mark.filterwarnings("ignore:the error bound holds:safe_io_gym.SafeIOWarning")
+@pytest.mark.filterwarnings("ignore:expect uncertified steps:safe_io_gym.SafeIOWarning")
 def test_a_jittery_log_with_a_messy_header(real_logs):
     data = Dataset.read(real_logs / "tclab_mimo_3s.txt", inputs=[1, 2], outputs=[3, 4], time=0)
     assert repr(data).startswith("Dataset(201 rows, 1 trajectories")

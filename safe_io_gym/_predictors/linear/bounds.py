@@ -1,12 +1,15 @@
 """The error bound: what the log measured, and an allowance for what it did not show."""
 
+from functools import cached_property
+
 import numpy as np
 
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._data.scaling import Scaling
+from safe_io_gym._predictors.hankel import newest, padded
 from safe_io_gym._predictors.linear.identify import Fit
 from safe_io_gym._predictors.linear.model import LinearPredictor
-from safe_io_gym._predictors.linear.probes import probes
+from safe_io_gym._predictors.linear.probes import admissible_probes
 from safe_io_gym._predictors.linear.regression import FLOAT64_ERROR
 from safe_io_gym._predictors.linear.tube import Tube, central_equilibrium
 
@@ -18,6 +21,10 @@ _START_SPREAD = 3.5
 
 # Another window's predictor is a second opinion if its rms error is at most this many times ours.
 _PEER = 1.1
+_LONG_PEER = 1.3  # the same for a longer window, whose many coefficients cost it some accuracy
+_LONGER = 10  # that window has up to twice our samples, and this many more
+
+_STANDARD_ERRORS = 4.0  # of a prediction, allowed for
 
 # An exact log's error is round-off, which grows when an agent drives the plant harder or further
 # than the log did. Its bound is widened until it costs this share of the range, if it costs less.
@@ -40,38 +47,60 @@ def widened_bound(tube: Tube) -> Array:
     return model.bound * float(np.clip(cheap / max(tube.loss, FLOAT64_ERROR), *_WIDENING))
 
 
-def _padded(fit: Fit, m: int, t_ini: int) -> Array:
-    """Return `R` for a longer window, whose oldest samples it ignores."""
-    parts = np.split(fit.R, [m * fit.t_ini], axis=1)
-    extra = [(t_ini - fit.t_ini) * part.shape[1] // fit.t_ini for part in parts]
-    return np.hstack([np.pad(x, ((0, 0), (k, 0))) for x, k in zip(parts, extra, strict=True)])
+class Uncertainty:
+    """How far the true plant may be from a fit, in states that the log need not have shown.
 
-
-def allowances(scaling: Scaling, fits: list[Fit]) -> dict[int, Array]:
-    """Return, by window, how far its predictor strays from the best other one in full swing.
-
-    Random inputs hide the error of too short a window, as its effects cancel; an agent that holds
-    an input makes them add up. Comparing predictors on such trajectories brings that out.
+    Two things add to the errors that were measured. The coefficients are only estimates. And random
+    inputs hide the error of too short a window, as its effects cancel, where a held input makes
+    them add up; the predictors of other windows bring that out.
     """
-    if len(fits) < 2:
-        return {}
-    t_ini, least = (
-        max(fit.t_ini for fit in fits),
-        np.min([fit.rms + fit.rounding for fit in fits], 0),
-    )
-    error = {fit.t_ini: float(np.mean((fit.rms + fit.rounding) / least)) for fit in fits}
-    ranked = sorted(fits, key=lambda fit: error[fit.t_ini])
-    best = LinearPredictor(
-        scaling, t_ini, least, _padded(ranked[0], scaling.m, t_ini), ranked[0].offset
-    )
-    centre = central_equilibrium(best, 0.0)
-    if centre is None:
-        return {}
-    states = probes(best.centred_on(centre)).reshape(-1, best.n) + best.repeat(centre)
-    predicted = {f.t_ini: states @ _padded(f, scaling.m, t_ini).T + f.offset for f in fits}
-    found = {}
-    for fit in fits:
-        peer = ranked[fit is ranked[0]].t_ini
-        if error[peer] <= _PEER * error[fit.t_ini]:
-            found[fit.t_ini] = np.abs(predicted[fit.t_ini] - predicted[peer]).max(axis=0)
-    return found
+
+    def __init__(self, scaling: Scaling, fits: list[Fit]) -> None:
+        self._scaling, self._fits = scaling, fits
+        least = np.min([fit.rms + fit.rounding for fit in fits], 0)
+        self._error = {fit.t_ini: float(np.mean((fit.rms + fit.rounding) / least)) for fit in fits}
+        self._ranked = sorted(fits, key=lambda fit: self._error[fit.t_ini])
+        self.t_ini = max(fit.t_ini for fit in fits)
+
+    def rivals(self, fit: Fit) -> tuple[Fit | None, Fit | None]:
+        """Return the best other fit and a much longer one, where they fit the log about as well."""
+        if fit.exact:
+            return None, None
+        error, best = self._error[fit.t_ini], [x for x in self._ranked if x is not fit][:1]
+        longer = [
+            x
+            for x in self._fits
+            if fit.t_ini < x.t_ini <= 2 * fit.t_ini + _LONGER
+            and self._error[x.t_ini] <= _LONG_PEER * error
+        ]
+        best = [x for x in best if self._error[x.t_ini] <= _PEER * error]
+        return best[0] if best else None, longer[-1] if longer else None
+
+    def at(self, fit: Fit, states: Array) -> Array:
+        """Return the most that each output may be off by, in states of `t_ini` samples."""
+
+        def window(fit: Fit) -> Array:
+            return newest(states, self._scaling.m, self.t_ini, fit.t_ini)
+
+        def distance(other: Fit) -> Array:
+            return np.abs(window(other) @ other.R.T + other.offset - predicted)
+
+        predicted, (best, longer) = window(fit) @ fit.R.T + fit.offset, self.rivals(fit)
+        errors = [_STANDARD_ERRORS * fit.standard_errors(window(fit))]
+        if best:
+            errors.append(distance(best))
+        if longer:
+            errors.append(
+                distance(longer) + _STANDARD_ERRORS / 2 * longer.standard_errors(window(longer))
+            )
+        return np.asarray(np.max(errors, axis=(0, 1), initial=0.0))
+
+    @cached_property
+    def probes(self) -> Array:
+        """States in full swing that stay near the limits, on the best fit that can rest inside."""
+        for fit in self._ranked:
+            R = padded(fit.R, self._scaling.m, fit.t_ini, self.t_ini)
+            model = LinearPredictor(self._scaling, self.t_ini, fit.rms, R, fit.offset)
+            if (centre := central_equilibrium(model, 0.0)) is not None:
+                return admissible_probes(model.centred_on(centre)) + model.repeat(centre)
+        return np.zeros((0, len(self._scaling.scale) * self.t_ini))

@@ -6,12 +6,18 @@ from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.tolerances import ROUND_OFF
 from safe_io_gym._data.dataset import Dataset, channel_labels, names_of
+from safe_io_gym._predictors.hankel import shifted
 from safe_io_gym._predictors.linear.regression import Regression
 
 # The least share of an input's movement that must be news, given all that came before it. In an
 # exact log it need only stand clear of float32 rounding; in others, of a few printed digits.
 _NEWS_IF_EXACT = 1e-5
 _NEWS_IF_NOISY = 2e-3
+_UNSEEN = 1e-2  # how far a unit pulse may lead out of the log's windows, by rounding alone
+
+# An output is tied to its own row's inputs if their news, of at least this size, explains most of
+# its error, in a log with enough rows to spare for that to be no accident.
+_FREE_INPUT, _MOST, _FEW_ROWS = 0.05, 0.5, 30
 
 
 def check_inputs_vary(data: Dataset) -> None:
@@ -42,5 +48,40 @@ def unexcited_input(fit: Regression, u: Array, y: Array) -> int | None:
         news = news - innovation @ np.linalg.lstsq(innovation, news, rcond=1e-9)[0]
     _, strengths, directions = np.linalg.svd(news, full_matrices=False)
     if strengths[-1] > (_NEWS_IF_EXACT if fit.exact.all() else _NEWS_IF_NOISY):
-        return None
+        return _unseen_response(fit, u.shape[1])
     return int(np.argmax(np.abs(directions[-1])))
+
+
+def _unseen_response(fit: Regression, m: int) -> int | None:
+    """Return an input whose pulse leads, by the fit itself, to windows unlike any of the log.
+
+    An exact fit is free to say anything of those. A few steps can leave it so.
+    """
+    (p, n), rank = fit.R.shape, len(fit.whitener)
+    if rank == n or not fit.exact.all():
+        return None
+    seen = fit.whitener / np.linalg.norm(fit.whitener, axis=1, keepdims=True)
+    xi = shifted(np.zeros((m, n)), np.eye(m), np.zeros((m, p)))
+    for _ in range(2 * n // (m + p)):
+        unseen = np.linalg.norm(xi - xi @ seen.T @ seen, axis=1)
+        if (far := unseen > _UNSEEN * (1 + _UNSEEN * np.linalg.norm(xi, axis=1))).any():
+            return int(np.argmax(far))
+        xi = shifted(xi, np.zeros((m, m)), xi @ fit.R.T)
+    return None
+
+
+def moving_together(fit: Regression, u: Array) -> tuple[int, int] | None:
+    """Return an input and an output whose surprises, given the window, come in the same row.
+
+    Feedback does that too, but only with what little news the outputs bring.
+    """
+    news = u - u.mean(axis=0)
+    news -= fit.basis @ (fit.basis.T @ news)
+    news = news * (news.std(axis=0) > _FREE_INPUT)
+    errors = fit.errors * ~fit.exact
+    effects = np.linalg.lstsq(news, errors, rcond=None)[0]
+    explained = (news @ effects).var(axis=0) / np.maximum(errors.var(axis=0), ROUND_OFF**2)
+    output = int(np.argmax(explained))
+    if explained[output] < _MOST or len(u) < 2 * fit.rank + _FEW_ROWS:
+        return None
+    return int(np.argmax(np.abs(effects[:, output]) * news.std(axis=0))), output

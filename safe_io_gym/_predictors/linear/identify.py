@@ -9,7 +9,7 @@ from safe_io_gym._base.arrays import Array, Indices
 from safe_io_gym._data.dataset import Dataset, starts_of
 from safe_io_gym._data.scaling import Scaling
 from safe_io_gym._predictors.hankel import past_windows, per_sample, window_ends, window_peaks
-from safe_io_gym._predictors.linear.excitation import unexcited_input
+from safe_io_gym._predictors.linear.excitation import moving_together, unexcited_input
 from safe_io_gym._predictors.linear.regression import (
     FLOAT32_ERROR,
     FLOAT64_ERROR,
@@ -22,6 +22,7 @@ _FITTED_ROWS = 20_000
 
 # Windows up to this far out, where the limits are at 1, are the ones that matter.
 _NEAR = 1.1
+_ASTIR = 0.05  # among those, each channel must move by this share of its scale, if it ever does
 
 # Rounding is allowed for as if readings were at least this large, so that a modest change of
 # origin changes nothing.
@@ -43,6 +44,13 @@ class Fit:
     exact: bool
     enough: bool  # whether the windows suffice to trust the fit and its error
     unexcited: int | None
+    same_row: tuple[int, int] | None  # an input and an output that move together within a row
+    mean: Array  # of the windows
+    whitener: Array  # `W` with `W' W = (X' X)⁺`, for the centred windows `X`
+
+    def standard_errors(self, xi: Array) -> Array:
+        """Return the standard error of the prediction, for each row of `xi` and each output."""
+        return np.outer(np.linalg.norm((xi - self.mean) @ self.whitener.T, axis=1), self.rms)
 
     @property
     def usable(self) -> bool:
@@ -59,7 +67,7 @@ class Identifier:
     """Fits predictors of any window length to one log."""
 
     def __init__(self, data: Dataset, scaling: Scaling) -> None:
-        self.scaling, self._starts = scaling, starts_of(data)
+        self.scaling, self.starts = scaling, starts_of(data)
         raw = np.hstack([data.u, data.y])
         with np.errstate(over="ignore"):
             single = (raw == raw.astype(np.float32)).all(axis=0)
@@ -73,19 +81,19 @@ class Identifier:
     @cached_property
     def _distance(self) -> Array:
         """How far out each row's outputs are: 1 on a limit."""
-        C, c = self.scaling.faces
-        distance = np.zeros(len(self.samples))
-        for row, bound in list(zip(C, c, strict=True))[len(self.scaling.u_limits.c) :]:
-            np.maximum(distance, 1 + self.samples @ row - bound, out=distance)
-        return distance
+        return self.scaling.output_use(self.samples[:, self.scaling.m :])
 
     def fit(self, t_ini: int) -> Fit | None:
         """Return the fit for this window, or None if the log has next to no such windows."""
         if t_ini not in self._fits:
-            ends = window_ends(self._starts, len(self.samples), t_ini)
+            ends = window_ends(self.starts, len(self.samples), t_ini)
             few = len(ends) < windows_needed(self.scaling.m * t_ini + 1, self.scaling.m, exact=True)
             self._fits[t_ini] = None if few else self._best_fit(ends, t_ini)
         return self._fits[t_ini]
+
+    def fitted(self) -> list[Fit]:
+        """Return the fits made so far, shortest first."""
+        return [fit for _, fit in sorted(self._fits.items()) if fit is not None]
 
     def _best_fit(self, ends: Indices, t_ini: int) -> Fit:
         """Fit all windows, unless those far outside the limits spoil the fit to the others."""
@@ -97,8 +105,8 @@ class Identifier:
             return whole
         order = np.argsort(distance, kind="stable")
         while count < len(ends):
-            near = self._fit_on(np.sort(ends[order[:count]]), t_ini)
-            if near.usable:
+            near = self._near_fit(np.sort(ends[order[:count]]), ends, t_ini)
+            if near is not None and near.usable:
                 chance = 1.3 + 10 * parameters / count  # fewer rows have smaller errors by luck
                 spoilt = (whole.rms > chance * near.rms + near.rounding) | (
                     whole.worst > 1.5 * chance * near.worst + near.rounding
@@ -106,6 +114,23 @@ class Identifier:
                 return near if spoilt.any() or not whole.usable else whole
             count *= 2
         return whole
+
+    def _near_fit(self, near: Indices, ends: Indices, t_ini: int) -> Fit | None:
+        """Fit the windows `near`, and all others that this fit expects to stay near the limits.
+
+        Choosing windows by how they end would hide the very surprises that the bound is for. And
+        windows in which the plant only rests give no fit, as they show nothing of it.
+        """
+        m, spread = self.scaling.m, np.minimum(np.ptp(self.samples, axis=0), 1.0)
+        for lag in range(1, t_ini + 1):
+            if (np.ptp(self.samples[near - lag], axis=0) < _ASTIR * spread).any():
+                return None
+        fit = self._fit_on(near, t_ini)
+        others = np.setdiff1d(ends[window_peaks(self._distance, t_ini - 1)[ends - 1] <= 1], near)
+        others = others[:_FITTED_ROWS]
+        predicted = past_windows(self.samples, m, others, t_ini) @ fit.R.T + fit.offset
+        expected = others[self.scaling.output_use(predicted) <= 1]
+        return self._fit_on(np.union1d(near, expected), t_ini) if len(expected) else fit
 
     def _fit_on(self, ends: Indices, t_ini: int) -> Fit:
         m = self.scaling.m
@@ -132,6 +157,9 @@ class Identifier:
             exact=exact,
             enough=len(fitted) >= windows_needed(fit.rank, m, exact=exact),
             unexcited=unexcited_input(fit, now[:, :m], now[:, m:]),
+            same_row=moving_together(fit, now[:, :m]),
+            mean=fit.mean,
+            whitener=fit.whitener,
         )
 
     def _worst_error(self, fit: Regression, others: Indices, t_ini: int) -> Array:

@@ -10,6 +10,10 @@ from safe_io_gym._predictors.linear.regression import FLOAT64_ERROR
 # in a window this much longer, from which its input follows.
 _LOOK_AHEAD = 6
 
+# A noisy log hides the plant's lag, so its input must be free of at least this many past steps.
+# That takes more than six sinusoids.
+_RICHNESS = 12
+
 
 def refusal(identifier: Identifier, t_ini: int) -> DataError:
     """Return the error for a window that the log does not determine."""
@@ -30,9 +34,13 @@ def refusal(identifier: Identifier, t_ini: int) -> DataError:
 
 
 def _check_not_autonomous(identifier: Identifier, t_ini: int) -> None:
-    """Refuse a noise-free log whose input follows from its past: no shorter fit can be trusted."""
+    """Refuse a log whose input follows from its past: no shorter fit can be trusted.
+
+    Noise keeps a short window from showing that, as it fills the rank that the input lacks.
+    """
     fit = identifier.fit(t_ini)
-    if fit is not None and fit.exact and fit.enough and fit.unexcited is not None:
+    telling = fit is not None and fit.enough and (fit.exact or t_ini <= _RICHNESS)
+    if fit is not None and telling and fit.unexcited is not None:
         raise refusal(identifier, t_ini)
 
 

@@ -71,6 +71,22 @@ class LinearPredictor(Predictor):
         A, B, E = extended_dynamics(self.R * self.relevant[:, None], self.t_ini)
         return A, B, E * (self.bound * self.relevant)
 
+    @cached_property
+    def observer_form(self) -> tuple[Array, Array]:
+        """`A, O`: `x = O xi` is what the window adds to each of the next `t_ini` outputs.
+
+        It follows `x' = A x + O B u + O E w`, and its first entries are the prediction.
+        """
+        (A, _, _), p = self.dynamics, self.scaling.p
+        shift, blocks = A.copy(), [A[-p:]]
+        shift[-p:] = 0.0
+        for _ in range(self.t_ini - 1):
+            blocks.append(blocks[-1] @ shift)
+        to_state = np.vstack(blocks)
+        companion = np.eye(len(to_state), k=p)
+        companion[:, :p] = to_state[:, -p:]
+        return companion, to_state
+
     def at_lag(self, rows: Array, lag: int = 1) -> Array:
         """Turn rows on a sample `[u, y]` into rows on `xi[t]` that read the sample `t - lag`."""
         m = self.scaling.m

@@ -27,6 +27,8 @@ class Regression:
     offset: Array
     errors: Array
     basis: Array  # orthonormal columns that span the centred X
+    mean: Array  # of X
+    whitener: Array  # maps a centred row of X to its coordinates in the basis
     exact: Mask  # outputs that are fitted to round-off
 
     @property
@@ -53,7 +55,7 @@ def _solve(X: Array, Y: Array, x_size: Array, y_size: Array) -> tuple[Regression
     freedom = 1 - 1 / len(X) - np.einsum("ij,ij->i", basis, basis)
     errors = residuals / np.where(freedom > _SOLE_WITNESS, freedom, 1.0)[:, None]
     deviations = np.outer(np.sqrt(np.mean(errors**2, axis=0)), np.linalg.norm(inverse, axis=0))
-    return Regression(R, y_mean - R @ x_mean, errors, basis, exact), deviations
+    return Regression(R, y_mean - R @ x_mean, errors, basis, x_mean, inverse, exact), deviations
 
 
 def regress(X: Array, Y: Array, x_size: Array, y_size: Array, preferred: Mask) -> Regression:

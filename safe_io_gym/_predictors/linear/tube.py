@@ -23,6 +23,8 @@ _UNLIMITED_WEIGHT = 1e-3  # on outputs without a limit: just enough to bring the
 _SETTLED = 1e-5  # what may be left of a unit deviation once the loop counts as settled
 _COST_PER_STEP = 2e-6  # of settling, in range lost: decides when the noise is too small to
 NEGLIGIBLE = 2e-3  # a cost that no other window or feedback needs to beat
+_NO_FIT = 1e9  # the cost of a tube that only just fails to fit
+_DETOUR = 1.5  # while none fits, the search goes on through tubes this much worse than the best
 _LEAST_DEPTH = 1e-4  # an equilibrium must be this far inside the limits to centre a set on
 
 
@@ -52,8 +54,10 @@ class Tube:
 
     @property
     def cost(self) -> float:
-        """What the choice of window and feedback minimises."""
-        return self.loss + _COST_PER_STEP * self.settling if self.fits else math.inf
+        """What the choice of window and feedback minimises. It goes on past the tubes that fit."""
+        if not self.fits:
+            return _NO_FIT * (1 + _LEAST_DEPTH - self.depth)
+        return self.loss + _COST_PER_STEP * self.settling
 
 
 def riccati(A: Array, B: Array, Q: Array, weight: float) -> Array | None:
@@ -102,19 +106,24 @@ def steady_faces(model: LinearPredictor) -> tuple[Array, Array]:
 
 
 def _lqr_tube(model: LinearPredictor, weight: float) -> Tube | None:
-    (A, B, _), scaling = model.dynamics, model.scaling
+    """Design in the observer form, whose state is far shorter than the extended one."""
+    (A, to_state), (_, B, E), scaling = model.observer_form, model.dynamics, model.scaling
+    B, W, outputs = to_state @ B, to_state @ E, np.eye(scaling.p, len(A))
     weights = np.where(scaling.y_limits.limited, 1.0, _UNLIMITED_WEIGHT)
-    P = riccati(A, B, np.diag(np.append(np.zeros(model.n - scaling.p), weights)), weight)
+    P = riccati(A, B, outputs.T * weights @ outputs, weight)
     if P is None:
         return None
     curvature = B.T @ P @ B + weight * np.eye(scaling.m)
-    K = -np.linalg.lstsq(curvature, B.T @ P, rcond=None)[0].astype(np.float64)
-    K[:, model.u_slot] = 0.0
-    settled = _settle(model.at_lag(scaling.faces[0]), *closed_loop(model, K))
-    if settled is None:
+    gain = -np.linalg.lstsq(curvature, B.T @ P, rcond=None)[0].astype(np.float64)
+    limits = scaling.faces[0]
+    later = _settle(limits @ np.vstack([gain @ A, outputs]), A + B @ gain @ A, W + B @ gain @ W)
+    if later is None:
         return None
-    H, c = steady_faces(model)
-    return Tube(model, K, *settled, deepest_point(H, c - settled[0], np.ones(len(c)))[1])
+    tightening = later[0] + np.abs(limits @ np.vstack([gain @ W, E[-scaling.p :]])).sum(axis=1)
+    K, (H, c) = gain @ to_state, steady_faces(model)
+    K[:, model.u_slot] = 0.0
+    depth = deepest_point(H, c - tightening, np.ones(len(c)))[1]
+    return Tube(model, K, tightening, later[1] + model.t_ini, depth)
 
 
 def tubes(model: LinearPredictor) -> list[Tube]:
@@ -127,9 +136,9 @@ def tubes(model: LinearPredictor) -> list[Tube]:
                 break
             if tube := _lqr_tube(model, weight):
                 found[weight] = tube
-                if tube.cost > best:
+                if tube.cost > best * (1.0 if best < _NO_FIT else _DETOUR):
                     break
-                best = tube.cost
+                best = min(best, tube.cost)
     deepest = max(found, key=lambda weight: found[weight].depth, default=None)
     if deepest is not None and abs(found[deepest].depth) < _CLOSE_CALL:
         for weight in deepest * 10 ** (np.array([-2, -1, 1, 2]) / 3):

@@ -1,14 +1,12 @@
 """Choosing the window length, by the safe set that it gives."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from safe_io_gym._base.arrays import Array
-from safe_io_gym._base.errors import SafeIOWarning
-from safe_io_gym._predictors.linear.bounds import allowances, measured_bound, widened_bound
+from safe_io_gym._predictors.linear.bounds import Uncertainty, measured_bound, widened_bound
 from safe_io_gym._predictors.linear.identify import Fit, Identifier
 from safe_io_gym._predictors.linear.lengths import refusal, usable_fits
 from safe_io_gym._predictors.linear.model import LinearPredictor
@@ -22,7 +20,8 @@ _LARGEST_STATE = 400  # searched without being asked for
 _LARGEST_EXPLICIT_STATE = 16  # searched for method="maximal" on a noisy log
 
 _NEARLY = 1.15  # the shortest window within this factor of the best cost wins
-_PATIENCE = 4  # longer windows tried in vain on an exact log
+_BETTER = 1.05  # a longer window that gains less than this factor was tried in vain
+_PATIENCE = 4  # windows tried in vain before the search ends
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +29,9 @@ class Candidate:
     """A fit, the model it gives, and that model's tubes, cheapest first."""
 
     fit: Fit
+    uncertainty: Uncertainty
     model: LinearPredictor
     tubes: list[Tube]
-    doubtful: bool = False  # whether the bound had to go without its allowance
 
     @property
     def tube(self) -> Tube | None:
@@ -42,22 +41,36 @@ class Candidate:
     @property
     def cost(self) -> float:
         """The best tube's cost; infinite without one."""
-        return self.tube.cost if self.tube else math.inf
+        return self.tubes[0].cost if self.tubes else math.inf
+
+    def under(self, bound: Array) -> "Candidate":
+        """Return the same fit with another error bound."""
+        model = replace(self.model, bound=bound)
+        return replace(self, model=model, tubes=tubes(model))
 
 
 @dataclass(frozen=True, eq=False)
 class WindowSearch:
-    """The search on one log. `noise` is the user's scaled bound; `explicit` asks for few faces."""
+    """The search on one log.
+
+    Attributes:
+        noise: The user's scaled bound.
+        explicit: Whether the set should have few faces.
+    """
 
     identifier: Identifier
     noise: Array | None
     explicit: bool
 
     def candidates(self, t_ini: int | None) -> list[Candidate]:
-        """Return the windows assessed, the chosen one first."""
-        found = self._search() if t_ini is None else self._given(t_ini)
-        good = _NEARLY * min(candidate.cost for candidate in found) + NEGLIGIBLE / 2
-        return sorted(found, key=lambda candidate: (candidate.cost > good, candidate.fit.t_ini))
+        """Return the windows assessed: the chosen one first, and then the cheapest."""
+        found = sorted(
+            self._search() if t_ini is None else self._given(t_ini), key=lambda x: x.cost
+        )
+        good = _NEARLY * found[0].cost + NEGLIGIBLE / 2
+        rivals = [candidate for candidate in found if candidate.tube and candidate.cost <= good]
+        chosen = min(rivals or found[:1], key=lambda candidate: candidate.fit.t_ini)
+        return [chosen, *(candidate for candidate in found if candidate is not chosen)]
 
     def _windows(self, lengths: tuple[int, ...], largest: int = _LARGEST_STATE) -> list[int]:
         return [t for t in lengths if t * len(self.identifier.scaling.scale) <= largest]
@@ -67,15 +80,19 @@ class WindowSearch:
         if fit is None or not fit.usable:
             raise refusal(self.identifier, t_ini)
         longer = [t for t in self._windows(_USUAL) if t > t_ini]
-        peers, _ = usable_fits(self.identifier, [t_ini, *longer])
-        return self._with_allowance([fit], peers)
+        return self._compare([fit], usable_fits(self.identifier, [t_ini, *longer])[0], [])
 
     def _search(self) -> list[Candidate]:
         found: list[Candidate] = []
         for lengths in (_USUAL, _USUAL + _LONG):
             peers, exact = usable_fits(self.identifier, self._windows(lengths))
             if exact:
-                return self._lengthen(exact)
+                found = self._lengthen(exact)
+                if any(candidate.tubes for candidate in found):
+                    return found
+                # It fits by carrying on what no input moves, such as a load. A shorter window
+                # takes that for an error, which feedback can absorb.
+                return found + self._compare(peers[:-1], peers[:-1], [])
             fits = peers
             if self.noise is not None and fits:  # a window that the log contradicts is no better
                 least = max(1.0, 1.1 * min(float((fit.worst / self.noise).max()) for fit in fits))
@@ -83,69 +100,55 @@ class WindowSearch:
             if self.explicit:
                 short = self._windows(lengths, _LARGEST_EXPLICIT_STATE)
                 fits = [fit for fit in fits if fit.t_ini in short] or fits[:1]
-            if found and all(fit.t_ini in _USUAL for fit in fits):
-                break
-            found = self._with_allowance(fits, peers)
+            fits = [fit for fit in fits if not found or fit.t_ini in _LONG]
+            found = self._compare(fits, peers, found)
             if found and min(candidate.cost for candidate in found) < _MUCH:
                 break
         if not found:
             raise refusal(self.identifier, 1)
         return found
 
-    def _with_allowance(self, fits: list[Fit], peers: list[Fit]) -> list[Candidate]:
-        extra = allowances(self.identifier.scaling, peers) if self.noise is None else {}
-        found = [self._assess(fit, extra.get(fit.t_ini, 0.0)) for fit in fits]
-        if not extra or peers[-1].exact or any(candidate.tube for candidate in found):
+    def _compare(
+        self, fits: list[Fit], peers: list[Fit], found: list[Candidate]
+    ) -> list[Candidate]:
+        """Add to `found` ever fewer of the longer windows while they bring nothing."""
+        if not fits:
             return found
-        return [replace(self._assess(fit), doubtful=True) for fit in fits]
+        uncertainty, found = Uncertainty(self.identifier.scaling, peers), list(found)
+        for fit in fits:
+            best, in_vain = math.inf, 0
+            for candidate in found:
+                in_vain = 0 if candidate.cost * _BETTER < best else in_vain + 1
+                best = min(best, candidate.cost)
+            due = not found or (
+                in_vain < _PATIENCE and fit.t_ini >= found[-1].fit.t_ini * (1 + in_vain / 3)
+            )
+            if due or _NEARLY * fit.rms.sum() < min(candidate.fit.rms.sum() for candidate in found):
+                found.append(self._assess(fit, uncertainty))
+        return found
 
     def _lengthen(self, fit: Fit) -> list[Candidate]:
         """Go on from the first exact fit while a longer window averages errors to real effect."""
-        found, in_vain, last = [self._assess(fit)], 0, max(_USUAL[-1], 2 * fit.t_ini)
+        found, in_vain, last = self._compare([fit], [fit], []), 0, max(_USUAL[-1], 2 * fit.t_ini)
         for t_ini in (t for t in self._windows(_USUAL + _LONG) if fit.t_ini < t <= last):
             best = min(found, key=lambda candidate: candidate.cost)
-            if best.tube and (
-                self.explicit or best.tube.loss <= NEGLIGIBLE or in_vain >= _PATIENCE
+            if in_vain >= _PATIENCE or (
+                best.tube and (self.explicit or best.tube.loss <= NEGLIGIBLE)
             ):
                 break
             longer = self.identifier.fit(t_ini)
             if longer is None or not longer.usable:
                 break
-            found.append(self._assess(longer))
+            found += self._compare([longer], [longer], [])
             in_vain = 0 if found[-1].cost * _NEARLY < best.cost else in_vain + 1
         return found
 
-    def _assess(self, fit: Fit, allowance: Array | float = 0.0) -> Candidate:
-        def under(bound: Array) -> Candidate:
-            exact = fit.exact and self.noise is None
-            model = LinearPredictor(
-                self.identifier.scaling, fit.t_ini, bound, fit.R, fit.offset, exact
-            )
-            return Candidate(fit, model, tubes(model))
-
+    def _assess(self, fit: Fit, uncertainty: Uncertainty) -> Candidate:
         if self.noise is not None:
-            return under(np.maximum(self.noise, 2 * fit.rounding))
-        plain = under(measured_bound(fit, allowance))
-        return under(widened_bound(plain.tube)) if fit.exact and plain.tube else plain
-
-
-def warn_if_doubtful(candidate: Candidate) -> None:
-    """Warn if the log gives reason to expect errors above the bound."""
-    fit, model = candidate.fit, candidate.model
-    if candidate.doubtful:
-        warnings.warn(
-            "the error bound holds for inputs like the log's, but the log says little about "
-            "abrupt or sustained ones, so such an agent may see uncertified steps and broken "
-            "limits; log random inputs across their range",
-            SafeIOWarning,
-            stacklevel=4,
-        )
-    for index in np.flatnonzero((fit.worst > model.bound) & model.relevant)[:1]:
-        channel = model.scaling.m + index
-        warnings.warn(
-            f"noise is below the log's own prediction error for {model.scaling.labels[channel]}, "
-            f"which reaches {fit.worst[index] * model.scaling.scale[channel]:.3g}, so expect "
-            "uncertified steps and broken limits; raise noise or leave it at 'auto'",
-            SafeIOWarning,
-            stacklevel=4,
-        )
+            bound = np.maximum(self.noise, 2 * fit.rounding)
+        else:
+            bound = measured_bound(fit, uncertainty.at(fit, uncertainty.probes))
+        exact = fit.exact and self.noise is None
+        model = LinearPredictor(self.identifier.scaling, fit.t_ini, bound, fit.R, fit.offset, exact)
+        plain = Candidate(fit, uncertainty, model, tubes(model))
+        return plain.under(widened_bound(plain.tube)) if exact and plain.tube else plain

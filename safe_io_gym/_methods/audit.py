@@ -1,0 +1,68 @@
+"""The audit of a finished filter: a replay of the log, and a rehearsal against a hostile agent."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from safe_io_gym._base.arrays import Array, Indices
+from safe_io_gym._filters.interface import Filter
+from safe_io_gym._predictors.hankel import newest, past_windows, shifted, window_ends, window_peaks
+from safe_io_gym._predictors.interface import Predictor
+
+_CHUNK = 20_000  # windows replayed at a time
+_MOST_SUSPECTS = 300  # of a chunk's surprises, the largest are looked up in the safe set
+_LOST = 3.0  # a rehearsal ends once an output is this far out
+_HOLDS = (3, 60)  # the agent's mean hold, from its shortest run to its longest
+
+
+def replay(core: Filter, samples: Array, starts: Indices) -> tuple[int, Indices, Array]:
+    """Return the number of windows, those that contradict the filter, and their errors.
+
+    One does if it lies in the safe set, and the next reading is not what the predictor expects.
+    """
+    model, m = core.predictor, core.predictor.scaling.m
+    ends, rows, errors = window_ends(starts, len(samples), model.t_ini), [], []
+    inside = window_peaks(model.scaling.output_use(samples[:, m:]), model.t_ini - 1) <= 1
+    for chunk in np.array_split(ends[inside[ends - 1]], 1 + len(ends) // _CHUNK):
+        xi, measured = past_windows(samples, m, chunk, model.t_ini), samples[chunk, m:]
+        predicted = model.predict(xi)
+        error = np.abs(measured - predicted) * ~model.expects(predicted, measured)
+        surprise = (error / model.bound).max(axis=1) * (model.scaling.output_use(predicted) <= 1)
+        suspects = np.argsort(-surprise)[: min(np.count_nonzero(surprise), _MOST_SUSPECTS)]
+        suspects = suspects[core.h_batch(xi[suspects]) >= 0]
+        rows.append(chunk[suspects])
+        errors.append(error[suspects])
+    return len(ends), np.concatenate(rows), np.vstack(errors)
+
+
+def rehearse(
+    core: Filter, plants: Sequence[Predictor], starts: Array, steps: int, rng: np.random.Generator
+) -> tuple[Array, float]:
+    """Run an agent that holds corners, behind the filter, on each plant from a row of `starts`.
+
+    Those rows may be longer windows than any of the predictors needs. Return the windows of that
+    length that were certified, and the furthest that an output got.
+    """
+    model, scaling, count = core.predictor, core.predictor.scaling, len(starts)
+    m, length, xi = scaling.m, starts.shape[1] // len(scaling.scale), starts
+    low, high = (side[:m] for side in scaling.box)
+    up, holds = rng.random((count, m)) < 0.5, np.geomspace(*_HOLDS, count)[:, None]
+    spaces, h = [core.workspace() for _ in plants], core.h_batch(newest(xi, m, length, model.t_ini))
+    certified, peak = [], 0.0
+    for _ in range(steps):
+        certified.append(xi[h >= 0])
+        y = np.vstack(
+            [
+                plant.predict(newest(row[None], m, length, plant.t_ini))
+                for plant, row in zip(plants, xi, strict=True)
+            ]
+        )
+        peak = max(peak, float(scaling.output_use(y).max()))
+        if peak > _LOST:
+            break
+        up ^= rng.random(up.shape) < 1 / holds
+        after = newest(shifted(xi, np.zeros((count, m)), y), m, length, model.t_ini)
+        Z = np.hstack([after, np.ones((count, 2))])
+        h = core.decide_batch(Z, np.where(up, high, low), h, spaces).h
+        xi = shifted(xi, Z[:, model.u_slot], y)
+    return np.vstack(certified), peak
