@@ -100,7 +100,7 @@ class LQRAgent:
     def __call__(self, obs: ArrayLike) -> Array:
         """Return the action for this observation."""
         model, scaling, m = self._model, self._model.scaling, self._model.scaling.m
-        xi = scaled_states(model, as_array("obs", obs).ravel()[-model.n :])[0][:, 0]
+        xi = scaled_states(model, as_array("obs", obs).ravel()[-model.n :])[0][0]
         rest = np.zeros(len(scaling.scale))
         if self._target is not None:
             wanted = as_vector("the target", self._target(obs), scaling.p)

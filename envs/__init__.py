@@ -20,3 +20,9 @@ _gym.register(
 )
 _gym.register("SafeIO/MassSpringChain-v0", f"{_PLANTS}:mass_spring_chain", max_episode_steps=100)
 _gym.register("SafeIO/LinearPlant-v0", "safe_io_gym.envs:LinearPlant", max_episode_steps=100)
+_gym.register(
+    "SafeIO/StirredTankReactor-v0",
+    "safe_io_gym.envs._reactor:StirredTankReactor",
+    max_episode_steps=100,
+)
+_gym.register("SafeIO/HeatedRoom-v0", "safe_io_gym.envs._room:HeatedRoom", max_episode_steps=100)

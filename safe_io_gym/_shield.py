@@ -1,6 +1,7 @@
 """The shield: what is learned from a log, and the ways to use it."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -20,16 +21,15 @@ from safe_io_gym._base.saved import Saved
 from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._data.limits import LimitsLike
 from safe_io_gym._data.scaling import scaling_for
-from safe_io_gym._filters.decision import Decision
+from safe_io_gym._filters.decision import Decision, single
 from safe_io_gym._filters.episode_guard import EpisodeGuard
 from safe_io_gym._filters.guard import Guard
 from safe_io_gym._filters.interface import DEFAULT_LAMBDA_MIN, Filter, Settings
 from safe_io_gym._filters.stateless import filter_batch, scaled_states
 from safe_io_gym._formats import old_pickles, shield_file
+from safe_io_gym._methods.choice import fit_method
 from safe_io_gym._methods.options import checked_options
-from safe_io_gym._methods.proved import ProvedFit
 from safe_io_gym._predictors.evidence import Evidence
-from safe_io_gym._predictors.linear.causes import cause_of_error
 from safe_io_gym._predictors.linear.excitation import check_inputs_vary
 from safe_io_gym._solvers.polytope import Polytope
 
@@ -58,8 +58,11 @@ class Shield:
         cls,
         data: Dataset,
         *,
-        u_limits: LimitsLike,
+        u_limits: LimitsLike | None = None,
         y_limits: LimitsLike,
+        u_choices: ArrayLike | None = None,
+        du_limits: LimitsLike | None = None,
+        disturbances: Sequence[int] | None = None,
         t_ini: int | None = None,
         noise: Literal["auto"] | ArrayLike = "auto",
         method: str = "auto",
@@ -74,12 +77,17 @@ class Shield:
 
         Args:
             data: The log.
-            u_limits: `(low, high)`, scalars or vectors, or a `Polytope`. Must be bounded.
+            u_limits: `(low, high)`, scalars or vectors, or a `Polytope`. Must be bounded. A log
+                from `collect` has its action space as the default.
             y_limits: The same for the outputs, where a limit may be infinite.
+            u_choices: The only inputs allowed, a row each. A discrete action space gives them.
+            du_limits: `(low, high)` on `u[t] - u[t-1]`.
+            disturbances: Indices of outputs that are measured but not controlled. Their `y_limits`
+                must be finite, and are assumed, not enforced.
             t_ini: Length of the window of past samples; chosen if None.
             noise: A bound on the one-step prediction error, or "auto" to estimate it.
-            method: "maximal", "predictive", or "auto": the first if it fits its budget.
-            horizon: Free moves of the predictive method; chosen if None.
+            method: "maximal", "predictive", "backup", or "auto": the first that gives a set.
+            horizon: Free moves of the predictive method, or steps of a roll-out; chosen if None.
             lambda_min: In (0, 1]. `h` may lose this share a step, and more only if it must.
             beta: The weight of `λ²` against the squared, scaled correction.
             solver: "daqp", "osqp", or "auto": a closed form where there is one, else DAQP.
@@ -93,15 +101,19 @@ class Shield:
         """
         if not isinstance(data, Dataset):
             raise DataError(f"data must be a Dataset(u, y), got {type(data).__name__}")
-        scaling = scaling_for(data, u_limits, y_limits)
+        scaling = scaling_for(
+            data,
+            u_limits,
+            y_limits,
+            u_choices=u_choices,
+            du_limits=du_limits,
+            disturbances=disturbances,
+        )
         settings = Settings.checked(lambda_min, beta, solver)
         options = checked_options(scaling, method, t_ini, horizon, noise, settings, seed)
         check_inputs_vary(data)
         with Progress(shown=progress_bar) as progress:
-            proved = ProvedFit(data, scaling, options, progress)
-            fitted = proved.shield()
-            if fitted is None:
-                raise proved.refusal(cause_of_error(proved.identifier))
+            fitted = fit_method(data, scaling, options, progress)
         for text in fitted.warnings:
             warnings.warn(text, SafeIOWarning, stacklevel=2)
         return cls(fitted.filter, fitted.evidence)
@@ -113,7 +125,7 @@ class Shield:
 
     @property
     def method(self) -> str:
-        """Which method gave the safe set: "maximal" or "predictive"."""
+        """Which method gave the safe set: "maximal", "predictive" or "backup"."""
         return self._core.method
 
     @cached_property
@@ -123,14 +135,21 @@ class Shield:
 
     @cached_property
     def safe_set(self) -> Polytope | None:
-        """The maximal set, scaled so that `h = min(c - H xi)`; None for the predictive method."""
+        """The maximal set, scaled so that `h = min(c - H xi)`; None for other methods."""
         return self._core.polytope()
 
     def h(self, xi: ArrayLike) -> Any:
         """Return the barrier: a float for one state, shape `(batch,)` for a batch of them."""
         states, batch = scaled_states(self._core.predictor, xi)
-        h = self._core.h_batch(states.T)
+        h = self._core.h_batch(states)
         return h if batch else float(h[0])
+
+    def predict(self, xi: ArrayLike) -> Array:
+        """Return the next outputs: shape `(p,)` for one state, `(batch, p)` for a batch of them."""
+        model, scaling = self._core.predictor, self._core.predictor.scaling
+        states, batch = scaled_states(model, xi)
+        y = scaling.centre[scaling.m :] + scaling.scale[scaling.m :] * model.predict(states)
+        return np.asarray(y if batch else y[0])
 
     def filter(self, xi: ArrayLike, u: ArrayLike, y: ArrayLike | None = None) -> Decision:
         """Return the safe action nearest `u` in state `xi`, or for each of a batch.
@@ -143,12 +162,12 @@ class Shield:
 
         def rows(name: str, value: ArrayLike, size: int) -> Array:
             if batch:
-                return as_rows(name, value, states.shape[1], size)
+                return as_rows(name, value, len(states), size)
             return as_vector(name, value, size)[None]
 
         readings = None if y is None else rows("the output", y, scaling.p)
         result = filter_batch(self._core, states, rows("the action", u, scaling.m), readings)
-        return result if batch else Decision(result.u[0], *(x.item() for x in result[1:]))
+        return result if batch else single(result)
 
     def start(self, y: ArrayLike) -> Guard:
         """Return a `Guard` for a plant at rest at the output `y`."""
@@ -158,7 +177,7 @@ class Shield:
                 f"the first reading {reading} holds NaN or infinity; wait for a good one"
             )
         guard = EpisodeGuard(self._core)
-        guard.start(reading, at_rest=True)
+        guard.start(np.ascontiguousarray(reading), at_rest=True)
         return Guard(guard)
 
     def save(self, path: str | PathLike[str]) -> None:

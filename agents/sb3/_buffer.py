@@ -12,7 +12,8 @@ from safe_io_gym._base.arrays import check_count
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.sizes import MAX_ROWS
 from safe_io_gym.agents.sb3._infos import require_shield
-from safe_io_gym.wrappers._signals import Info, applied_action, box_of
+from safe_io_gym.wrappers._actions import ActionCodec
+from safe_io_gym.wrappers._vector_info import Info
 
 
 class AppliedActionBuffer(NStepReplayBuffer):
@@ -54,13 +55,12 @@ class AppliedActionBuffer(NStepReplayBuffer):
         infos: list[Info],
     ) -> None:
         """Store one step of each env. SB3 keeps actions scaled to [-1, 1]."""
-        space = box_of(self.action_space)
-        stored = np.array(action).reshape(len(infos), *space.shape)
-        middle, half = (space.high + space.low) / 2, (space.high - space.low) / 2
+        codec, stored = ActionCodec(self.action_space), np.array(action).reshape(len(infos), -1)
+        middle, half = (codec.high + codec.low) / 2, (codec.high - codec.low) / 2
+        if codec.choices is not None:  # those are kept as they are
+            middle, half = 0 * middle, 1 + 0 * half
         for row, info in zip(stored, infos, strict=True):
             require_shield(info, "AppliedActionBuffer")
             if info["shield_intervened"]:
-                row[:] = (
-                    applied_action(middle + half * row, info, space, "the agent") - middle
-                ) / half
+                row[:] = (codec.applied(middle + half * row, info, "the agent") - middle) / half
         super().add(obs, next_obs, stored, reward, done, infos)

@@ -12,7 +12,7 @@ from safe_io_gym._base.arrays import check_count
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.sizes import MAX_ENVS
 from safe_io_gym.wrappers import ObserveHistory, ShieldAction
-from safe_io_gym.wrappers._episode import ShieldLike, as_shield
+from safe_io_gym.wrappers._setup import ShieldLike, as_shield
 
 
 def _can_render(spec: gym.envs.registration.EnvSpec | str) -> bool:

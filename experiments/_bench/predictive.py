@@ -25,7 +25,7 @@ def _cvxpy_step(shield: Shield, first: Array, solver: str) -> Step:
     x, slack, wish = cp.Variable(rows.shape[1]), cp.Parameter(len(H)), cp.Parameter(m)
     cost = cp.sum_squares(x[:m] - wish) + PLAN_WEIGHT * cp.sum_squares(x[m:])
     problem = cp.Problem(cp.Minimize(cost), [rows @ x <= slack])
-    xi = model.resting_state((first - centre[1]) / scale[1])
+    xi = model.resting_state((first[None] - centre[1]) / scale[1])[0]
 
     def step(u: Array, y: Array) -> tuple[Array]:
         after = A @ xi

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from safe_io_gym.agents._baselines import RandomAgent
-from safe_io_gym.wrappers._signals import Info
+from safe_io_gym.wrappers._vector_info import Info
 
 KINDS = ("stable", "integrating", "unstable")
 NOISES = ("none", "bounded", "Gaussian")

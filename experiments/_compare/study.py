@@ -12,7 +12,7 @@ from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.extras import require
 from safe_io_gym._base.sizes import MAX_ROWS
 from safe_io_gym._filters.interface import DEFAULT_LAMBDA_MIN
-from safe_io_gym.wrappers._episode import DEFAULT_START
+from safe_io_gym.wrappers._setup import DEFAULT_START
 
 LEARNERS = ("ppo", "sac", "td3")
 BASELINES = ("random", "bang-bang", "lqr")

@@ -6,7 +6,8 @@ import gymnasium as gym
 import numpy as np
 
 from safe_io_gym._data.limits import Limits
-from safe_io_gym.wrappers._signals import Info, OutputLike, OutputReader
+from safe_io_gym.wrappers._signals import OutputLike, OutputReader
+from safe_io_gym.wrappers._vector_info import Info
 
 COUNTS = ("steps", "violations", "interventions", "uncertified", "terminations")
 _TRAJECTORY = 1_000  # steps kept of the first episode

@@ -4,6 +4,7 @@ MAX_CHANNELS = 64  # inputs, and likewise outputs
 MAX_T_INI = 200
 MAX_STATE = 1_000  # (inputs + outputs) * t_ini
 MAX_PLAN = 1_000  # inputs * horizon
+MAX_CHOICES = 256  # joint discrete actions
 MAX_LIMIT_FACES = 1_000
 MAX_ROWS = 20_000_000
 MAX_ENVS = 100_000

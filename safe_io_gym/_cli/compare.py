@@ -11,7 +11,7 @@ from safe_io_gym._base.extras import require
 from safe_io_gym._cli.flags import DEFAULT, add_limits, column, json_object
 from safe_io_gym._cli.terminal import complain, progress, say, show
 from safe_io_gym.experiments._compare.study import AGENTS, Plant, Study
-from safe_io_gym.wrappers._episode import STARTS
+from safe_io_gym.wrappers._setup import STARTS
 
 
 class _InOrder(argparse.Action):

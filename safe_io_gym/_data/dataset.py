@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from os import PathLike
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,6 +33,14 @@ def _columns(name: str, value: ArrayLike) -> Array:
     return frozen(array)
 
 
+class Actions(NamedTuple):
+    """The action space that a log was collected on. `choices` lists a discrete one."""
+
+    low: Array
+    high: Array
+    choices: Array | None = None
+
+
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Dataset:
     """One trajectory or several. In row `t`, `y[t]` was measured before `u[t]` was applied.
@@ -49,6 +58,8 @@ class Dataset:
     y: Array
     _starts: Indices  # first row of each trajectory
     _names: tuple[str, ...]  # of inputs and then outputs; empty where there are none
+    _actions: Actions | None = None
+    _lines: Indices | None = None  # how a file numbers the rows
 
     def __init__(self, u: ArrayLike, y: ArrayLike) -> None:
         inputs, outputs = _columns("u", u), _columns("y", y)
@@ -80,6 +91,7 @@ class Dataset:
             np.vstack([part.y for part in parts]),
             np.concatenate([starts_of(p) + first for p, first in zip(parts, firsts, strict=True)]),
             names[0] if names else (),
+            actions=_common(list(filter(None, map(actions_of, parts)))),
         )
 
     @classmethod
@@ -109,10 +121,24 @@ class Dataset:
         )
 
 
-def assemble(u: Array, y: Array, starts: Indices, names: Sequence[str] = ()) -> Dataset:
+def _common(spaces: list[Actions]) -> Actions | None:
+    """Return the action space of several logs, unless they disagree."""
+    same = all(np.array_equal(a, b) for x in spaces for a, b in zip(x, spaces[0], strict=True))  # type: ignore[arg-type]
+    return spaces[0] if spaces and same else None
+
+
+def assemble(
+    u: Array,
+    y: Array,
+    starts: Indices,
+    names: Sequence[str] = (),
+    lines: Indices | None = None,
+    *,
+    actions: Actions | None = None,
+) -> Dataset:
     """Return a log whose trajectories begin at `starts`."""
     data = Dataset(u, y)
-    vars(data).update(_starts=starts, _names=tuple(names))
+    vars(data).update(_starts=starts, _names=tuple(names), _actions=actions, _lines=lines)
     return data
 
 
@@ -124,6 +150,17 @@ def starts_of(data: Dataset) -> Indices:
 def names_of(data: Dataset) -> tuple[str, ...]:
     """Return the names of the inputs and then the outputs; empty where there are none."""
     return data._names
+
+
+def actions_of(data: Dataset) -> Actions | None:
+    """Return the action space of a log from `collect`."""
+    return data._actions
+
+
+def lines_of(data: Dataset) -> Indices:
+    """Return each row's number: in its file if it was read from one, or else from zero."""
+    lines = data._lines
+    return np.arange(len(data)) if lines is None else lines
 
 
 def outputs_delayed(data: Dataset) -> Dataset:

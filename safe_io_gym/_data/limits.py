@@ -43,12 +43,19 @@ class Limits:
     def broken_by(self, x: list[float]) -> bool:
         """Say whether `x` is strictly past a limit. A NaN is not known to be."""
         if self._box is None:
-            with np.errstate(invalid="ignore"):
-                return bool((np.where(self.H != 0, self.H * x, 0.0).sum(axis=1) > self.c).any())
+            return bool(self.broken_rows(np.array([x]))[0])
         for index, (low, high) in enumerate(self._box):  # noqa: SIM110 - hot path
             if x[index] < low or x[index] > high:
                 return True
         return False
+
+    def broken_rows(self, x: Array) -> Mask:
+        """Do `broken_by` for each row."""
+        if self._box is not None:
+            return np.asarray(((x < self.low) | (x > self.high)).any(axis=1))
+        with np.errstate(invalid="ignore"):
+            uses = np.where(self.H != 0, self.H * x[:, None], 0.0).sum(axis=2)
+        return np.asarray((uses > self.c).any(axis=1))
 
     def scaled(self, centre: Array, scale: Array) -> tuple[Array, Array]:
         """Return the faces, with rows of unit length, in the coordinates `(x - centre) / scale`."""

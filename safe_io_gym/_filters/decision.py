@@ -21,3 +21,8 @@ class Decision(NamedTuple):
     decay: Any
     intervened: Any
     certified: Any
+
+
+def single(batch: Decision) -> Decision:
+    """Return the only decision of a batch of one."""
+    return Decision(batch.u[0], *(field.item() for field in batch[1:]))

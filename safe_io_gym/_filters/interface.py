@@ -3,14 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
-
-import numpy as np
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from safe_io_gym._base.arrays import Array, Mask, check_choice, check_number
 from safe_io_gym._base.saved import Saved
+from safe_io_gym._filters.kernel.constants import SOLVER, Constants, MethodConstants, constants_of
+from safe_io_gym._filters.kernel.loader import kernel_for
 from safe_io_gym._predictors.interface import Predictor
 from safe_io_gym._solvers.polytope import Polytope
+
+if TYPE_CHECKING:
+    from safe_io_gym._filters.kernel.binding import Kernel
 
 SOLVERS = ("auto", "daqp", "osqp")
 DEFAULT_LAMBDA_MIN = 1.0  # changes the fewest actions
@@ -35,28 +39,23 @@ class Settings:
 
 
 class Verdicts(NamedTuple):
-    """For each state of a batch: whether the action changed, `h`, and its part on outputs."""
+    """For each state of a batch: `h`, its part on outputs, and whether the log covers the step."""
 
-    changed: Mask
     h: Array
     h_output: Array
-
-
-# The same for one state, and then the predicted next outputs. A plain tuple, for speed.
-Verdict = tuple[bool, float, float, list[float]]
+    covered: Mask
 
 
 class Filter(ABC):
     """Gives `h`, and decides, on scaled values. It never changes, so threads may share it.
 
-    A state `z` is `[xi, 1, scratch]`: the next extended state, whose newest input is yet to be
-    chosen. Deciding writes that input into `z`. What a filter keeps between the steps of one
-    episode is in a workspace, which only that filter looks into.
+    What a filter keeps between the steps of one episode is in a workspace, which only it looks into.
     """
 
     predictor: Predictor
     settings: Settings
     method: str
+    guarantee: str
 
     def workspace(self) -> Any:
         """Return a fresh workspace."""
@@ -68,18 +67,42 @@ class Filter(ABC):
 
     @abstractmethod
     def decide_batch(
-        self, Z: Array, proposals: Array, h: Array, spaces: Sequence[Any] | None
+        self,
+        xi: Array,
+        proposals: Array,
+        h: Array,
+        spaces: Sequence[Any] | None,
+        permitted: Mask | None = None,
     ) -> Verdicts:
-        """For each row, choose the input nearest its proposal that keeps `(1 - λ) h`.
+        """Write into each next state the input nearest its proposal that keeps `(1 - λ) h`.
 
-        Where there is none, choose the best way back. Rows of no episode have no workspaces.
+        Where there is none, it is the best way back. Rows of no episode have no workspaces.
+        `permitted` marks the choices that each env allows.
         """
 
-    def decide(self, z: Array, proposal: list[float], h: float, space: Any) -> Verdict:
-        """Decide for one state."""
-        batch = self.decide_batch(z[None], np.array([proposal]), np.array([h]), [space])
-        predicted = self.predictor.predict(z[:-2]).tolist()
-        return batch.changed.item(), batch.h.item(), batch.h_output.item(), predicted
+    def passing(self, xi: Array, h: Array, permitted: Mask | None) -> Mask:
+        """Mark, for discrete inputs, the choices that `decide_batch` would leave unchanged."""
+        raise NotImplementedError
+
+    def method_constants(self) -> MethodConstants:
+        """Return what the C core needs to decide. By default it only keeps the history."""
+        return MethodConstants({"method": SOLVER})
+
+    @cached_property
+    def constants(self) -> Constants:
+        """All that the C core needs."""
+        settings = self.settings
+        return constants_of(
+            self.predictor, settings.lambda_min, settings.beta, self.method_constants()
+        )
+
+    @cached_property
+    def kernel(self) -> "Kernel | None":
+        """The compiled kernel with this filter's constants, if there is one."""
+        return kernel_for(self.constants)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "kernel"}
 
     @abstractmethod
     def saved(self) -> Saved:

@@ -7,16 +7,16 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from safe_io_gym._base.arrays import check_count
+from safe_io_gym._base.arrays import check_choice, check_count
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.files import readable_file, replacing
 from safe_io_gym._base.saved import Saved
 from safe_io_gym._filters.interface import Filter, Settings
-from safe_io_gym._methods.proved import restore_proved
+from safe_io_gym._methods.choice import RESTORERS
 from safe_io_gym._predictors.evidence import Evidence
 
 FORMAT = "safe-io-gym shield"
-VERSION = 1
+VERSION = 2
 
 
 def _checksum(content: dict[str, Any]) -> str:
@@ -26,14 +26,20 @@ def _checksum(content: dict[str, Any]) -> str:
 
 def packed(core: Filter, evidence: Evidence) -> Saved:
     """Return a shield's parts as plain values, exactly as the filter uses them."""
-    header = {"format": FORMAT, "version": VERSION, "settings": asdict(core.settings)}
+    first = core.method != "backup" and not core.predictor.scaling.extras  # as version 1 has it
+    header = {
+        "format": FORMAT,
+        "version": 1 if first else VERSION,
+        "settings": asdict(core.settings),
+    }
     return {**header, **core.saved(), "evidence": evidence.saved()}
 
 
 def unpacked(content: Saved) -> tuple[Filter, Evidence]:
     """Read what `packed` gave."""
     check_count("version", content["version"], 1, VERSION)
-    core = restore_proved(content, Settings.checked(**content["settings"]))
+    restore = RESTORERS[check_choice("method", content.get("method", "proved"), RESTORERS)]
+    core = restore(content, Settings.checked(**content["settings"]))
     return core, Evidence.restored(content["evidence"], core.predictor.scaling.p)
 
 

@@ -1,13 +1,13 @@
 """The audit of a finished filter: a replay of the log, and a rehearsal against a hostile agent."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from safe_io_gym._base.arrays import Array, Indices
 from safe_io_gym._filters.interface import Filter
 from safe_io_gym._predictors.hankel import newest, past_windows, shifted, window_ends, window_peaks
-from safe_io_gym._predictors.interface import Predictor
+from safe_io_gym._predictors.interface import READABLE
 
 _CHUNK = 20_000  # windows replayed at a time
 _MOST_SUSPECTS = 300  # of a chunk's surprises, the largest are looked up in the safe set
@@ -36,33 +36,34 @@ def replay(core: Filter, samples: Array, starts: Indices) -> tuple[int, Indices,
 
 
 def rehearse(
-    core: Filter, plants: Sequence[Predictor], starts: Array, steps: int, rng: np.random.Generator
+    core: Filter,
+    plants: Callable[[Array], Array],
+    starts: Array,
+    steps: int,
+    rng: np.random.Generator,
 ) -> tuple[Array, float]:
-    """Run an agent that holds corners, behind the filter, on each plant from a row of `starts`.
+    """Run an agent that holds corners, behind the filter, from each row of `starts`.
 
-    Those rows may be longer windows than any of the predictors needs. Return the windows of that
-    length that were certified, and the furthest that an output got.
+    `plants` gives the next outputs of those rows, which may be longer windows than the filter's.
+    Disturbances jump between their limits. A run counts for as long as the log covers it. Return
+    the windows that were certified, and the furthest that an output got.
     """
     model, scaling, count = core.predictor, core.predictor.scaling, len(starts)
     m, length, xi = scaling.m, starts.shape[1] // len(scaling.scale), starts
     low, high = (side[:m] for side in scaling.box)
-    up, holds = rng.random((count, m)) < 0.5, np.geomspace(*_HOLDS, count)[:, None]
-    spaces, h = [core.workspace() for _ in plants], core.h_batch(newest(xi, m, length, model.t_ini))
-    certified, peak = [], 0.0
+    up, holds = rng.random((count, m + scaling.p)) < 0.5, np.geomspace(*_HOLDS, count)[:, None]
+    spaces, h = [core.workspace() for _ in starts], core.h_batch(newest(xi, m, length, model.t_ini))
+    certified, peak, covered = [], 0.0, np.ones(count, dtype=bool)
     for _ in range(steps):
-        certified.append(xi[h >= 0])
-        y = np.vstack(
-            [
-                plant.predict(newest(row[None], m, length, plant.t_ini))
-                for plant, row in zip(plants, xi, strict=True)
-            ]
+        certified.append(xi[covered & (h >= 0)])
+        up ^= rng.random(up.shape) < 1 / holds
+        y = np.where(
+            scaling.disturbed, 2.0 * up[:, m:] - 1, np.clip(plants(xi), -READABLE, READABLE)
         )
-        peak = max(peak, float(scaling.output_use(y).max()))
+        peak = max(peak, float(scaling.output_use(y)[covered].max(initial=0.0)))
         if peak > _LOST:
             break
-        up ^= rng.random(up.shape) < 1 / holds
         after = newest(shifted(xi, np.zeros((count, m)), y), m, length, model.t_ini)
-        Z = np.hstack([after, np.ones((count, 2))])
-        h = core.decide_batch(Z, np.where(up, high, low), h, spaces).h
-        xi = shifted(xi, Z[:, model.u_slot], y)
+        h, _, still = core.decide_batch(after, np.where(up[:, :m], high, low), h, spaces)
+        xi, covered = shifted(xi, after[:, model.u_slot], y), covered & still
     return np.vstack(certified), peak

@@ -41,15 +41,20 @@ def misalignment(scaling: Scaling, u: int, y: int) -> str:
     )
 
 
+def too_small(scaling: Scaling, bound: Array, worst: Array) -> list[str]:
+    """Name the first output whose logged errors pass the bound that the user gave."""
+    return [
+        f"noise is below the log's own prediction error for {scaling.labels[scaling.m + i]}, "
+        f"which reaches {worst[i] * scaling.scale[scaling.m + i]:.3g}, so expect "
+        "uncertified steps and broken limits; raise noise or leave it at 'auto'"
+        for i in np.flatnonzero(worst > bound)[:1]
+    ]
+
+
 def _of_given_bound(shield: Audited, samples: Array) -> str | None:
     fit, model = shield.candidate.fit, shield.candidate.model
-    for index in np.flatnonzero((fit.worst > model.bound) & model.relevant):
-        channel = model.scaling.m + index
-        return (
-            f"noise is below the log's own prediction error for {model.scaling.labels[channel]}, "
-            f"which reaches {fit.worst[index] * model.scaling.scale[channel]:.3g}, so expect "
-            "uncertified steps and broken limits; raise noise or leave it at 'auto'"
-        )
+    for text in too_small(model.scaling, model.bound, fit.worst * model.relevant):
+        return text
     return (
         None
         if shield.held

@@ -10,7 +10,7 @@ from safe_io_gym._base.sizes import MAX_PLAN, MAX_STATE, MAX_T_INI
 from safe_io_gym._data.scaling import Scaling
 from safe_io_gym._filters.interface import Settings
 
-METHODS = ("auto", "maximal", "predictive")
+METHODS = ("auto", "maximal", "predictive", "backup")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +48,18 @@ def checked_options(
 ) -> Options:
     """Return the options, or raise `DataError`."""
     if t_ini is not None:
-        t_ini = check_count("t_ini", t_ini, 1, min(MAX_T_INI, MAX_STATE // len(scaling.scale)))
+        t_ini = check_count(
+            "t_ini", t_ini, scaling.shortest_window, min(MAX_T_INI, MAX_STATE // len(scaling.scale))
+        )
     if horizon is not None:
         horizon = check_count("horizon", horizon, 1, MAX_PLAN // scaling.m)
     method = check_choice("method", method, METHODS)
+    if scaling.choices is not None:
+        if method not in {"auto", "backup"}:
+            raise DataError(
+                f"method={method!r} needs continuous inputs; for discrete ones use 'backup' or 'auto'"
+            )
+        method = "backup"
     return Options(
         method,
         t_ini,

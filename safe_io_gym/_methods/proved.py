@@ -5,12 +5,13 @@ from contextlib import suppress
 
 import numpy as np
 
+from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.errors import DataError, EmptySafeSetError
 from safe_io_gym._base.progress import Progress
 from safe_io_gym._base.saved import Saved
 from safe_io_gym._data.dataset import Dataset, outputs_delayed
 from safe_io_gym._data.limits import LimitsLike
-from safe_io_gym._data.scaling import Scaling, scaling_for
+from safe_io_gym._data.scaling import Scaling, rescaled
 from safe_io_gym._filters.interface import Filter, Settings
 from safe_io_gym._filters.polytopic.interval import filter_for
 from safe_io_gym._methods.doubts import doubts, drowned, misalignment, weakness
@@ -22,6 +23,7 @@ from safe_io_gym._predictors.linear.bounds import measured_bound
 from safe_io_gym._predictors.linear.causes import Cause, cause_of_error
 from safe_io_gym._predictors.linear.identify import Identifier
 from safe_io_gym._predictors.linear.model import LinearPredictor
+from safe_io_gym._predictors.linear.tube import central_equilibrium
 from safe_io_gym._predictors.linear.window import Candidate, WindowSearch
 from safe_io_gym._safe_sets.barrier import Barrier
 from safe_io_gym._safe_sets.diagnosis import share_that_fits, why_empty
@@ -139,13 +141,33 @@ class ProvedFit:
         if mended:
             raise DataError(misalignment(scaling, *fit.same_row)) from None
 
+    def backup_may_help(self, cause: Cause | None) -> bool:
+        """Say whether a set is lacking for the errors' sake, and not the log's or the limits'."""
+        if cause is not None and cause.kind == "nonlinear":
+            return True
+        fit = min((candidate.fit for candidate in self._found), key=lambda fit: fit.rms.sum())
+        weak = self._failed is not None or drowned(fit, self.identifier.samples).all()
+        resting = any(central_equilibrium(x.model, 0.0) is not None for x in self._found)
+        return resting and not (weak or fit.exact or self._better_window())
+
+    def _better_window(self) -> int | None:
+        """Return a window that gives a set, where the user has chosen another."""
+        t_ini = self._options.t_ini
+        with suppress(DataError):
+            best = None if t_ini is None else self._windows.candidates(None)[0]
+            if best and best.tube and best.fit.t_ini != t_ini:
+                return best.fit.t_ini
+        return None
+
     def refusal(self, cause: Cause | None) -> EmptySafeSetError:
         """Return the error for a log that gave no shield."""
         self._progress.stage("looking for a cure")
         t_ini, data = self._options.t_ini, self._data
 
-        def assess(u_limits: LimitsLike, y_limits: LimitsLike) -> list[Candidate]:
-            return self._search(data, scaling_for(data, u_limits, y_limits)).candidates(t_ini)
+        def assess(u_limits: LimitsLike, y_limits: tuple[Array, Array]) -> list[Candidate]:
+            return self._search(
+                data, rescaled(self.identifier.scaling, data, u_limits, y_limits)
+            ).candidates(t_ini)
 
         if self._failed is None:
             text = why_empty(self._found, data.y, assess)
@@ -154,14 +176,11 @@ class ProvedFit:
         else:
             text = "the log does not excite the plant enough for a shield to pass its audit: "
             text += weakness(self._failed, self.identifier.samples)
-        if t_ini is not None:
-            with suppress(DataError):
-                best = self._windows.candidates(None)[0]
-                if best.tube and best.fit.t_ini != t_ini:
-                    return EmptySafeSetError(
-                        f"t_ini={t_ini} gives no safe set, but t_ini={best.fit.t_ini} does; leave "
-                        f"it out to have it chosen. By the predictor of t_ini={t_ini}, {text}"
-                    )
+        if better := self._better_window():
+            return EmptySafeSetError(
+                f"t_ini={t_ini} gives no safe set, but t_ini={better} does; leave it out to have "
+                f"it chosen. By the predictor of t_ini={t_ini}, {text}"
+            )
         return EmptySafeSetError(f"{cause.text}. So {text}" if cause else text)
 
 

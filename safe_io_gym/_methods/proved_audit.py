@@ -9,7 +9,7 @@ from safe_io_gym._base.arrays import Array
 from safe_io_gym._filters.polytopic.filter import PolytopicFilter
 from safe_io_gym._methods.audit import rehearse, replay
 from safe_io_gym._predictors.evidence import Audit
-from safe_io_gym._predictors.hankel import per_sample
+from safe_io_gym._predictors.hankel import newest, per_sample
 from safe_io_gym._predictors.linear.identify import Identifier
 from safe_io_gym._predictors.linear.model import LinearPredictor
 from safe_io_gym._predictors.linear.window import Candidate
@@ -65,7 +65,12 @@ def audit_proved(
     rests *= (1 - _START_DEPTH) / np.maximum(use, np.abs(rests).max(axis=1) / _OPEN_SIDE)[:, None]
     plants = [plant.centred_on(centre) for plant in _plants(candidate, rng)]
     starts = np.array([per_sample(rest, m, length) for rest in rests])
-    states, peak = rehearse(core, plants, starts, _STEPS, rng)
+
+    def respond(xi: Array) -> Array:
+        pairs = zip(plants, xi[:, None], strict=True)
+        return np.vstack([x.predict(newest(row, m, length, x.t_ini)) for x, row in pairs])
+
+    states, peak = rehearse(core, respond, starts, _STEPS, rng)
     uncertainty = candidate.uncertainty.at(fit, states + per_sample(centre, m, length))
     needed = np.maximum(fit.worst + uncertainty, errors.max(axis=0, initial=0.0)) * model.relevant
     audit = Audit(replayed, len(rows), len(plants), len(states), peak)

@@ -28,7 +28,7 @@ def window_peaks(values: Array, t_ini: int) -> Array:
 
 def per_sample(values: Array, m: int, t_ini: int) -> Array:
     """Lay out one value per channel, inputs first, as an extended state is laid out."""
-    return np.concatenate([values[:m]] * t_ini + [values[m:]] * t_ini)
+    return np.concatenate([values[..., :m]] * t_ini + [values[..., m:]] * t_ini, axis=-1)
 
 
 def per_channel(rows: Array, m: int, t_ini: int) -> Array:

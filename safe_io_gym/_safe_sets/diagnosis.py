@@ -29,7 +29,7 @@ _TRIES = 3
 _BEYOND_THE_LOG, _WIDEST = 0.25, 3.0
 
 # Returns the candidates that the log gives under these input and output limits.
-Assess = Callable[[LimitsLike, LimitsLike], list[Candidate]]
+Assess = Callable[[LimitsLike, tuple[Array, Array]], list[Candidate]]
 
 
 def _widening(model: LinearPredictor, tightening: Array, *, outputs: bool) -> tuple[float, Array]:
@@ -139,6 +139,19 @@ def _bounds(model: LinearPredictor, share: float = 1.0) -> str:
     return values[0] if len(values) == 1 else f"[{', '.join(values)}]"
 
 
+def _needed(tube: Tube) -> str:
+    model, share = tube.model, share_that_fits(tube)
+    if model.scaling.disturbances or share >= 1:
+        named = ["disturbances"] * bool(model.scaling.disturbances) + ["du_limits"] * bool(
+            model.scaling.slew
+        )
+        return f"The range of {' and '.join(named) or 'the inputs'} bears on this too"
+    return (
+        "For the limits as given, the error would have to fall to "
+        f"noise={_bounds(model, share)} with t_ini={model.t_ini}"
+    )
+
+
 def why_empty(found: list[Candidate], y: Array, assess: Assess) -> str:
     """Say why none of the windows assessed gives a safe set, given the logged outputs."""
     resting = [x for x in found if central_equilibrium(x.model, 0.0) is not None]
@@ -170,8 +183,6 @@ def why_empty(found: list[Candidate], y: Array, assess: Assess) -> str:
     return (
         f"no safe set was found: the limit on {advice.tightest} is too tight for a one-step "
         f"prediction error of up to {_bounds(tube.model)} (t_ini={tube.model.t_ini}). "
-        + f"The log gives one for {cure}. "
-        * bool(cure)
-        + "For the limits as given, the error would have to fall to "
-        f"noise={_bounds(calm.model, share_that_fits(calm))} with t_ini={calm.model.t_ini}"
+        + f"The log gives one for {cure}. " * bool(cure)
+        + _needed(calm)
     )

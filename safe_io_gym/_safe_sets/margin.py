@@ -28,11 +28,11 @@ def snap_all(h: Array) -> Array:
     return h
 
 
-def least(rows: Array, columns: Array) -> Array:
-    """Return the minimum of each column of `rows @ columns`, a cacheful of them at a time."""
-    step, minima = max(_CACHEFUL // len(rows), 1), np.empty(columns.shape[1])
+def least(rows: Array, states: Array) -> Array:
+    """Return the minimum of `rows @ state` for each state, a cacheful of them at a time."""
+    step, minima = max(_CACHEFUL // len(rows), 1), np.empty(len(states))
     for first in range(0, len(minima), step):
-        (rows @ columns[:, first : first + step]).min(axis=0, out=minima[first : first + step])
+        (rows @ states[first : first + step].T).min(axis=0, out=minima[first : first + step])
     return minima
 
 

@@ -115,7 +115,7 @@ def maximal_barrier(model: LinearPredictor, *, patient: bool) -> Barrier:
     """
     C, c = model.scaling.faces
     budget = _Budget(model.n, math.inf if patient else MAX_FACES)
-    limits = model.at_every_lag(C / c[:, None])
+    limits = np.vstack([model.at_every_lag(C / c[:, None]), model.every_slew_row()])
     input_limits = np.flatnonzero(~limits[:, model.u_slot.stop :].any(axis=1))
     safe = _ShrinkingSet(limits, budget)
     for _ in range(MAX_ITERATIONS):

@@ -29,7 +29,7 @@ def plan_barrier(model: LinearPredictor, loop: Loop, terminal: Rows, horizon: in
     added to the feedback. Errors tighten the rows so that the shifted plan stays feasible.
     """
     n, m, moves = model.n, model.scaling.m, horizon - 1
-    is_input = np.arange(len(loop.stage)) < len(model.scaling.u_limits.c)
+    is_input = loop.stage_inputs
     H, c, lead, on_input = terminal.H, terminal.c, terminal.lead, terminal.on_input
     G = np.zeros((len(H), 0))
     for _ in range(moves):  # from the end of the horizon back to now
@@ -50,7 +50,7 @@ def plan_barrier(model: LinearPredictor, loop: Loop, terminal: Rows, horizon: in
     follow[:m, n + m :] = np.eye(m, moves * m)
     follow[m : 2 * m, n : n + m] = np.eye(m)
     follow[2 * m :, n + m :] = np.eye(moves * m, k=m)
-    softness = np.append(1.0 * ~np.tile(is_input, model.t_ini), softness)
+    softness = np.append(1.0 * ~loop.window_inputs, softness)
     return Barrier(rows[:, :n], rows[:, n:], softness, follow, horizon)
 
 

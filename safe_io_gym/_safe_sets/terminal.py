@@ -35,6 +35,8 @@ class Loop:
     K: Array
     stage: Array
     window: Array
+    stage_inputs: Mask  # which of those rows limit inputs
+    window_inputs: Mask
 
 
 def loop_for(model: LinearPredictor, K: Array) -> Loop:
@@ -47,13 +49,26 @@ def loop_for(model: LinearPredictor, K: Array) -> Loop:
     far = np.eye(m + scaling.p)[open_ended] / _FAR
     on_sample = np.vstack([C / c[:, None], far, -far])
     on_theta = np.vstack([0 * C, -far, far]) @ N
+    on_input = np.arange(len(on_sample)) < len(scaling.u_limits.c)
+    slews, every_slew = (
+        np.pad(x, ((0, 0), (0, m))) for x in (model.slew_rows(), model.every_slew_row())
+    )
     return Loop(
         Phi=np.block([[Phi, B @ feedforward], [np.zeros((m, n)), np.eye(m)]]),
         B=np.vstack([B, np.zeros((m, m))]),
         W=np.vstack([W, np.zeros((m, scaling.p))]),
         K=np.hstack([K, feedforward]),
-        stage=np.hstack([model.at_lag(on_sample), on_theta]),
-        window=np.hstack([model.at_every_lag(on_sample), np.tile(on_theta, (model.t_ini, 1))]),
+        stage=np.vstack([np.hstack([model.at_lag(on_sample), on_theta]), slews]),
+        window=np.vstack(
+            [
+                np.hstack([model.at_every_lag(on_sample), np.tile(on_theta, (model.t_ini, 1))]),
+                every_slew,
+            ]
+        ),
+        stage_inputs=np.append(on_input, np.ones(len(slews), dtype=bool)),
+        window_inputs=np.append(
+            np.tile(on_input, model.t_ini), np.ones(len(every_slew), dtype=bool)
+        ),
     )
 
 
@@ -81,7 +96,7 @@ def terminal_set(model: LinearPredictor, tube: Tube, loop: Loop) -> Rows:
     (C, c), (_, N) = model.scaling.faces, model.equilibria
     steady = np.hstack([np.zeros((len(C), model.n)), C @ N / c[:, None]])
     slack = (1 - tube.tightening / c - SPARE * tube.settling) * (1 - _STEADY_MARGIN)
-    is_input = np.arange(len(loop.stage)) < len(model.scaling.u_limits.c)
+    is_input = loop.stage_inputs
     parts = [(steady, slack, np.full(len(C), np.inf), is_input[: len(C)])]
     program = LinearProgram(
         np.vstack([loop.window, steady]), np.append(np.ones(len(loop.window)), slack)

@@ -8,12 +8,14 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safe_io_gym._base.arrays import as_vector, check_count
+from safe_io_gym._base.arrays import check_count
 from safe_io_gym._base.sizes import MAX_ROWS
-from safe_io_gym._data.dataset import Dataset, assemble
-from safe_io_gym._filters.episode_guard import bad_action
+from safe_io_gym._data.dataset import Dataset
+from safe_io_gym._filters.guards import bad_action
+from safe_io_gym.wrappers._actions import ActionCodec
 from safe_io_gym.wrappers._order import Stack, check_single
-from safe_io_gym.wrappers._signals import OutputLike, OutputReader, applied_action, box_of
+from safe_io_gym.wrappers._recorder import Recorder
+from safe_io_gym.wrappers._signals import OutputLike, OutputReader
 
 
 def collect(
@@ -36,24 +38,21 @@ def collect(
     steps = check_count("steps", steps, 1, MAX_ROWS)
     check_single(env, "collect", "pass one of its sub-envs")
     stack = Stack(env)
-    space, read = deepcopy(box_of(stack.actuator())), OutputReader(output, env.observation_space)
+    codec, read = ActionCodec(stack.actuator()), OutputReader(output, env.observation_space)
     # The actions get a stream of their own; on the env's seed they would repeat its noise.
+    space, recorder = deepcopy(codec.space), Recorder(codec)
     space.seed(int(np.random.SeedSequence(seed).spawn(1)[0].generate_state(1)[0]))
     obs, info = env.reset(seed=seed)
     stack.check("collect", read, info)
-    u, y = np.empty((steps, space.low.size)), np.empty((steps, len(read(obs, info))))
-    starts = [0]
+    recorder.begin(read(obs, info))
     for t in range(steps):
-        y[t] = as_vector("the output", read(obs, info), y.shape[1])
-        wish = as_vector(
-            "the action", space.sample() if policy is None else policy(obs), u.shape[1]
-        )
+        wish = codec.input(space.sample() if policy is None else policy(obs))
         if not np.isfinite(wish).all():
             raise bad_action(wish)
-        action = np.clip(wish.reshape(space.shape), space.low, space.high).astype(space.dtype)
-        obs, _, terminated, truncated, info = env.step(action.copy())
-        u[t] = applied_action(action, info, space, "collect").ravel()
+        u = np.clip(wish, codec.low, codec.high)
+        obs, _, terminated, truncated, info = env.step(codec.action(u))
+        recorder.add(codec.applied(u, info, "collect"), read(obs, info))
         if (terminated or truncated) and t + 1 < steps:
             obs, info = env.reset()
-            starts.append(t + 1)
-    return assemble(u, y, np.array(starts, dtype=np.intp))
+            recorder.begin(read(obs, info))
+    return recorder.log()

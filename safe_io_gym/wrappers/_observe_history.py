@@ -9,8 +9,10 @@ import numpy as np
 from safe_io_gym._base.arrays import check_count
 from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._base.sizes import MAX_STATE
+from safe_io_gym.wrappers._actions import ActionCodec
 from safe_io_gym.wrappers._order import Stack, check_single
-from safe_io_gym.wrappers._signals import Info, OutputLike, OutputReader, applied_action, box_of
+from safe_io_gym.wrappers._signals import OutputLike, OutputReader
+from safe_io_gym.wrappers._vector_info import Info
 
 
 class ObserveHistory(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -20,7 +22,7 @@ class ObserveHistory(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructo
     absent. At reset the history holds the first output and the admissible input nearest zero.
 
     Args:
-        env: An env with a Box action space. Unless `output` is indices, it is reset once here,
+        env: An env with a Box or a discrete action space. Unless `output` is indices, it is reset once here,
             to see how many outputs it has.
         steps: The number of past samples.
         output: As for `ShieldAction`.
@@ -34,7 +36,7 @@ class ObserveHistory(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructo
         self._steps = check_count("steps", steps, 1, MAX_STATE)
         check_single(env, "ObserveHistory", "wrap each sub-env")
         stack = Stack(env)
-        self._actions = actions = box_of(stack.actuator())
+        self._actions = actions = ActionCodec(stack.actuator())
         self._autoresets, self._ended = "Autoreset" in stack, False
         if "StickyAction" in stack or "StickyActionEnv" in stack:
             warnings.warn(
@@ -52,17 +54,13 @@ class ObserveHistory(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructo
         )
         gym.Wrapper.__init__(self, env)
         indices = self._read.indices
-        self._m = actions.low.size
+        self._m = actions.size
         self._p = len(self._read(*env.reset()) if indices is None else indices)
         unbounded = np.full(self._p * steps, np.inf)
         self._dtype = dtype = np.result_type(flat.dtype, np.float32)
         self.observation_space = gym.spaces.Box(
-            np.concatenate(
-                [flat.low, np.tile(actions.low.ravel(), steps), -unbounded], dtype=dtype
-            ),
-            np.concatenate(
-                [flat.high, np.tile(actions.high.ravel(), steps), unbounded], dtype=dtype
-            ),
+            np.concatenate([flat.low, np.tile(actions.low, steps), -unbounded], dtype=dtype),
+            np.concatenate([flat.high, np.tile(actions.high, steps), unbounded], dtype=dtype),
             dtype=dtype.type,
         )
         self._inputs, self._outputs = np.zeros((steps, self._m)), np.zeros((steps + 1, self._p))
@@ -70,7 +68,7 @@ class ObserveHistory(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructo
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
         """Reset the env and the history."""
         obs, info = self.env.reset(seed=seed, options=options)
-        self._inputs[:] = np.clip(0, self._actions.low, self._actions.high).ravel()
+        self._inputs[:] = np.clip(0, self._actions.low, self._actions.high)
         self._outputs[:], self._ended = self._read(obs, info), False
         return self._observation(obs), info
 
@@ -81,9 +79,9 @@ class ObserveHistory(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructo
             return obs, 0.0, False, False, info
         obs, reward, terminated, truncated, info = self.env.step(action)
         self._ended = self._autoresets and (terminated or truncated)
-        space, inputs, outputs = self._actions, self._inputs, self._outputs
+        inputs, outputs = self._inputs, self._outputs
         inputs[:-1], outputs[:-1] = inputs[1:], outputs[1:]
-        inputs[-1] = applied_action(action, info, space, "ObserveHistory").ravel()
+        inputs[-1] = self._actions.applied(action, info, "ObserveHistory")
         outputs[-1] = self._read(obs, info)
         return self._observation(obs), reward, terminated, truncated, info
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._data.scaling import Scaling
-from safe_io_gym.wrappers._signals import Info, OutputReader
+from safe_io_gym.wrappers._signals import OutputReader
+from safe_io_gym.wrappers._vector_info import Info
 
 
 class _Rule(NamedTuple):

@@ -5,23 +5,29 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
-from safe_io_gym.wrappers._episode import (
+from safe_io_gym._base.arrays import Mask
+from safe_io_gym._base.errors import DataError
+from safe_io_gym._data.dataset import Dataset
+from safe_io_gym.wrappers._episode import Episode
+from safe_io_gym.wrappers._order import Stack, check_single
+from safe_io_gym.wrappers._recorder import Recorder
+from safe_io_gym.wrappers._setup import (
     DEFAULT_ON_UNSAFE,
     DEFAULT_START,
-    Episode,
+    Mount,
     ShieldLike,
     StartLike,
-    as_shield,
+    WrapperOptions,
 )
-from safe_io_gym.wrappers._order import Stack, check_single
-from safe_io_gym.wrappers._signals import Info, OutputLike
+from safe_io_gym.wrappers._signals import OutputLike
+from safe_io_gym.wrappers._vector_info import Info
 
 
 class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Replace each action by the nearest safe one, and report on it in `info`.
 
     Args:
-        env: An env with a Box action space.
+        env: An env with a Box action space, or a discrete one.
         shield: A `Shield`, or the path of a saved one.
         output: Where the plant's output is: indices into the flattened observation, a key of
             `info`, or `f(obs, info)`. By default `info["output"]`, or else the whole observation.
@@ -52,10 +58,16 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         penalty: float = 0.0,
     ) -> None:
         check_single(env, "ShieldAction", "use safe_io_gym.wrappers.vector.ShieldAction")
-        self.shield, self._stack = as_shield(shield), Stack(env)
-        self._autoresets, self._ended = "Autoreset" in self._stack, False
+        self._stack = Stack(env)
         spaces = (env.observation_space, self._stack.actuator())
-        self._episode = Episode(self.shield, spaces, output, start, on_unsafe, penalty)
+        self._options = WrapperOptions(spaces, output, start, on_unsafe, penalty)
+        self._mount = Mount(shield, self._options)
+        self._episode = Episode(self._mount, self._options)
+        self._autoresets, self._ended = "Autoreset" in self._stack, False
+        self._has_masks = self._options.masks and env.has_wrapper_attr("action_masks")
+        self._mask: Mask | None = None
+        self._recorder: Recorder | None = None
+        self.shield = self._mount.shield
         gym.utils.RecordConstructorArgs.__init__(
             self,
             shield=os.fspath(shield) if isinstance(shield, os.PathLike) else shield,
@@ -67,23 +79,55 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         )
         gym.Wrapper.__init__(self, env)
 
+    def set_shield(self, shield: ShieldLike) -> None:
+        """Use another shield from the next reset on."""
+        self._mount = Mount(shield, self._options)
+
+    def action_masks(self) -> Mask:
+        """Return, for a `Discrete` space, which actions would pass unchanged on the next step."""
+        if not self._options.masks:
+            raise DataError(f"action_masks needs a Discrete action space, got {self.action_space}")
+        if self._mask is None:
+            raise gym.error.ResetNeeded("call reset first: the shield has no history yet")
+        return self._mask.copy()
+
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
         """Reset the env, and start a new history."""
         obs, info = self.env.reset(seed=seed, options=options)
         self._ended = False
-        self._stack.check_shield(self._episode.scaling, self._episode.read, info)
-        return obs, {**info, **self._episode.begin(obs, info)}
+        if self._episode.mount is not self._mount:
+            self._episode, self.shield = Episode(self._mount, self._options), self._mount.shield
+        self._stack.check_shield(self._mount.scaling, self._options.read, info)
+        info = {**info, **self._episode.begin(obs, info)}
+        if self._recorder is not None:
+            self._recorder.begin(self._episode.reading)
+        return obs, self._masked(info) if self._options.masks else info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
         """Step the env with the checked action."""
-        episode = self._episode
         if self._ended:  # as `Autoreset` further in would
             obs, info = self.reset()
-            return obs, 0.0, False, False, episode.idle_report(info)
+            return obs, 0.0, False, False, self._episode.idle_report(info)
+        episode, options = self._episode, self._options
         obs, reward, terminated, truncated, info = self.env.step(episode.act(action))
-        info = episode.report(obs, info)
-        if episode.penalty:
-            reward = float(reward) - episode.penalty * info["shield_correction"] ** 2
-        truncated = truncated or episode.must_end
+        info, truncated = episode.report(obs, info), truncated or episode.must_end
         self._ended = self._autoresets and (terminated or truncated)
-        return obs, reward, terminated, truncated, info
+        if options.penalty:
+            reward = float(reward) - options.penalty * info["shield_correction"] ** 2
+        if self._recorder is not None:
+            self._recorder.add(episode.applied, episode.reading)
+        return obs, reward, terminated, truncated, self._masked(info) if options.masks else info
+
+    def _masked(self, info: Info) -> Info:
+        own = info.get("action_mask")
+        if own is None and self._has_masks:
+            own = self.env.get_wrapper_attr("action_masks")()
+        self._mask = self._episode.mask(own)
+        return {**info, "action_mask": self._mask.copy()}
+
+    def _take_log(self) -> Dataset | None:
+        """Return the steps since the last call; the first starts recording. For `RefitCallback`."""
+        if self._recorder is None:
+            self._recorder = Recorder(self._options.codec)
+            self._recorder.begin(self._episode.reading)
+        return self._recorder.take()

@@ -5,47 +5,24 @@ from typing import Any, Literal
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.vector.utils import iterate
 from numpy.typing import ArrayLike, NDArray
 
-from safe_io_gym._base.arrays import Array, as_array
+from safe_io_gym._base.arrays import Array, Indices, as_array
 from safe_io_gym._base.errors import DataError
+from safe_io_gym.wrappers._vector_info import Info, info_of
 
-Info = dict[str, Any]
 OutputLike = int | Sequence[int] | slice | str | Callable[[Any, Info], ArrayLike] | None
-
-# Share of the action range by which an action and the shield's copy of it may differ.
-_SAME_ACTION = 1e-3
 
 
 def box_of(space: gym.Space[Any]) -> gym.spaces.Box:
     """Return an action space if it is continuous and precise enough to carry a checked action."""
     if not isinstance(space, gym.spaces.Box) or space.dtype not in (np.float32, np.float64):
         raise DataError(
-            f"the action space must be a Box of float32 or float64, got {space}; discrete actions "
-            "cannot be corrected by a little, so expose the plant's continuous input"
+            f"the action space must be a Box of float32 or float64, got {space}; this agent "
+            "takes no discrete actions"
         )
     return space
-
-
-def applied_action(sent: Any, info: Info, space: gym.spaces.Box, user: str) -> NDArray[Any]:
-    """Return what the plant got of the action `sent`, which a shield further in may change."""
-    sent = np.clip(np.reshape(sent, space.shape), space.low, space.high)
-    if "shield_applied" not in info:
-        return np.asarray(sent)
-    proposed, span = np.ravel(info["shield_proposed"]), np.ravel(space.high - space.low)
-    tolerance = _SAME_ACTION * np.where(np.isfinite(span), span, np.abs(sent).ravel())
-    if (
-        proposed.size != sent.size
-        or (
-            np.abs(np.clip(proposed, space.low.ravel(), space.high.ravel()) - sent.ravel())
-            > tolerance
-        ).any()
-    ):
-        raise DataError(
-            f"a wrapper changes actions between {user} and the shield, so the applied one cannot "
-            f"be traced back; leave out that wrapper, or put it inside the shield"
-        )
-    return np.reshape(info["shield_applied"], space.shape)
 
 
 class OutputReader:
@@ -102,6 +79,25 @@ class OutputReader:
             value = output(obs, info)
         else:
             value = np.asarray(gym.spaces.flatten(self._space, obs))[self.indices]
-        if type(value) is np.ndarray and value.ndim == 1 and value.dtype.kind == "f":
-            return value
+        if type(value) is np.ndarray and value.dtype.char in "fd":
+            return value.ravel()
         return as_array("the output", value).ravel()
+
+    def rows(self, obs: Any, infos: Info, rows: Indices, space: gym.Space[Any] | None) -> Array:
+        """Read some sub-envs of a batch. Without its `space`, `obs` lists the observations."""
+        key, values = self.key(infos), None
+        if (
+            key is not None
+            and key in infos
+            and np.all(np.asarray(infos.get(f"_{key}", True))[rows if f"_{key}" in infos else ()])
+        ):
+            values = infos[key]
+        elif self.source(infos) == "observation" and isinstance(space, gym.spaces.Box):
+            values = np.asarray(obs).reshape(len(obs), -1)
+            values = values if self.indices is None else values[:, self.indices]
+        if isinstance(values, np.ndarray) and values.dtype != object:
+            return np.asarray(values[rows].reshape(len(rows), -1), dtype=float)
+        observations = obs if space is None else list(iterate(space, obs))
+        return as_array(
+            "the outputs", [self(observations[row], info_of(infos, row)) for row in rows]
+        )

@@ -1,10 +1,12 @@
 """Gymnasium's vector info: an array for each key, with a mask `_key` of who has it."""
 
-from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from safe_io_gym.wrappers._signals import Info
+from safe_io_gym._base.arrays import Indices
+
+Info = dict[str, Any]
 
 
 def info_of(infos: Info, index: int) -> Info:
@@ -24,16 +26,22 @@ def info_of(infos: Info, index: int) -> Info:
     return info
 
 
-def merge_infos(infos: Info, additions: Mapping[int, Info], count: int) -> Info:
-    """Return `infos` with the keys of some sub-envs added or replaced."""
-    merged = dict(infos)
-    for key in {key: None for info in additions.values() for key in info}:
-        indices = [index for index, info in additions.items() if key in info]
-        values = np.array([additions[index][key] for index in indices])
-        column = np.zeros((count, *values.shape[1:]), dtype=values.dtype)
-        mask = np.zeros(count, dtype=bool)
+def with_columns(infos: Info, rows: Indices, columns: Info, count: int) -> Info:
+    """Return `infos` with some sub-envs' values added or replaced. An env's own `cost` stays."""
+    merged, ours = dict(infos), np.zeros(count, dtype=bool)
+    ours[rows] = True
+    for key, values in columns.items():
+        column, mask = values, ours.copy()
+        if len(rows) < count:
+            column = np.zeros((count, *values.shape[1:]), dtype=values.dtype)
+            column[rows] = values
         if key in infos:
-            column, mask = np.array(infos[key]), mask | infos.get(f"_{key}", True)
-        column[indices], mask[indices] = values, True
+            theirs = np.broadcast_to(infos.get(f"_{key}", True), count)
+            kept = theirs if key == "cost" else theirs & ~ours
+            column, mask = (
+                column.astype(infos[key].dtype if key == "cost" else column.dtype),
+                mask | theirs,
+            )
+            column[kept] = infos[key][kept]
         merged[key], merged[f"_{key}"] = column, mask
     return merged

@@ -2,7 +2,7 @@
 
 import warnings
 from copy import deepcopy
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
@@ -10,21 +10,21 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import concatenate, iterate
 from numpy.typing import NDArray
 
-from safe_io_gym._base.arrays import as_array
+from safe_io_gym._base.arrays import Indices, Mask, as_array
 from safe_io_gym._base.errors import DataError, SafeIOWarning
-from safe_io_gym._filters.episode_guard import EpisodeGuard
 from safe_io_gym._shield import evidence_of
-from safe_io_gym.wrappers._episode import (
+from safe_io_gym.wrappers._episodes import Episodes
+from safe_io_gym.wrappers._order import Stack, check_single
+from safe_io_gym.wrappers._setup import (
     DEFAULT_ON_UNSAFE,
     DEFAULT_START,
-    Episode,
+    Mount,
     ShieldLike,
     StartLike,
-    as_shield,
+    WrapperOptions,
 )
-from safe_io_gym.wrappers._order import Stack, check_single
-from safe_io_gym.wrappers._signals import Info, OutputLike
-from safe_io_gym.wrappers._vector_info import info_of, merge_infos
+from safe_io_gym.wrappers._signals import OutputLike
+from safe_io_gym.wrappers._vector_info import Info, info_of, with_columns
 
 __all__ = ["ShieldAction"]
 
@@ -55,13 +55,23 @@ class ShieldAction(gym.vector.VectorWrapper):
             check_single(envs, "ShieldAction", "")
             raise DataError(f"envs must be a VectorEnv; for {envs}, use safe_io_gym.ShieldAction")
         super().__init__(envs)
-        self.shield = as_shield(shield)
-        self._stack = Stack(envs)
+        self._stack, count = Stack(envs), envs.num_envs
         spaces = (envs.single_observation_space, self._stack.actuator())
-        self._episodes = [
-            Episode(self.shield, spaces, output, start, on_unsafe, penalty)
-            for _ in range(envs.num_envs)
-        ]
+        self._options = options = WrapperOptions(spaces, output, start, on_unsafe, penalty)
+        self._groups: list[Episodes] = []  # a sub-env stays with its shield until its next reset
+        self._group_of = np.full(count, -1)
+        self._applied = np.tile(
+            np.clip(0, options.codec.low, options.codec.high).astype(options.codec.carrier),
+            (count, 1),
+        )
+        self._masks: Mask | None = None
+        base = envs.unwrapped
+        self._has_masks = (
+            options.masks
+            and hasattr(base, "call")
+            and all(base.call("has_wrapper_attr", "action_masks"))
+        )
+        self.set_shield(shield)
         # Gymnasium's own vector envs share their metadata between instances, so it can be stale.
         declared = envs.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         self._mode = AutoresetMode(getattr(envs.unwrapped, "autoreset_mode", declared))
@@ -71,10 +81,26 @@ class ShieldAction(gym.vector.VectorWrapper):
         )
         if on_unsafe == "truncate":
             self._check_partial_resets()
-        logged = evidence_of(self.shield).measured
-        self._fractional = envs.num_envs > 1 and not np.allclose(logged, logged.round())
         self._ended = np.zeros(envs.num_envs, dtype=bool)  # and waiting for a reset
         self._cut = np.zeros(envs.num_envs, dtype=bool)  # ended by the shield, unknown to the env
+
+    def set_shield(self, shield: ShieldLike) -> None:
+        """Use another shield in each sub-env from its next reset on."""
+        mount = Mount(shield, self._options)
+        used = np.unique(self._group_of[self._group_of >= 0])
+        self._groups = [
+            *(self._groups[index] for index in used),
+            Episodes(mount, self._options, self.num_envs),
+        ]
+        self._group_of = np.where(self._group_of < 0, -1, np.searchsorted(used, self._group_of))
+        self.shield, logged = mount.shield, evidence_of(mount.shield).measured
+        self._fractional = self.num_envs > 1 and not np.allclose(logged, logged.round())
+
+    def action_masks(self) -> Mask:
+        """Return, for a `Discrete` space, a row for each sub-env of the actions that would pass."""
+        if self._masks is None:
+            raise DataError("action_masks needs a Discrete action space, and a reset first")
+        return self._masks.copy()
 
     def _check_partial_resets(self) -> None:
         if self._resets_twice:
@@ -92,7 +118,7 @@ class ShieldAction(gym.vector.VectorWrapper):
 
     def _check_types(self, infos: Info) -> None:
         """Refuse outputs that were cut to integers, as the first sub-env's type is given to all."""
-        key = self._episodes[0].read.key(infos)
+        key = self._options.read.key(infos)
         if key is None or not self._fractional:
             return
         for part in (infos, infos.get("final_info", {})):
@@ -113,102 +139,135 @@ class ShieldAction(gym.vector.VectorWrapper):
                     "an AsyncVectorEnv with shared_memory=False resets a finished sub-env again "
                     "on the next step; leave it to that step, or use shared_memory=True"
                 )
-            self.step(np.array([episode.last_applied for episode in self._episodes]))
+            self.step(self._actions(self._applied))
         obs, infos = self.env.reset(seed=seed, options=None if options is None else dict(options))
         self._ended[mask] = self._cut[mask] = False
-        self._stack.check_shield(self._episodes[0].scaling, self._episodes[0].read, infos)
+        self._stack.check_shield(self._groups[-1].mount.scaling, self._options.read, infos)
         self._check_types(infos)
         return obs, self._begin(mask, obs, infos)
 
     def step(self, actions: Any) -> _Step:
         """Step the sub-envs with checked actions."""
+        if (self._group_of < 0).any():
+            raise gym.error.ResetNeeded("call reset before step: the shield has no history yet")
         if self._mode == AutoresetMode.DISABLED and self._ended.any():
             raise gym.error.ResetNeeded("reset the finished sub-envs first, with a reset_mask")
-        restarting, cut = self._ended, self._cut
-        live = np.flatnonzero(~restarting).tolist()
-        obs, rewards, terminated, truncated, infos = self.env.step(self._checked(actions, live))
+        restarting, cut, live = self._ended, self._cut, ~self._ended
+        keys, must_end = self._check(actions, live)
+        obs, rewards, terminated, truncated, infos = self.env.step(self._actions(self._applied))
         rewards, terminated, truncated = (
             np.array(rewards),
             np.array(terminated),
             np.array(truncated),
         )
-        ended = terminated | truncated
+        ended, self._cut = terminated | truncated, must_end & live & ~(terminated | truncated)
         self._check_types(infos)
-        infos = self._report(live, ended, obs, rewards, infos)
-        self._cut = np.zeros(self.num_envs, dtype=bool)
-        for index in live:
-            if self._episodes[index].must_end:
-                truncated[index], self._cut[index] = True, not ended[index]
+        if self._options.penalty:
+            rewards[live] -= self._options.penalty * keys["shield_correction"][live] ** 2
+        truncated |= must_end & live
         if self._mode == AutoresetMode.SAME_STEP:
-            restarting = terminated | truncated
+            if ended.any():
+                final = self._report(ended, keys, infos["final_obs"], infos["final_info"], None)
+                infos = {**infos, "final_info": final}
+            infos, restarting = (
+                self._report(~ended, keys, obs, infos, self.observation_space),
+                terminated | truncated,
+            )
             if self._cut.any():
                 obs, infos = self._restart(self._cut, obs, infos, keep_final=True)
                 self._cut[:] = False
         else:
+            infos = self._report(live, keys, obs, infos, self.observation_space)
             if cut.any():  # the env did not know, so it has taken a step that nobody sees
                 obs, infos = self._restart(cut, obs, infos, keep_final=False)
                 rewards[cut], terminated[cut], truncated[cut] = 0.0, False, False
             self._ended = terminated | truncated
         return obs, rewards, terminated, truncated, self._begin(restarting, obs, infos)
 
-    def _checked(self, actions: Any, live: list[int]) -> NDArray[Any]:
-        """Return the actions to apply. Those of finished sub-envs never reach a history."""
-        space, rows = self.single_action_space, actions
-        if not isinstance(actions, np.ndarray):
-            rows = as_array("the actions", actions)
-        if rows.shape[:1] != (self.num_envs,):
+    def _actions(self, inputs: NDArray[Any]) -> NDArray[Any]:
+        codec = self._options.codec
+        return inputs.astype(codec.dtype).reshape(len(inputs), *codec.shape)
+
+    def _by_shield(self, mask: Mask) -> list[tuple[Episodes, Indices]]:
+        groups = [
+            (x, np.flatnonzero(mask & (self._group_of == i))) for i, x in enumerate(self._groups)
+        ]
+        return [(group, rows) for group, rows in groups if len(rows)]
+
+    def _check(self, actions: Any, live: Mask) -> tuple[Info, Mask]:
+        """Choose the inputs to apply. Return the keys of that, and which episodes must end.
+
+        The actions of finished sub-envs are ignored. One that the shield cut short is still
+        running, so it goes on recovering.
+        """
+        codec, count = self._options.codec, self.num_envs
+        given = (
+            actions
+            if getattr(actions, "dtype", None) == codec.dtype
+            else as_array("the actions", actions)
+        )
+        if given.shape[:1] != (count,) or given.size != count * codec.size:
             raise DataError(
-                f"the actions must have shape {self.action_space.shape}, got {rows.shape}"
+                f"the actions must have shape {self.action_space.shape}, got {given.shape}"
             )
-        applied = np.empty((self.num_envs, *(space.shape or ())), dtype=space.dtype)
-        wishes = {index: self._episodes[index].propose(rows[index]) for index in live}
-        for index in np.flatnonzero(self._ended).tolist():
-            applied[index] = self._episodes[index].last_applied
-        for index in np.flatnonzero(self._cut).tolist():  # still running, so it goes on recovering
-            wishes[index] = self._episodes[index].propose(applied[index])
-        if wishes:
-            episodes = [self._episodes[index] for index in wishes]
-            verdicts = EpisodeGuard.decide_together(
-                [e.guard for e in episodes], list(wishes.values())
-            )
-            for episode, verdict in zip(episodes, verdicts, strict=True):
-                episode.check(verdict)  # all of them before any history moves on
-            for index, episode, verdict in zip(wishes, episodes, verdicts, strict=True):
-                applied[index] = episode.apply(verdict)
-        return applied
+        proposed = codec.inputs(np.where(live[:, None], given.reshape(count, -1), self._applied))
+        must_end, decay, certified = (
+            np.zeros(count, dtype=bool),
+            np.zeros(count),
+            np.zeros(count, dtype=bool),
+        )
+        groups = self._by_shield(live | self._cut)
+        for group, rows in groups:  # all of them before any history moves on
+            must_end[rows] = group.decide(rows, proposed[rows])
+        for group, rows in groups:
+            self._applied[rows], decay[rows], certified[rows] = group.accept(rows, proposed[rows])
+        correction = np.hypot.reduce(np.abs(self._applied - proposed.astype(float)), axis=1)
+        keys = {
+            "shield_lambda": decay,
+            "shield_intervened": correction > 0,
+            "shield_correction": correction,
+            "shield_proposed": self._actions(proposed),
+            "shield_applied": self._actions(self._applied),
+            "shield_certified": certified,
+        }
+        return keys, must_end
 
     def _report(
-        self, live: list[int], ended: NDArray[Any], obs: Any, rewards: NDArray[Any], infos: Info
+        self, mask: Mask, keys: Info, obs: Any, infos: Info, space: gym.Space[Any] | None
     ) -> Info:
-        """Add the shield's keys to `infos`, and take the penalty off `rewards`."""
-        observations = list(iterate(self.observation_space, obs))
-        current: dict[int, Info] = {}
-        final: dict[int, Info] = {}
-        for index in live:
-            episode = self._episodes[index]
-            if ended[index] and self._mode == AutoresetMode.SAME_STEP:
-                seen, keys = (infos["final_obs"][index], info_of(infos["final_info"], index)), final
-            else:
-                seen, keys = (observations[index], info_of(infos, index)), current
-            report = episode.report(*seen)
-            keys[index] = {
-                k: v for k, v in report.items() if k not in seen[1] or k[:7] == "shield_"
-            }
-            if episode.penalty:
-                rewards[index] -= episode.penalty * report["shield_correction"] ** 2
-        if final:
-            infos = {**infos, "final_info": merge_infos(infos["final_info"], final, self.num_envs)}
-        return merge_infos(infos, current, self.num_envs)
+        """Return `infos` with the shield's keys for these sub-envs, having taken their readings."""
+        for group, rows in self._by_shield(mask):
+            ours = keys if len(rows) == self.num_envs else {key: x[rows] for key, x in keys.items()}
+            y = self._options.read.rows(obs, infos, rows, space)
+            ours = ours | group.report(rows, y, ours["shield_intervened"], ours["shield_certified"])
+            infos = self._with_masks(group, rows, infos, ours)
+        return infos
 
-    def _begin(self, mask: NDArray[np.bool_], obs: Any, infos: Info) -> Info:
-        if not mask.any():
+    def _begin(self, mask: Mask, obs: Any, infos: Info) -> Info:
+        rows, start, histories = np.flatnonzero(mask), self._options.start, []
+        if not len(rows):
             return infos
-        observations = list(iterate(self.observation_space, obs))
-        keys = {
-            index: self._episodes[index].begin(observations[index], info_of(infos, index))
-            for index in np.flatnonzero(mask).tolist()
-        }
-        return merge_infos(infos, keys, self.num_envs)
+        if callable(start):
+            observations = list(iterate(self.observation_space, obs))
+            histories = [start(observations[row], info_of(infos, row)) for row in rows]
+        group, self._group_of[rows] = self._groups[-1], -1
+        keys = group.begin(
+            rows, self._options.read.rows(obs, infos, rows, self.observation_space), histories
+        )
+        self._group_of[rows] = len(self._groups) - 1
+        return self._with_masks(group, rows, infos, keys)
+
+    def _with_masks(self, group: Episodes, rows: Indices, infos: Info, keys: Info) -> Info:
+        """Add these keys to `infos`, and for a `Discrete` space the action masks."""
+        if self._options.masks:
+            own = infos.get("action_mask")
+            if self._has_masks:
+                own = cast("Any", self.env.unwrapped).call("action_masks")
+            masks = group.masks(rows, None if own is None else np.array([own[row] for row in rows]))
+            if self._masks is None:
+                self._masks = np.ones((self.num_envs, masks.shape[1]), dtype=bool)
+            self._masks[rows], keys = masks, {**keys, "action_mask": masks}
+        return with_columns(infos, rows, keys, self.num_envs)
 
     def _restart(
         self, mask: NDArray[np.bool_], obs: Any, infos: Info, *, keep_final: bool

@@ -1,14 +1,14 @@
 """The safety filter for any `Barrier`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 import numpy as np
 
-from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._base.errors import BudgetError
 from safe_io_gym._base.saved import Saved
-from safe_io_gym._filters.interface import Filter, Settings, Verdict, Verdicts
+from safe_io_gym._filters.interface import Filter, Settings, Verdicts
 from safe_io_gym._filters.polytopic.step import Problem, Step
 from safe_io_gym._filters.polytopic.workspace import Workspace
 from safe_io_gym._predictors.linear.model import LinearPredictor
@@ -22,6 +22,7 @@ class PolytopicFilter(Filter):
     """Solves the paper's QP on each step, and checks the answer against the barrier's rows."""
 
     predictor: LinearPredictor
+    guarantee = "proved for ever, while every prediction error is within its bound"
 
     def __init__(self, model: LinearPredictor, barrier: Barrier, settings: Settings) -> None:
         self.predictor, self.barrier, self.settings = model, barrier, settings
@@ -35,45 +36,45 @@ class PolytopicFilter(Filter):
     def h_batch(self, xi: Array) -> Array:
         """See `Filter.h_batch`."""
         if not self.barrier.plan_size:
-            return snap_all(1 + least(-self.barrier.H, xi.T))
+            return snap_all(1 + least(-self.barrier.H, xi))
         margin = Margin(self.barrier)
         slacks = (1 - self.barrier.H @ row for row in xi)
         return np.array([min(margin.inputs(x), margin.outputs(x)[0]) for x in slacks])
 
-    def decide(self, z: Array, proposal: list[float], h: float, space: Workspace) -> Verdict:
-        """See `Filter.decide`."""
-        xi, slot = z[:-2], self._problem.slot
-        xi[slot] = 0.0
-        space.outside = space.outside + 1 if h < 0 else 0
-        best = Step(self._problem, space, xi, np.array(proposal), max(h, 0.0)).choose()
-        xi[slot], space.plan = best.u, best.plan
-        predicted = self.predictor.predict(xi).tolist()
-        return best.u.tolist() != proposal, best.h, best.h_output, predicted
-
     def decide_batch(
-        self, Z: Array, proposals: Array, h: Array, spaces: Sequence[Workspace] | None
+        self,
+        xi: Array,
+        proposals: Array,
+        h: Array,
+        spaces: Sequence[Workspace] | None,
+        permitted: Mask | None = None,
     ) -> Verdicts:
         """See `Filter.decide_batch`."""
-        count = len(Z)
-        verdicts = Verdicts(np.zeros(count, dtype=bool), np.zeros(count), np.zeros(count))
-        self._decide_rows(range(count), Z, proposals, h, spaces, verdicts)
+        verdicts = Verdicts(np.empty(len(xi)), np.empty(len(xi)), np.ones(len(xi), dtype=bool))
+        self._solve(range(len(xi)), xi, proposals, h, spaces, verdicts)
         return verdicts
 
-    def _decide_rows(
+    def _solve(
         self,
-        rows: Sequence[int],
-        Z: Array,
+        rows: Iterable[int],
+        xi: Array,
         proposals: Array,
         h: Array,
         spaces: Sequence[Workspace] | None,
         out: Verdicts,
     ) -> None:
-        shared = self.workspace()  # for rows that have none
+        """Solve the QP of each of these rows in turn."""
+        slot, space = self._problem.slot, None
         for row in rows:
-            shared.plan, shared.outside, z = None, 0, Z[row].copy()
-            space = shared if spaces is None else spaces[row]
-            verdict = self.decide(z, proposals[row].tolist(), float(h[row]), space)
-            Z[row], (out.changed[row], out.h[row], out.h_output[row]) = z, verdict[:3]
+            if spaces is None:  # the rows share warm solvers, and have no last plan
+                space = space or self.workspace()
+                space.plan, space.outside = None, 0
+            else:
+                space = spaces[row]
+            state, before = xi[row], h.item(row)
+            state[slot], space.outside = 0.0, space.outside + 1 if before < 0 else 0
+            best = Step(self._problem, space, state, proposals[row], max(before, 0.0)).choose()
+            state[slot], space.plan, out.h[row], out.h_output[row] = best
 
     def saved(self) -> Saved:
         """See `Filter.saved`."""

@@ -36,6 +36,9 @@ class Programs:
         C, c = model.scaling.faces
         count = len(model.scaling.u_limits.c)
         self._U = np.hstack([C[:count, :m] / c[:count, None], np.zeros((count, barrier.plan_size))])
+        self._slews = np.kron(
+            [[1], [-1]], np.eye(m * (model.scaling.slew is not None), len(self._weights))
+        )
         self._warm: dict[type[Projector], Projector] = {}
         self._rescuer: Daqp | None = None
 
@@ -65,13 +68,14 @@ class Programs:
         )
         return None if answer is None else answer.x[:-1]
 
-    def rescues(self, slack: Array, u: Array) -> Iterator[Array]:
+    def rescues(self, slack: Array, u: Array, reach: tuple[Array, Array]) -> Iterator[Array]:
         """Yield the admissible `x` with the most margin on rows it can move, by DAQP and by LP."""
         soft = self._softness > 0
-        H = np.vstack([self._A[soft], self._U])
-        softness = np.append(self._softness[soft], np.zeros(len(self._U)))
+        H = np.vstack([self._A[soft], self._U, self._slews])
+        softness = np.append(self._softness[soft], np.zeros(len(self._U) + len(self._slews)))
         coupled = np.count_nonzero(self._U, axis=1) > 1
-        bounds = np.append(slack[self.movable][soft], 1 - AIM * coupled)
+        reachable = np.append(reach[1], -reach[0])[: len(self._slews)]
+        bounds = np.concatenate([slack[self.movable][soft], 1 - AIM * coupled, reachable])
         if self._rescuer is None:
             cap = np.eye(1, H.shape[1] + 1, H.shape[1])
             weights = np.append(np.maximum(self._weights, 1e-2), 1.0)

@@ -67,7 +67,7 @@ class Step:
     def __init__(self, problem: Problem, space: Workspace, s: Array, wish: Array, h: float) -> None:
         self._problem, self._space, self._s, self._h, self._m = problem, space, s, h, len(wish)
         self._wish = wish / max(1.0, np.abs(wish).max() / _FARTHEST)
-        self._slack = 1 - problem.barrier.H @ s
+        self._slack, self._range = 1 - problem.barrier.H @ s, problem.model.input_range(s)
         self._settled = self._slack[~space.programs.movable].min(initial=1.0)
         self._floor = max(min((1 - problem.settings.lambda_min) * h, self._settled), 0.0)
         self._shifted: Array | None = None  # the last plan, a step on, as `[u, v]`
@@ -148,7 +148,9 @@ class Step:
         problem, margin, plan = self._problem, self._space.margin, x[self._m :]
         if not np.isfinite(x).all():
             return Trial(x[: self._m], plan, -np.inf, -np.inf)
-        u = np.clip(x[: self._m], problem.low - ROUND_OFF, problem.high + ROUND_OFF)
+        u = np.minimum(
+            np.maximum(x[: self._m], self._range[0] - ROUND_OFF), self._range[1] + ROUND_OFF
+        )
         after = self._slack - problem.Hu @ u
         h_output = margin.under(after, plan)
         return Trial(u, plan, min(margin.inputs(after), h_output), h_output)
@@ -184,7 +186,7 @@ class Step:
         if space.outside > 2 * problem.model.t_ini and not size and problem.way_back:
             space.detour = space.detour or Programs(problem.model, problem.way_back)
             programs, slack = space.detour, 1 - problem.way_back.H @ self._s
-        for x in programs.rescues(slack, np.clip(self._wish, problem.low, problem.high)):
+        for x in programs.rescues(slack, np.clip(self._wish, *self._range), self._range):
             trials.append(self._replanned(self._measure(x[: self._m + size])))
             if trials[-1].h >= 0 or space.outside:  # leaving the set takes a second opinion
                 break

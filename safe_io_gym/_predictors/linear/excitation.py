@@ -32,7 +32,9 @@ def check_inputs_vary(data: Dataset) -> None:
         )
 
 
-def unexcited_input(fit: Regression, u: Array, y: Array) -> int | None:
+def unexcited_input(
+    fit: Regression, u: Array, y: Array, disturbances: tuple[int, ...]
+) -> int | None:
     """Return an input that `xi[t]`, `y[t]` and the other inputs give away, if there is one.
 
     The log then holds no window in which that input was chosen otherwise, so it cannot fix the
@@ -48,12 +50,12 @@ def unexcited_input(fit: Regression, u: Array, y: Array) -> int | None:
         news = news - innovation @ np.linalg.lstsq(innovation, news, rcond=1e-9)[0]
     _, strengths, directions = np.linalg.svd(news, full_matrices=False)
     if strengths[-1] > (_NEWS_IF_EXACT if fit.exact.all() else _NEWS_IF_NOISY):
-        return _unseen_response(fit, u.shape[1])
+        return _unseen_response(fit, u.shape[1], disturbances)
     return int(np.argmax(np.abs(directions[-1])))
 
 
-def _unseen_response(fit: Regression, m: int) -> int | None:
-    """Return an input whose pulse leads, by the fit itself, to windows unlike any of the log.
+def _unseen_response(fit: Regression, m: int, disturbances: tuple[int, ...]) -> int | None:
+    """Return an input or disturbance whose pulse leads, by the fit itself, to windows unlike any of the log.
 
     An exact fit is free to say anything of those. A few steps can leave it so.
     """
@@ -61,12 +63,14 @@ def _unseen_response(fit: Regression, m: int) -> int | None:
     if rank == n or not fit.exact.all():
         return None
     seen = fit.whitener / np.linalg.norm(fit.whitener, axis=1, keepdims=True)
-    xi = shifted(np.zeros((m, n)), np.eye(m), np.zeros((m, p)))
+    channels = [*range(m), *(m + index for index in disturbances)]
+    pulses = np.eye(m + p)[channels]
+    xi = shifted(np.zeros((len(pulses), n)), pulses[:, :m], pulses[:, m:])
     for _ in range(2 * n // (m + p)):
         unseen = np.linalg.norm(xi - xi @ seen.T @ seen, axis=1)
         if (far := unseen > _UNSEEN * (1 + _UNSEEN * np.linalg.norm(xi, axis=1))).any():
-            return int(np.argmax(far))
-        xi = shifted(xi, np.zeros((m, m)), xi @ fit.R.T)
+            return channels[np.argmax(far)]
+        xi = shifted(xi, 0 * pulses[:, :m], xi @ fit.R.T)
     return None
 
 

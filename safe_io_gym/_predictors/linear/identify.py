@@ -142,8 +142,11 @@ class Identifier:
         origin = self._log_origin
         x_size = np.abs(X).max(axis=0) + per_sample(origin, m, t_ini)
         y_size = np.abs(now[:, m:]).max(axis=0) + origin[m:]
-        limited: Array = np.append(np.ones(m), self.scaling.y_limits.limited)
-        fit = regress(X, now[:, m:], x_size, y_size, per_sample(limited, m, t_ini) > 0)
+        limited: Array = np.append(
+            np.ones(m), self.scaling.y_limits.limited | self.scaling.disturbed
+        )
+        Y = now[:, m:] * ~self.scaling.disturbed  # a disturbance is predicted as mid-range
+        fit = regress(X, Y, x_size, y_size, per_sample(limited, m, t_ini) > 0)
         size = np.maximum(1 + self._origin, _LEAST_SIZE)
         exact = bool(fit.exact.all())
         return Fit(
@@ -156,7 +159,7 @@ class Identifier:
             ends=ends,
             exact=exact,
             enough=len(fitted) >= windows_needed(fit.rank, m, exact=exact),
-            unexcited=unexcited_input(fit, now[:, :m], now[:, m:]),
+            unexcited=unexcited_input(fit, now[:, :m], Y, self.scaling.disturbances),
             same_row=moving_together(fit, now[:, :m]),
             mean=fit.mean,
             whitener=fit.whitener,
@@ -169,4 +172,4 @@ class Identifier:
             ends = others[first : first + _FITTED_ROWS]
             predicted = past_windows(self.samples, m, ends, t_ini) @ fit.R.T + fit.offset
             worst = np.maximum(worst, np.abs(self.samples[ends, m:] - predicted).max(axis=0))
-        return worst
+        return np.asarray(worst * ~self.scaling.disturbed)

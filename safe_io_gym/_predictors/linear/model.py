@@ -5,18 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from safe_io_gym._base.arrays import Array, Mask, check_count
+from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._base.saved import Saved, plain, saved_array
-from safe_io_gym._base.sizes import MAX_T_INI
-from safe_io_gym._base.tolerances import ROUND_OFF
-from safe_io_gym._data.scaling import Scaling
 from safe_io_gym._predictors.hankel import per_channel
-from safe_io_gym._predictors.interface import Predictor
+from safe_io_gym._predictors.interface import Predictor, RestFinder, restored_basics
 from safe_io_gym._predictors.linear.matrices import UserPredictor, extended_dynamics
 from safe_io_gym._predictors.linear.regression import FLOAT32_ERROR
+from safe_io_gym._predictors.network import Network
 
-# Beyond this, scaled, an output is nowhere near a limit, and larger than the bound allows for.
-_FAR = 4.0
 _FAR_ROUNDING = 16 * FLOAT32_ERROR  # of the reading, and of coefficients fitted to small ones
 
 
@@ -28,42 +24,35 @@ class LinearPredictor(Predictor):
     offset: Array
     exact: bool = False  # whether `w` is only round-off
 
-    def predict(self, xi: Array) -> Array:
-        """See `Predictor.predict`."""
-        return np.asarray(xi @ self.R.T + self.offset)
+    @cached_property
+    def network(self) -> Network:
+        """See `Predictor.network`."""
+        return Network(np.ascontiguousarray(self.R.T), self.offset)
 
-    def resting_state(self, y: Array) -> Array:
-        """See `Predictor.resting_state`.
+    @property
+    def linear(self) -> "LinearPredictor":
+        """See `Predictor.linear`."""
+        return self
 
-        The input that holds it there follows from the predictor. But a weak steady gain would turn
-        noise into a large input, so with noise the input stays nearest zero if that explains `y`.
-        """
-        scaling, m = self.scaling, self.scaling.m
-        low, high = (side[:m] for side in scaling.box)
-        weights = self.relevant / self.bound
-        gain = weights[:, None] * per_channel(self.R, m, self.t_ini)
-        u = np.clip(-scaling.centre[:m] / scaling.scale[:m], low, high)
-        missing = weights * (y - self.offset) - gain @ np.append(u, y)
-        U, strengths, Vt = np.linalg.svd(gain[:, :m], full_matrices=False)
-        needed = U.T @ missing
-        seen = (self.exact & (strengths > 1)) | ((np.abs(needed) > 1) & (strengths > ROUND_OFF))
-        u = u + Vt[seen].T @ (needed[seen] / strengths[seen])
-        return self.repeat(np.append(np.clip(u, low, high), y))
+    @cached_property
+    def rest_finder(self) -> RestFinder:
+        """See `Predictor.rest_finder`."""
+        gain = per_channel(self.R, self.scaling.m, self.t_ini)[:, : self.scaling.m]
+        return self._finder(gain, 1, 1, exact=self.exact)
 
     @cached_property
     def relevant(self) -> Mask:
         """See `Predictor.relevant`."""
         feeds = per_channel(np.abs(self.R), self.scaling.m, self.t_ini)[:, self.scaling.m :] > 0
-        relevant = self.scaling.y_limits.limited
+        relevant = self.scaling.y_limits.limited | self.scaling.disturbed
         for _ in range(self.scaling.p):
             relevant = relevant | feeds[relevant].any(axis=0)
         return relevant
 
-    def allowed_error(self, predicted: Array) -> Array:
-        """A reading that has run far out on an open side may also be off by its own rounding."""
-        relative = _FAR_ROUNDING * (1 + np.abs(self.R).sum(axis=1))
-        far = np.where(np.abs(predicted) > _FAR, np.abs(predicted), 0.0)
-        return np.asarray(self.bound + relative * far)
+    @cached_property
+    def far_rounding(self) -> Array:
+        """See `Predictor.far_rounding`."""
+        return np.asarray(_FAR_ROUNDING * (1 + np.abs(self.R).sum(axis=1)))
 
     @cached_property
     def dynamics(self) -> tuple[Array, Array, Array]:
@@ -96,6 +85,18 @@ class LinearPredictor(Predictor):
     def at_every_lag(self, rows: Array) -> Array:
         """Stack `at_lag` over the window, newest first. On the limits, this is the paper's Xi."""
         return np.vstack([self.at_lag(rows, lag) for lag in range(1, self.t_ini + 1)])
+
+    def slew_rows(self, lag: int = 1) -> Array:
+        """Return the rows on `xi[t]` that are at most 1 if `u[t-lag]` kept its slew limits."""
+        if self.scaling.slew is None or lag >= self.t_ini:
+            return np.zeros((0, self.n))
+        inputs = np.eye(self.scaling.m, len(self.scaling.scale))
+        rows = np.vstack([inputs / side[:, None] for side in self.scaling.slew])
+        return self.at_lag(rows, lag) - self.at_lag(rows, lag + 1)
+
+    def every_slew_row(self) -> Array:
+        """Stack `slew_rows` over the window."""
+        return np.vstack([self.slew_rows(lag) for lag in range(1, self.t_ini + 1)])
 
     @cached_property
     def equilibria(self) -> tuple[Array, Array]:
@@ -132,12 +133,8 @@ class LinearPredictor(Predictor):
     @classmethod
     def restored(cls, part: Saved) -> "LinearPredictor":
         """Read what `saved` gave."""
-        scaling, t_ini = (
-            Scaling.restored(part["frame"]),
-            check_count("t_ini", part["t_ini"], 1, MAX_T_INI),
-        )
+        scaling, t_ini, bound = restored_basics(part)
         R = saved_array(part, "R", scaling.p, len(scaling.scale) * t_ini)
-        bound, offset = (saved_array(part, key, scaling.p) for key in ("bound", "offset"))
-        if bound.min() <= 0:
-            raise ValueError("an error bound is impossible")
-        return cls(scaling, t_ini, bound, R, offset, bool(part["exact"]))
+        return cls(
+            scaling, t_ini, bound, R, saved_array(part, "offset", scaling.p), bool(part["exact"])
+        )

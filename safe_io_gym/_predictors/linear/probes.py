@@ -23,14 +23,19 @@ def probes(model: LinearPredictor) -> Array:
 
     A state that leaves the limits is shrunk back to them, which keeps it a true trajectory.
     """
-    (A, B, _), limits = model.dynamics, _limits(model)
+    (A, B, E), limits = model.dynamics, _limits(model)
     rng = np.random.default_rng(0)
     holds = np.geomspace(3, 150, _RUNS)[:, None]
     low, high = (side[: model.scaling.m] for side in model.scaling.box)
     up, states = rng.random((_RUNS, len(low))) < 0.5, [np.zeros((_RUNS, model.n))]
+    pushes, signs = E.T[model.scaling.disturbed], np.ones((_RUNS, len(model.scaling.disturbances)))
     for _ in range(_STEPS):
         up ^= rng.random(up.shape) < 1 / holds
-        xi = states[-1] @ A.T + np.where(up, high, low) @ B.T
+        u = np.clip(np.where(up, high, low), *model.input_range(states[-1] @ A.T))
+        xi = states[-1] @ A.T + u @ B.T
+        if len(pushes):
+            signs *= np.where(rng.random(signs.shape) < 1 / holds, -1, 1)
+            xi += signs @ pushes
         states.append(xi / np.maximum((xi @ limits.T).max(axis=1, keepdims=True), 1.0))
     return np.array(states)
 

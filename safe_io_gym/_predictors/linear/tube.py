@@ -116,13 +116,19 @@ def _lqr_tube(model: LinearPredictor, weight: float) -> Tube | None:
     curvature = B.T @ P @ B + weight * np.eye(scaling.m)
     gain = -np.linalg.lstsq(curvature, B.T @ P, rcond=None)[0].astype(np.float64)
     limits = scaling.faces[0]
-    later = _settle(limits @ np.vstack([gain @ A, outputs]), A + B @ gain @ A, W + B @ gain @ W)
+    Phi, first, then = A + B @ gain @ A, gain @ W, W + B @ gain @ W
+    changes = gain @ A @ (Phi - np.eye(len(A)))  # of the input, from one step to the next
+    later = _settle(np.vstack([limits @ np.vstack([gain @ A, outputs]), changes]), Phi, then)
     if later is None:
         return None
-    tightening = later[0] + np.abs(limits @ np.vstack([gain @ W, E[-scaling.p :]])).sum(axis=1)
+    at_once = np.abs(limits @ np.vstack([first, E[-scaling.p :]])).sum(axis=1)
+    tightening, slew = later[0][: len(limits)] + at_once, later[0][len(limits) :]
+    slew = slew + (np.abs(first) + np.abs(gain @ A @ then - first)).sum(axis=1)
     K, (H, c) = gain @ to_state, steady_faces(model)
     K[:, model.u_slot] = 0.0
     depth = deepest_point(H, c - tightening, np.ones(len(c)))[1]
+    if scaling.slew is not None:  # the feedback may take half of what an input can change by
+        depth = min(depth, 1 - 2 * float((slew / np.abs(scaling.slew).min(axis=0)).max()))
     return Tube(model, K, tightening, later[1] + model.t_ini, depth)
 
 

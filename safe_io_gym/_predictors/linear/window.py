@@ -45,7 +45,7 @@ class Candidate:
 
     def under(self, bound: Array) -> "Candidate":
         """Return the same fit with another error bound."""
-        model = replace(self.model, bound=bound)
+        model = replace(self.model, bound=self.model.scaling.pinned(bound))
         return replace(self, model=model, tubes=tubes(model))
 
 
@@ -73,7 +73,8 @@ class WindowSearch:
         return [chosen, *(candidate for candidate in found if candidate is not chosen)]
 
     def _windows(self, lengths: tuple[int, ...], largest: int = _LARGEST_STATE) -> list[int]:
-        return [t for t in lengths if t * len(self.identifier.scaling.scale) <= largest]
+        scaling = self.identifier.scaling
+        return [t for t in lengths if scaling.shortest_window <= t <= largest / len(scaling.scale)]
 
     def _given(self, t_ini: int) -> list[Candidate]:
         fit = self.identifier.fit(t_ini)
@@ -149,6 +150,13 @@ class WindowSearch:
         else:
             bound = measured_bound(fit, uncertainty.at(fit, uncertainty.probes))
         exact = fit.exact and self.noise is None
-        model = LinearPredictor(self.identifier.scaling, fit.t_ini, bound, fit.R, fit.offset, exact)
+        model = LinearPredictor(
+            self.identifier.scaling,
+            fit.t_ini,
+            self.identifier.scaling.pinned(bound),
+            fit.R,
+            fit.offset,
+            exact,
+        )
         plain = Candidate(fit, uncertainty, model, tubes(model))
         return plain.under(widened_bound(plain.tube)) if exact and plain.tube else plain

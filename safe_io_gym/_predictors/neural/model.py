@@ -1,0 +1,84 @@
+"""A network as a predictor."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from safe_io_gym._base.arrays import Array, frozen
+from safe_io_gym._base.saved import Saved, plain, saved_array
+from safe_io_gym._predictors.hankel import per_sample
+from safe_io_gym._predictors.interface import Predictor, RestFinder, held, restored_basics
+from safe_io_gym._predictors.linear.model import LinearPredictor
+from safe_io_gym._predictors.network import Network
+
+_REST_ROUNDS = 6  # the gain is only a mean, so it takes a few
+_REST_LEADS = 6  # in one step, a hidden state can make any input look like a rest
+_NUDGE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class UserBound:
+    """A backup shield's predictor as users see it. `Shield.predict` evaluates it."""
+
+    noise_bound: Array
+
+
+@dataclass(frozen=True, eq=False)
+class NeuralPredictor(Predictor):
+    """`y = f(xi) + w`. `affine` is the best linear fit, which `f` equals if it has no layers."""
+
+    f: Network
+    affine: Network
+    gain: Array  # the outputs' usual slope, some steps ahead, in each input that is held
+
+    @property
+    def network(self) -> Network:
+        """See `Predictor.network`."""
+        return self.f
+
+    @cached_property
+    def linear(self) -> LinearPredictor:
+        """See `Predictor.linear`."""
+        return LinearPredictor(self.scaling, self.t_ini, self.bound, self.affine.A.T, self.affine.b)
+
+    @cached_property
+    def rest_finder(self) -> RestFinder:
+        """See `Predictor.rest_finder`."""
+        return self._finder(
+            self.gain, _REST_ROUNDS if self.f.width else 1, _REST_LEADS, exact=False
+        )
+
+    def in_user_units(self) -> UserBound:
+        """See `Predictor.in_user_units`."""
+        return UserBound(frozen(self.bound * self.scaling.scale[self.scaling.m :]))
+
+    def saved(self) -> Saved:
+        """Return the `model` of a shield file."""
+        networks = {"network": self.f.saved(), "affine": self.affine.saved()}
+        return {
+            "frame": self.scaling.saved(),
+            **plain(t_ini=self.t_ini, bound=self.bound, gain=self.gain),
+            **networks,
+        }
+
+    @classmethod
+    def restored(cls, part: Saved) -> "NeuralPredictor":
+        """Read what `saved` gave."""
+        scaling, t_ini, bound = restored_basics(part)
+        shape = (len(scaling.scale) * t_ini, scaling.p)
+        f, affine = (Network.restored(part[key], *shape) for key in ("network", "affine"))
+        return cls(
+            scaling, t_ini, bound, f, affine, saved_array(part, "gain", scaling.p, scaling.m)
+        )
+
+
+def mean_gain(f: Network, X: Array, m: int, t_ini: int) -> Array:
+    """Return `NeuralPredictor.gain` over the windows `X`."""
+
+    def after(nudge: Array) -> Array:
+        u = X[:, m * (t_ini - 1) : m * t_ini] + nudge
+        return held(f, per_sample(np.hstack([u, X[:, -len(f.b) :]]), m, t_ini), u, _REST_LEADS)
+
+    slopes = [np.median(after(x) - after(-x), axis=0) for x in _NUDGE * np.eye(m)]
+    return np.column_stack(slopes) / (2 * _NUDGE)
