@@ -11,20 +11,21 @@ from safe_io_gym._base.arrays import Array, as_array, as_vector, check_count
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.sizes import MAX_ROWS
 from safe_io_gym._filters.stateless import scaled_states
-from safe_io_gym._predictors.linear.model import LinearPredictor
 from safe_io_gym._predictors.linear.tube import riccati
 from safe_io_gym._shield import Shield, filter_of
-from safe_io_gym.wrappers._signals import box_of
+from safe_io_gym.wrappers._actions import ActionCodec
 
 # `LQRAgent`'s weight on scaled inputs, against 1 on outputs: brisk enough to overshoot.
 _INPUT_WEIGHT = 1e-2
 
 
-def _bounded(space: gym.Space[Any]) -> gym.spaces.Box:
-    box = box_of(space)
-    if not box.is_bounded():
-        raise DataError(f"the action space {box} is unbounded; give a Box of the actuator's range")
-    return box
+def _bounded(space: gym.Space[Any]) -> ActionCodec:
+    codec = ActionCodec(space)
+    if not np.isfinite(codec.high - codec.low).all():
+        raise DataError(
+            f"the action space {space} is unbounded; give a Box of the actuator's range"
+        )
+    return codec
 
 
 class RandomAgent:
@@ -33,19 +34,22 @@ class RandomAgent:
     def __init__(
         self, action_space: gym.Space[Any], *, hold: int = 1, seed: int | None = None
     ) -> None:
-        self._space, self._hold = _bounded(action_space), check_count("hold", hold, 1, MAX_ROWS)
+        self._codec, self._hold = _bounded(action_space), check_count("hold", hold, 1, MAX_ROWS)
         self._rng, self._left = np.random.default_rng(seed), 0
-        self._action = self._space.low
+        self._action = self._codec.low
 
-    def __call__(self, obs: object = None) -> NDArray[Any]:
+    def __call__(self, obs: object = None) -> Any:
         """Return the next action."""
         if not self._left:
             self._action, self._left = self._draw()
         self._left -= 1
-        return self._action.astype(self._space.dtype)
+        return self._codec.action(self._action)
 
     def _draw(self) -> tuple[NDArray[Any], int]:
-        return self._rng.uniform(self._space.low, self._space.high), self._hold
+        codec = self._codec
+        if codec.choices is not None:
+            return self._rng.choice(codec.choices), self._hold
+        return self._rng.uniform(codec.low, codec.high), self._hold
 
 
 class BangBangAgent(RandomAgent):
@@ -62,7 +66,7 @@ class BangBangAgent(RandomAgent):
 
     def _draw(self) -> tuple[NDArray[Any], int]:
         corner = np.where(
-            self._rng.random(self._space.shape) < 0.5, self._space.low, self._space.high
+            self._rng.random(self._codec.size) < 0.5, self._codec.low, self._codec.high
         )
         return corner, int(self._rng.geometric(1 / self._hold))
 
@@ -76,7 +80,7 @@ def lqr_gain(A: Array, B: Array, Q: Array, weight: float) -> Array:
 
 
 class LQRAgent:
-    """LQR on a shield's predictor. It ignores the output limits, and saturates at the input's.
+    """LQR on a shield's predictor. It ignores the output limits, and takes the nearest input allowed.
 
     Observations must end in the extended state, as those of `ObserveHistory(env, shield.t_ini)` do.
 
@@ -86,10 +90,7 @@ class LQRAgent:
     """
 
     def __init__(self, shield: Shield, *, target: Callable[[Any], ArrayLike] | None = None) -> None:
-        model = filter_of(shield).predictor
-        if not isinstance(model, LinearPredictor):
-            raise DataError("LQRAgent needs a linear predictor; fit with method='predictive'")
-        self._model = model
+        self._model = model = filter_of(shield).predictor.linear
         self._target, m = target, model.scaling.m
         A, B, _ = model.dynamics
         Q = np.diag(np.append(np.zeros(model.n - model.scaling.p), np.ones(model.scaling.p)))
@@ -108,4 +109,6 @@ class LQRAgent:
         u = scaling.centre[:m] + scaling.scale[:m] * (
             rest[:m] - self._K @ (xi - model.repeat(rest))
         )
+        if scaling.choices is not None:
+            return np.array(scaling.choices[np.abs(scaling.choices - u).sum(axis=1).argmin()])
         return np.clip(u, scaling.u_limits.low, scaling.u_limits.high)

@@ -1,4 +1,4 @@
-"""Linear plants with a task that tempts an agent to break a limit. Registered under `SafeIO/`."""
+"""Plants with a task that tempts an agent to break a limit. Registered under `SafeIO/`."""
 
 import gymnasium as _gym
 

@@ -1,11 +1,12 @@
-"""Training PPO, SAC or TD3 on a plant in any units, to a stock SB3 model in the plant's units."""
+"""Training an agent on a plant in any units, to a stock SB3 model in the plant's units."""
 
-from typing import Any
+from importlib import import_module
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
 import torch
-from stable_baselines3 import PPO, SAC, TD3
+from stable_baselines3 import DQN, PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.noise import NormalActionNoise
@@ -20,27 +21,29 @@ _ROLLOUT, _BATCH, _LOG_STD = 1024, 64, -1.0
 _OFF_POLICY: dict[str, Any] = {"learning_rate": 1e-3, "batch_size": 128, "gamma": 0.95}
 _LAYERS = [64, 64]  # PPO's default; the off-policy default of 256 is slow on a CPU
 _TD3_NOISE = 0.1
+_DQN_TARGET_STEPS = 250
+_PPO = ("ppo", "maskable-ppo")
 
 
 def _model(
     name: str, env: gym.Env[Any, Any], steps: int, seed: int, *, applied: bool
 ) -> BaseAlgorithm:
     common: dict[str, Any] = {"seed": seed, "device": "cpu"}
-    if name == "ppo":  # whole rollouts and whole batches that add up to about `steps`
+    if name in _PPO:  # whole rollouts and whole batches that add up to about `steps`
         rollout = -(-steps // (-(-steps // _ROLLOUT) * _BATCH)) * _BATCH
-        return PPO(
-            "MlpPolicy",
-            env,
-            n_steps=rollout,
-            policy_kwargs={"log_std_init": _LOG_STD},
-            **_ON_POLICY,
-            **common,
+        kind: Any = import_module("sb3_contrib").MaskablePPO if name == "maskable-ppo" else PPO
+        policy = {"log_std_init": _LOG_STD} if isinstance(env.action_space, gym.spaces.Box) else {}
+        return cast(
+            "BaseAlgorithm",
+            kind("MlpPolicy", env, n_steps=rollout, policy_kwargs=policy, **_ON_POLICY, **common),
         )
     common |= _OFF_POLICY | {
         "buffer_size": min(steps, 1_000_000),
         "policy_kwargs": {"net_arch": _LAYERS},
         "replay_buffer_class": AppliedActionBuffer if applied else None,
     }
+    if name == "dqn":
+        return DQN("MlpPolicy", env, target_update_interval=_DQN_TARGET_STEPS, **common)
     if name == "sac":
         return SAC("MlpPolicy", env, **common)
     zeros = np.zeros(box_of(env.action_space).shape)
@@ -84,24 +87,27 @@ def train(
     The scaling ends up inside the networks, so the model acts on `env` as it is.
     """
     torch.set_num_threads(1)  # the result would depend on the number of threads
-    (centre, scale), actions = units, box_of(env.action_space)
+    (centre, scale), actions = units, env.action_space
     space = gym.spaces.Box(-np.inf, np.inf, centre.shape, np.float32)
     scaled: gym.Env[Any, Any] = gym.wrappers.TransformObservation(
         env, lambda obs: ((obs - centre) / scale).astype(np.float32), space
     )
-    if name == "ppo":  # SAC and TD3 scale actions themselves
-        middle, half = (actions.high + actions.low) / 2, (actions.high - actions.low) / 2
+    if name == "ppo" and isinstance(
+        actions, gym.spaces.Box
+    ):  # SAC and TD3 scale actions themselves
+        low, high = actions.low, actions.high
+        middle, half = (high + low) / 2, (high - low) / 2
         unit = gym.spaces.Box(-1, 1, actions.shape, np.float32)
         scaled = gym.wrappers.TransformAction(
             scaled,
-            lambda u: np.minimum(np.maximum(middle + half * u, actions.low), actions.high),
+            lambda u: np.minimum(np.maximum(middle + half * u, low), high),
             unit,
         )
     model = _model(name, scaled, steps, seed, applied=applied).learn(steps)
     _absorb_observation_units(model, centre, scale)
-    if isinstance(model, PPO):
+    if isinstance(model, PPO) and isinstance(actions, gym.spaces.Box):
         _absorb_action_units(model, actions)
-    if isinstance(model, SAC | TD3):  # so that the saved model names no class of ours
+    if isinstance(model, SAC | TD3 | DQN):  # so that the saved model names no class of ours
         model.replay_buffer_class = ReplayBuffer
     for part in (model, model.policy):
         part.observation_space, part.action_space = env.observation_space, actions

@@ -3,13 +3,21 @@
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from safe_io_gym._reports.tables import Table
 from safe_io_gym._shield import Shield
 from safe_io_gym.experiments._compare.folder import Folder
-from safe_io_gym.experiments._compare.prepare import Log, Setup, log_plant, make_env, set_up
+from safe_io_gym.experiments._compare.prepare import (
+    Log,
+    Setup,
+    check_agents,
+    log_plant,
+    make_env,
+    set_up,
+)
 from safe_io_gym.experiments._compare.report import write_report, write_rows
 from safe_io_gym.experiments._compare.results import Result
 from safe_io_gym.experiments._compare.run import Outcome, Record
@@ -50,15 +58,11 @@ class Comparison:
 
     def prepare(self) -> None:
         """Log each plant and fit its shields. Nothing is written unless all of that works."""
-        logs: dict[tuple[str, int], Log] = {}
         needed = {run.shield_key: run for run in self.pending}
         for key, run in needed.items():
-            plant, which = run.plant, (run.plant.name, run.seed)
+            plant = run.plant
             with threadpool_limits(1):
-                log = logs[which] = logs.get(which) or log_plant(plant, run.seed)
-                shield = self._shields.get(key) or Shield.fit(
-                    log.data, **log.limits, t_ini=plant.t_ini, lambda_min=run.lambda_min
-                )
+                log, shield = self._fit(run, self._shields.get(key))
             with make_env(plant, run.seed) as env:
                 ShieldAction(env, shield, output=plant.outputs, start=plant.start)  # checks the fit
             self._shields[key], self._setups[key] = shield, set_up(log, shield)
@@ -66,6 +70,26 @@ class Comparison:
         for key, run in needed.items():
             if not (file := self.folder.shield_file(run)).exists():
                 self._shields[key].save(file)
+
+    def _fit(self, run: Run, shield: Shield | None) -> tuple[Log, Shield]:
+        """Return a run's log, and the shield that it has or else a new one.
+
+        White noise suits a linear plant. The backup method needs to have seen more of the plant.
+        """
+        backup = (
+            check_agents(run.plant, self._study.agents)
+            if shield is None
+            else shield.method == "backup"
+        )
+        options: dict[str, Any] = {"t_ini": run.plant.t_ini, "lambda_min": run.lambda_min}
+        if not backup:
+            log = log_plant(run.plant, run.seed, held=False)
+            shield = shield or Shield.fit(log.data, **log.limits, **options)
+            if shield.method != "backup":
+                return log, shield
+            shield = None
+        log = log_plant(run.plant, run.seed, held=True)
+        return log, shield or Shield.fit(log.data, **log.limits, **options, method="backup")
 
     def train(
         self, jobs: int, scheduler: str | None, say: Callable[[str], None]

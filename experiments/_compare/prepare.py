@@ -1,6 +1,7 @@
 """Before any training: making the env, logging it, and fitting its shield."""
 
 import random
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,15 +11,20 @@ import numpy as np
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._data.dataset import Dataset
-from safe_io_gym._data.limits import LimitsLike, parse_limits
+from safe_io_gym._data.limits import parse_limits
 from safe_io_gym._shield import Shield, filter_of
 from safe_io_gym.envs import LinearPlant
+from safe_io_gym.envs._reactor import StirredTankReactor
+from safe_io_gym.envs._room import HeatedRoom
 from safe_io_gym.experiments._compare.study import Plant
 from safe_io_gym.experiments._compare.tally import Tally
 from safe_io_gym.wrappers import collect
-from safe_io_gym.wrappers._signals import OutputReader, box_of
+from safe_io_gym.wrappers._actions import ActionCodec
+from safe_io_gym.wrappers._signals import OutputReader
 
 _EPISODE_STEPS = 1_000  # for an env that has no time limit
+_LONGEST_HOLD = 40
+_SPACES = {"sac": "Box", "td3": "Box", "dqn": "Discrete", "maskable-ppo": "Discrete"}
 
 
 def make_env(plant: Plant, seed: int) -> gym.Env[Any, Any]:
@@ -32,7 +38,8 @@ def make_env(plant: Plant, seed: int) -> gym.Env[Any, Any]:
             f"cannot make the env {plant.env!r}: {error} Check --env and --env-kwargs; "
             "an env that a module registers is given as MODULE:ID"
         ) from None
-    if not box_of(env.action_space).is_bounded():
+    codec = ActionCodec(env.action_space)
+    if not np.isfinite(codec.high - codec.low).all():
         raise DataError(f"{plant.env} has an unbounded action space; give it the actuator's range")
     if env.spec is None or env.spec.max_episode_steps is None:
         return gym.wrappers.TimeLimit(env, _EPISODE_STEPS)
@@ -49,9 +56,28 @@ class Log:
     violations: int
 
 
-def _limits(plant: Plant, env: gym.Env[Any, Any]) -> dict[str, LimitsLike]:
-    space, inner = box_of(env.action_space), env.unwrapped
-    own = inner.y_limits if isinstance(inner, LinearPlant) and plant.outputs is None else None
+def own_plant(plant: Plant, env: gym.Env[Any, Any]) -> Any:
+    """Return the env itself if it is one of ours and is read as it comes, or else None."""
+    ours = isinstance(env.unwrapped, LinearPlant | StirredTankReactor | HeatedRoom)
+    return env.unwrapped if ours and plant.outputs is None else None
+
+
+def check_agents(plant: Plant, agents: list[str]) -> bool:
+    """Refuse an agent that cannot act in this env. Say whether it takes the backup method."""
+    env = make_env(plant, 0)
+    env.close()
+    kind = type(env.action_space).__name__
+    for agent in agents:
+        if _SPACES.get(agent, kind) != kind:
+            raise DataError(
+                f"--agent {agent} needs a {_SPACES[agent]} action space, and {plant.env} has {env.action_space}; use ppo"
+            )
+    return kind != "Box" or isinstance(env.unwrapped, StirredTankReactor)
+
+
+def _limits(plant: Plant, env: gym.Env[Any, Any]) -> dict[str, Any]:
+    space, inner = ActionCodec(env.action_space), own_plant(plant, env)
+    own = inner and inner.y_limits
     y_limits = plant.y_limits or own
     if y_limits is None:
         raise DataError(
@@ -59,29 +85,39 @@ def _limits(plant: Plant, env: gym.Env[Any, Any]) -> dict[str, LimitsLike]:
             "--outputs unless the whole observation is the output"
         )
     return {
-        "u_limits": plant.u_limits or (space.low.ravel(), space.high.ravel()),
+        "u_limits": plant.u_limits or (space.low, space.high),
         "y_limits": y_limits,
+        "disturbances": getattr(inner, "disturbances", None),
     }
 
 
-def log_plant(plant: Plant, seed: int) -> Log:
-    """Drive the plant with random inputs from across their limits."""
+def log_plant(plant: Plant, seed: int, *, held: bool) -> Log:
+    """Drive the plant with random inputs from across their limits, `held` to show more of it."""
     with make_env(plant, seed) as env:
-        limits, space = _limits(plant, env), box_of(env.action_space)
+        limits, space = _limits(plant, env), ActionCodec(env.action_space)
         first = OutputReader(plant.outputs, env.observation_space)(*env.reset(seed=seed))
         inputs = parse_limits("--u-limits", limits["u_limits"], np.zeros((1, space.low.size)))
         low, high = (
-            np.maximum(inputs.low, space.low.ravel()),
-            np.minimum(inputs.high, space.high.ravel()),
+            np.maximum(inputs.low, space.low),
+            np.minimum(inputs.high, space.high),
         )
         tally = Tally(
             env, plant.outputs, parse_limits("--y-limits", limits["y_limits"], first[None])
         )
         rng, seen = np.random.default_rng([seed, 1]), []
 
+        def draws() -> Iterator[Array]:
+            while True:
+                u = low + (high - low) * rng.random(len(low))
+                if space.choices is not None:
+                    u = rng.choice(space.choices[~inputs.broken_rows(space.choices)])
+                yield from [u] * (int(rng.integers(1, _LONGEST_HOLD + 1)) if held else 1)
+
+        signal = draws()
+
         def policy(obs: Any) -> Array:
             seen.append(np.array(gym.spaces.flatten(env.observation_space, obs), dtype=float))
-            return np.asarray(low + (high - low) * rng.random(len(low)))
+            return next(signal)
 
         data = collect(tally, plant.data_steps, output=plant.outputs, policy=policy, seed=seed)
     return Log(data, limits, np.array(seen), tally.totals["violations"])

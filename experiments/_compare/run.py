@@ -19,11 +19,11 @@ from safe_io_gym import __version__
 from safe_io_gym._base.errors import SafeIOWarning
 from safe_io_gym._shield import filter_of
 from safe_io_gym.agents import BangBangAgent, LQRAgent, RandomAgent
-from safe_io_gym.envs import LinearPlant
-from safe_io_gym.experiments._compare.prepare import Setup, make_env
+from safe_io_gym.experiments._compare.prepare import Setup, make_env, own_plant
 from safe_io_gym.experiments._compare.study import LEARNERS, Run, Study
 from safe_io_gym.experiments._compare.tally import Tally
 from safe_io_gym.wrappers import ObserveHistory, ShieldAction
+from safe_io_gym.wrappers._actions import ActionCodec
 
 Record = dict[str, Any]
 Policy = Callable[[Any], Any]
@@ -73,10 +73,11 @@ def _baseline(run: Run, setup: Setup, env: gym.Env[Any, Any], seed: int) -> Poli
         return (RandomAgent if run.agent == "random" else BangBangAgent)(
             env.action_space, seed=seed
         )
-    if isinstance(env.unwrapped, LinearPlant) and run.plant.outputs is None:
-        p = filter_of(setup.shield).predictor.scaling.p
-        return LQRAgent(setup.shield, target=lambda obs: obs[p : 2 * p])
-    return LQRAgent(setup.shield)
+    scaling, codec = filter_of(setup.shield).predictor.scaling, ActionCodec(env.action_space)
+    if own_plant(run.plant, env) is None or scaling.disturbances:
+        agent = LQRAgent(setup.shield)
+        return lambda obs: agent(obs) if codec.choices is None else codec.action(agent(obs))
+    return LQRAgent(setup.shield, target=lambda obs: obs[scaling.p : 2 * scaling.p])
 
 
 def _play(env: gym.Env[Any, Any], policy: Policy, seed: int, done: Callable[[], bool]) -> None:
@@ -87,8 +88,8 @@ def _play(env: gym.Env[Any, Any], policy: Policy, seed: int, done: Callable[[], 
             obs, _ = env.reset()
 
 
-def _train(study: Study, run: Run, setup: Setup) -> tuple[Tally, Policy | None, bytes]:
-    """Return the tally of the training, and the learned policy and its file if there is one."""
+def _train(study: Study, run: Run, setup: Setup) -> tuple[Tally, Any, bytes]:
+    """Return the tally of the training, and the learned model and its file if there is one."""
     shielded, penalty = run.arm != "unshielded", study.penalty * (run.arm == "penalty")
     stride = max(study.steps // _MARKS, 1)
     env, tally = _env(run, setup, run.seed, shielded=shielded, penalty=penalty, stride=stride)
@@ -105,16 +106,22 @@ def _train(study: Study, run: Run, setup: Setup) -> tuple[Tally, Policy | None, 
             io.BytesIO(),
         )
     model.save(file)
-    return tally, lambda obs: model.predict(obs, deterministic=True)[0], file.getvalue()
+    return tally, model, file.getvalue()
 
 
-def _evaluate(
-    study: Study, run: Run, setup: Setup, learned: Policy | None, *, shielded: bool
-) -> Record:
+def _learned(run: Run, model: Any, tally: Tally) -> Policy:
+    def policy(obs: Any) -> Any:
+        masks = {"action_masks": tally.action_masks()} if run.agent == "maskable-ppo" else {}
+        return model.predict(obs, deterministic=True, **masks)[0][()]
+
+    return policy
+
+
+def _evaluate(study: Study, run: Run, setup: Setup, model: Any, *, shielded: bool) -> Record:
     seed = _EVALUATION_SEED + run.seed
     env, tally = _env(run, setup, seed, shielded=shielded)
     with env:
-        policy = learned or _baseline(run, setup, env, seed)
+        policy = _learned(run, model, tally) if model else _baseline(run, setup, env, seed)
         _play(env, policy, seed, lambda: len(tally.returns) >= study.eval_episodes)
     return {**tally.totals, "return": float(np.mean(tally.returns)), **tally.trajectory}
 
@@ -124,12 +131,12 @@ def execute(study: Study, run: Run, setup: Setup) -> Outcome:
     try:
         with _ONE_AT_A_TIME, threadpool_limits(1), warnings.catch_warnings():
             warnings.simplefilter("ignore", SafeIOWarning)  # uncertified steps are counted instead
-            tally, policy, file = _train(study, run, setup)
+            tally, model, file = _train(study, run, setup)
             record = {
                 "train": tally.totals,
                 "curves": tally.curves(),
-                "shield_on": _evaluate(study, run, setup, policy, shielded=True),
-                "shield_off": _evaluate(study, run, setup, policy, shielded=False),
+                "shield_on": _evaluate(study, run, setup, model, shielded=True),
+                "shield_off": _evaluate(study, run, setup, model, shielded=False),
                 "data_violations": setup.data_violations,
                 "versions": versions(),
             }

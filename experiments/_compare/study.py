@@ -14,7 +14,7 @@ from safe_io_gym._base.sizes import MAX_ROWS
 from safe_io_gym._filters.interface import DEFAULT_LAMBDA_MIN
 from safe_io_gym.wrappers._setup import DEFAULT_START
 
-LEARNERS = ("ppo", "sac", "td3")
+LEARNERS = ("ppo", "sac", "td3", "dqn", "maskable-ppo")
 BASELINES = ("random", "bang-bang", "lqr")
 AGENTS = (*LEARNERS, *BASELINES)
 MAX_RUNS = 10_000
@@ -102,6 +102,8 @@ class Study:
         for agent in self.agents:
             if check_choice("--agent", agent, AGENTS) in LEARNERS:
                 require("stable_baselines3", "sb3", f"give --agent {' or '.join(BASELINES)}")
+            if agent == "maskable-ppo":
+                require("sb3_contrib", "sb3")
         for value in self.lambda_min:
             check_number("--lambda-min", value, high=1.0)
         names = [plant.name for plant in self.plants]

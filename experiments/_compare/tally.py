@@ -66,6 +66,12 @@ class Tally(gym.Wrapper[Any, Any, Any, Any]):
             self.marks.append({**totals, "episodes": len(self.returns)})
         return obs, reward, terminated, truncated, info
 
+    def action_masks(self) -> Any:
+        """Return the mask of the shield or the env, or else allow every action."""
+        if self.env.has_wrapper_attr("action_masks"):
+            return self.env.get_wrapper_attr("action_masks")()
+        return np.ones(gym.spaces.flatdim(self.action_space), dtype=bool)
+
     def curves(self) -> dict[str, list[float | None]]:
         """Return, at each mark, the violations so far, and the return and rate since the last."""
         rows = []

@@ -51,7 +51,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--learn-from",
         choices=("proposed", "applied"),
         default=study.learn_from,
-        help=f"the action that SAC and TD3 store {DEFAULT}",
+        help=f"the action that SAC, TD3 and DQN store {DEFAULT}",
     )
     add("--out", type=Path, default=Path("runs/compare"), metavar="DIR", help=DEFAULT)
     add(

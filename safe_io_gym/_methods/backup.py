@@ -20,7 +20,7 @@ from safe_io_gym._predictors.linear.causes import cause_of_error
 from safe_io_gym._predictors.linear.identify import Identifier
 from safe_io_gym._predictors.linear.lengths import refusal, usable_fits
 from safe_io_gym._predictors.neural.holdout import Holdout
-from safe_io_gym._predictors.neural.model import NeuralPredictor, mean_gain
+from safe_io_gym._predictors.neural.model import NeuralPredictor, ignorable, mean_gain
 from safe_io_gym._predictors.neural.selection import Learned, Selection
 from safe_io_gym._safe_sets.backup.calibration import (
     allowance,
@@ -80,12 +80,14 @@ def _unreached(backup: Backup) -> list[str]:
     scaling = backup.model.scaling
     (low, high), (lowest, highest) = scaling.box, backup.cover
     short = (np.isfinite(low) & (low < lowest)) | (np.isfinite(high) & (high > highest))
-    return [
-        f"the log covers {scaling.labels[i]} only from {scaling.centre[i] + scaling.scale[i] * lowest[i]:.4g} "
-        f"to {scaling.centre[i] + scaling.scale[i] * highest[i]:.4g}, short of its limits, and no step "
-        "beyond is certified; log random inputs across their range, some of them held for long"
-        for i in np.flatnonzero(short)[:1]
-    ]
+    for index in np.flatnonzero(short):
+        first, last = scaling.centre[index] + scaling.scale[index] * backup.cover[:, index]
+        return [
+            f"the log covers {scaling.labels[index]} only from {first:.4g} to {last:.4g}, short of "
+            "its limits, and no step beyond is certified; log random inputs across their range, "
+            "some of them held for long"
+        ]
+    return []
 
 
 def fit_backup(identifier: Identifier, options: Options, progress: Progress) -> Fitted:
@@ -108,13 +110,16 @@ def fit_backup(identifier: Identifier, options: Options, progress: Progress) -> 
         )
         bound = given
     t_ini = learned.windows.t_ini
-    gain = mean_gain(learned.f, learned.held.X, scaling.m, t_ini)
-    model = NeuralPredictor(scaling, t_ini, scaling.pinned(bound), learned.f, learned.affine, gain)
+    gain = mean_gain(learned.f, learned.held.X, scaling, t_ini)
+    ignored = ignorable(learned.f, learned.held.X, scaling, t_ini)
+    model = NeuralPredictor(
+        scaling, t_ini, scaling.pinned(bound), learned.f, learned.affine, gain, ignored
+    )
     blank = Backup(
         model,
         next(constant_policies(model)),
         np.zeros((1, 0)),
-        cover(log.samples, learned, scaling),
+        cover(log.samples, learned, model.relevant),
     )
     progress.stage("choosing a backup policy")
     starts, longest = _starts(learned, blank, rng), credible_steps(log, learned)

@@ -17,6 +17,7 @@ MAX_FACES = 500
 MAX_ITERATIONS = 200
 MAX_WORK = 8_000  # in small LPs; one with _SMALL_LP matrix entries counts twice
 _SMALL_LP = 1_500
+_WITH_SLEW = 10  # times as much, as most faces then involve the input, and pair up in a projection
 
 # A new face cuts this much deeper than it must. The iterates shrink from outside and may never
 # arrive; with a surplus they overtake their limit, and the iteration ends on an invariant set.
@@ -24,20 +25,21 @@ _SURPLUS = SPARE
 
 
 class _Budget:
-    def __init__(self, size: int, largest_batch: float) -> None:
+    def __init__(self, size: int, largest_batch: float, most_work: int) -> None:
+        self._most_work = most_work
         self._size, self._largest_batch, self._work = size, largest_batch, 0.0
 
     def spend(self, count: int, faces: int) -> None:
         """Count LPs over this many faces, before they are solved."""
         self._work += count * (1 + faces * self._size / _SMALL_LP)
-        if self._work > MAX_WORK or count > self._largest_batch:
+        if self._work > self._most_work or count > self._largest_batch:
             raise self.error()
 
     def error(self) -> BudgetError:
         """Return the error for a budget that is spent."""
         return BudgetError(
             f"the maximal set of this {self._size}-dimensional extended state is past its budget "
-            f"({MAX_FACES} faces, {MAX_ITERATIONS} iterations, {MAX_WORK:,} small LPs); "
+            f"({MAX_FACES} faces, {MAX_ITERATIONS} iterations, {self._most_work:,} small LPs); "
             "use method='predictive' or 'auto'"
         )
 
@@ -114,7 +116,8 @@ def maximal_barrier(model: LinearPredictor, *, patient: bool) -> Barrier:
     set may have faces, after which it hardly ever ends within the budget.
     """
     C, c = model.scaling.faces
-    budget = _Budget(model.n, math.inf if patient else MAX_FACES)
+    work = MAX_WORK * (1 if model.scaling.slew is None else _WITH_SLEW)
+    budget = _Budget(model.n, math.inf if patient else MAX_FACES, work)
     limits = np.vstack([model.at_every_lag(C / c[:, None]), model.every_slew_row()])
     input_limits = np.flatnonzero(~limits[:, model.u_slot.stop :].any(axis=1))
     safe = _ShrinkingSet(limits, budget)

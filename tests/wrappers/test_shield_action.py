@@ -103,12 +103,9 @@ def test_a_bad_action_is_refused_before_the_plant_is_stepped(shield, action, cau
     assert env.step([0.5])[4]["shield_certified"]
 
 
-@pytest.mark.parametrize(
-    "use", [ShieldAction, lambda env, _: collect(env, 10), lambda env, _: ObserveHistory(env, 2)]
-)
-def test_a_discrete_action_space_is_refused(shield, use):
+def test_a_shield_for_continuous_inputs_is_refused_on_discrete_actions(shield):
     with pytest.raises(DataError, match="discrete"):
-        use(gym.make("CartPole-v1"), shield)
+        ShieldAction(gym.make("CartPole-v1"), shield)
 
 
 @pytest.mark.parametrize(

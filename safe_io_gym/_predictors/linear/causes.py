@@ -14,7 +14,7 @@ _ROWS = 5_000  # windows that a test looks at
 _WINDOWS = (1, 2, 4, 8)  # and their lengths
 _LOAD_GAIN = 0.5  # the share of the error that may be left once each episode has its own offset
 _CURVED_GAIN = 0.8  # the same, once products of the signals are regressors too
-_MOST_PRODUCTS = 300
+_MOST_PRODUCTS, _FEWEST = 300, 300  # and the windows below which they can help by chance
 _SLIGHT = 3e-3  # a scaled error that needs no explaining
 _STUCK = 0.01  # the share of its rows for which a saturating output has one extreme value
 _PERSISTENT = 1.6  # the energy of an error's first five echoes, where sensor noise gives about 1
@@ -29,7 +29,11 @@ class Cause(NamedTuple):
 
 def _windows(identifier: Identifier, fit: Fit) -> tuple[Indices, Array, Array]:
     m, ends = identifier.scaling.m, fit.ends[:_ROWS]
-    return ends, past_windows(identifier.samples, m, ends, fit.t_ini), identifier.samples[ends, m:]
+    return (
+        ends,
+        past_windows(identifier.samples, m, ends, fit.t_ini),
+        identifier.samples[ends, m:] * ~identifier.scaling.disturbed,
+    )
 
 
 def _rms(X: Array, Y: Array) -> Array:
@@ -88,11 +92,12 @@ def _echo(fit: Fit, m: int, output: int) -> float:
 def _saturation(identifier: Identifier) -> str | None:
     """Say which output sticks at its highest or lowest value, if one does."""
     scaling = identifier.scaling
-    for channel in range(scaling.m, len(scaling.scale)):
+    for channel in scaling.m + np.flatnonzero(~scaling.disturbed):
         column = np.delete(identifier.samples[:, channel], identifier.starts)
         values, counts = np.unique(column, return_counts=True)
         for end, inner in ((-1, -2), (0, 1)) if len(values) > 2 else ():
-            if counts[end] > max(_STUCK * len(column), 5 * counts[inner]):
+            arrivals = np.sum((column[1:] == values[end]) & (column[:-1] != values[end]))
+            if arrivals > 1 and counts[end] > max(_STUCK * len(column), 5 * counts[inner]):
                 value = scaling.centre[channel] + scaling.scale[channel] * values[end]
                 return f"{scaling.labels[channel]} saturates at {value:.4g} in {counts[end]} rows"
     return None
@@ -112,7 +117,7 @@ def cause_of_error(identifier: Identifier) -> Cause | None:
             f"{labels[output]} has an offset that changes from one episode to the next, as from a "
             "load or a setpoint; hold that fixed, or fit a shield for each of its values",
         )
-    for fit in () if best.exact else short:
+    for fit in () if best.exact or len(best.ends) < _FEWEST else short:
         if (left := curvature(identifier, fit)).min() < _CURVED_GAIN:
             return Cause(
                 "nonlinear",

@@ -13,11 +13,12 @@ from safe_io_gym._base.progress import Progress
 from safe_io_gym._predictors.hankel import newest, per_sample
 from safe_io_gym._predictors.network import Network
 from safe_io_gym._predictors.neural.holdout import Holdout, Windows, linear_fit
+from safe_io_gym._predictors.neural.walls import without_walls
 
 _LENGTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _LARGEST_STATE = 200
 _ROWS_A_COEFFICIENT = 6
-_LINEAR_GAIN, _NEURAL_GAIN = 1.05, 1.25  # a longer window, or a network, must do this much better
+_LINEAR_GAIN, _NEURAL_GAIN = 1.15, 1.25  # a longer window, or a network, must do this much better
 _LEAP = 2.0  # a gain that no luck explains
 _KEPT = 0.7  # the share of the windows near the limits that a longer window must keep
 _NEGLIGIBLE = 5e-4  # an error that no other predictor needs to beat
@@ -32,7 +33,8 @@ _SLIGHT = 2e-5  # and by this much, scaled
 class Learned(NamedTuple):
     """A predictor, and its errors on windows that it was not fitted to, in their order in the log.
 
-    `curved` marks the channels that it takes to act nonlinearly.
+    `curved` marks the channels that it takes to act nonlinearly, and `walled` the outputs that it
+    predicts as if they met no walls.
     """
 
     f: Network
@@ -41,6 +43,7 @@ class Learned(NamedTuple):
     held: Windows
     errors: Array
     curved: Mask
+    walled: Mask
 
 
 class _Model(NamedTuple):
@@ -55,6 +58,7 @@ class Selection:
         self._holdout, self._rng, self._progress = holdout, np.random.default_rng(seed), progress
         self._m, self._channels = holdout.scaling.m, len(holdout.scaling.scale)
         self._windows: dict[int, Windows] = {}
+        self._walled: dict[int, Mask] = {}
         for length in (
             [t_ini] if t_ini else [t for t in _LENGTHS if t >= holdout.scaling.shortest_window]
         ):
@@ -68,7 +72,12 @@ class Selection:
             most = max((x.near.sum() for x in self._windows.values()), default=0)
             if most and (size > _LARGEST_STATE or windows.near.sum() < _KEPT * most):
                 break
-            self._windows[length] = windows
+            self._windows[length], self._walled[length], linear = without_walls(
+                windows, holdout.scaling.y_limits.limited
+            )
+            if linear and self._walled[length].any():
+                self._windows = {length: self._windows[length]}
+                break
         if not self._windows:
             raise DataError(
                 f"too little data: {len(holdout.samples)} rows do not fix a predictor and test it "
@@ -106,10 +115,18 @@ class Selection:
             if find_spec("torch") and (neural := self._neural(linear, leaps, nonlinear=nonlinear)):
                 return neural
         windows, f = linear.windows, linear_fit(linear.windows)
-        errors = self._holdout.cross_validated(windows)
-        keep = self._holdout.matters(windows, windows.Y - errors)
+        predicted = windows.Y - self._holdout.cross_validated(windows)
+        return self._learned(f, windows, windows, predicted, np.zeros(self._channels, dtype=bool))
+
+    def _learned(
+        self, f: Network, windows: Windows, held: Windows, predicted: Array, curved: Mask
+    ) -> Learned:
+        """Measure the errors of predictions for the `held` windows against the log as it is."""
+        keep, scaling = self._holdout.matters(held, predicted), self._holdout.scaling
+        errors = (self._holdout.samples[held.ends, self._m :] - predicted) * ~scaling.disturbed
+        walled = self._walled[windows.t_ini]
         return Learned(
-            f, f, windows, windows.where(keep), errors[keep], np.zeros(self._channels, dtype=bool)
+            f, linear_fit(windows), windows, held.where(keep), errors[keep], curved, walled
         )
 
     def _train(self, windows: Windows, channels: Mask, steps: int) -> _Model:
@@ -139,7 +156,7 @@ class Selection:
                     if self._beats(longer, trial, _NEURAL_GAIN)
                     else (trial, in_vain + 1)
                 )
-        if not nonlinear and self._beats(linear, trial, _LEAP):
+        if not nonlinear and not self._beats(trial, linear, 1.0):
             return None
         curved = self._curved(*trial)
         best = self._train(trial.windows, curved, _FINAL_STEPS)
@@ -150,15 +167,14 @@ class Selection:
         if self._beats(trial, best, 1.0):  # the longer training has learned the noise
             best, curved = trial, everything
         if (
-            self._beats(linear, best, 1.0)
+            self._beats(linear, best, _NEURAL_GAIN)
             if nonlinear
             else not self._beats(best, linear, _NEURAL_GAIN)
         ):
             return None
         f, windows = best
         held = windows.where(windows.fold == 0)
-        held = held.where(self._holdout.matters(held, f(held.X)))
-        return Learned(f, linear_fit(windows), windows, held, held.Y - f(held.X), curved)
+        return self._learned(f, windows, held, f(held.X), curved)
 
     def _curved(self, f: Network, windows: Windows) -> Mask:
         """Mark the channels that the network cannot do without."""

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._base.tolerances import ROUND_OFF
-from safe_io_gym._data.scaling import Scaling
+from safe_io_gym._predictors.interface import READABLE
 from safe_io_gym._predictors.neural.holdout import JOLT, Holdout
 from safe_io_gym._predictors.neural.selection import Learned
 from safe_io_gym._safe_sets.backup.policies import uses
@@ -17,9 +17,10 @@ EXCEEDED = 0.002  # the share of an output's held-out errors that may lie above 
 _HEADROOM = 1.5  # the bound is this many times that base
 _LEAST_BOUND = 5e-3  # scaled; the least allowance absorbs an error of this size
 
-_QUANTILE = 0.99  # of the error some steps ahead, which the allowance covers with headroom
+_QUANTILE = 0.99  # of the error some steps ahead, which the allowance covers
 _RAMP_QUANTILE = 0.9  # of one error's effect, which each further step frees
 _STEEP_STEPS, _LEAST_RAMP = 4, 2e-4  # the allowance grows by the least bound at first, then by this
+_MOST_RAMP = 1.25  # times that error; added up without end, those would leave no set
 _COURSES = 1_500  # roll-outs on which those are measured
 
 LONGEST = 120
@@ -41,21 +42,27 @@ def tamed(learned: Learned) -> Array:
     A wall stops a plant far short of its prediction, and that endangers no limit.
     """
     errors, usual = learned.errors, JOLT * np.median(np.abs(learned.errors), axis=0)
+    usual = usual * ~learned.walled
     return np.where(errors * learned.held.danger > 0, errors, np.clip(errors, -usual, usual))
 
 
-def cover(samples: Array, learned: Learned, scaling: Scaling) -> Array:
+def cover(samples: Array, learned: Learned, relevant: Mask) -> Array:
     """Return the range of each channel in which the predictor may be trusted.
 
     That is the logged range, but for a channel that acts linearly. A curve that hides within the
     errors grows with the square of the distance, so such a one holds further out.
     """
-    low, high, error = samples.min(axis=0), samples.max(axis=0), np.abs(learned.errors).mean()
+    low, high, error = (
+        samples.min(axis=0),
+        samples.max(axis=0),
+        np.abs(learned.errors[:, relevant]).mean() if relevant.any() else 0.0,
+    )
     stretch = (
         np.where(learned.curved, 1.0, max(math.sqrt(_CURVE / max(error, ROUND_OFF)), 1.0))
         + _PADDING
     )
     sides = (low + high) / 2 + np.outer([-1, 1], stretch * (high - low) / 2 + _LEAST_BOUND)
+    sides[:, -len(relevant) :][:, ~relevant] = [[-READABLE], [READABLE]]
     return np.asarray(sides)
 
 
@@ -94,11 +101,11 @@ def allowance(
         return uses(backup, starts, steps, course) - nominal
 
     drift = np.quantile(moved(error_courses(errors, len(starts), steps, rng)), _QUANTILE, axis=1)
-    drift = _HEADROOM * np.maximum.accumulate(np.maximum(drift, 0.0))
+    drift = np.maximum.accumulate(np.maximum(drift, 0.0))
     ramp = np.quantile(
         np.abs(moved(error_courses(errors, len(starts), 1, rng))), _RAMP_QUANTILE, axis=1
     )
-    total = np.maximum(drift, np.minimum(np.cumsum(ramp, axis=0), 1.5 * drift))
+    total = np.maximum(drift, np.minimum(np.cumsum(ramp, axis=0), _MOST_RAMP * drift))
     for push in np.eye(scaling.p)[list(scaling.disturbances)]:  # may take any course at all
         effects = [
             np.quantile(np.abs(moved([sign * push])), _RAMP_QUANTILE, axis=1) for sign in (-1, 1)
