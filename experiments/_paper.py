@@ -6,10 +6,11 @@ import gymnasium as gym
 import numpy as np
 
 from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.files import write_text
 from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._predictors.hankel import past_windows
 from safe_io_gym._predictors.linear.matrices import extended_dynamics
-from safe_io_gym._reports.tables import Table, write_text
+from safe_io_gym._reports.tables import Table
 from safe_io_gym._shield import Shield
 from safe_io_gym.agents import RandomAgent
 from safe_io_gym.agents._baselines import lqr_gain

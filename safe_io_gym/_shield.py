@@ -20,15 +20,15 @@ from safe_io_gym._base.progress import Progress
 from safe_io_gym._base.saved import Saved
 from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._data.limits import LimitsLike
-from safe_io_gym._data.scaling import scaling_for
+from safe_io_gym._data.scaling import Scaling, same_limits, scaling_for
 from safe_io_gym._filters.decision import Decision, single
 from safe_io_gym._filters.episode_guard import EpisodeGuard
 from safe_io_gym._filters.guard import Guard
 from safe_io_gym._filters.interface import DEFAULT_LAMBDA_MIN, Filter, Settings
 from safe_io_gym._filters.stateless import filter_batch, scaled_states
-from safe_io_gym._formats import old_pickles, shield_file
+from safe_io_gym._formats import c_source, old_pickles, shield_file
 from safe_io_gym._methods.choice import fit_method
-from safe_io_gym._methods.options import checked_options
+from safe_io_gym._methods.options import Options, checked_options
 from safe_io_gym._predictors.evidence import Evidence
 from safe_io_gym._predictors.linear.excitation import check_inputs_vary
 from safe_io_gym._solvers.polytope import Polytope
@@ -111,11 +111,30 @@ class Shield:
         )
         settings = Settings.checked(lambda_min, beta, solver)
         options = checked_options(scaling, method, t_ini, horizon, noise, settings, seed)
+        return cls._fitted(data, scaling, options, progress_bar)
+
+    def refit(self, data: Dataset, *, seed: int = 0, progress_bar: bool = False) -> "Shield":
+        """Return a new shield with the same limits and options, from `data` alone."""
+        old, chosen = self._core.predictor.scaling, self._evidence.options or {}
+        if not isinstance(data, Dataset) or (data.u.shape[1], data.y.shape[1]) != (old.m, old.p):
+            raise DataError(
+                f"refit needs a Dataset of {old.m} input(s) and {old.p} output(s), got {data!r:.80}"
+            )
+        scaling, noise = same_limits(old, data), chosen.get("noise") or "auto"
+        method = "backup" if self.method == "backup" else chosen.get("method", "auto")
+        sizes = (chosen.get("t_ini"), chosen.get("horizon"))
+        options = checked_options(scaling, method, *sizes, noise, self._core.settings, seed)
+        return self._fitted(data, scaling, options, progress_bar)
+
+    @classmethod
+    def _fitted(
+        cls, data: Dataset, scaling: Scaling, options: Options, progress_bar: bool
+    ) -> "Shield":
         check_inputs_vary(data)
         with Progress(shown=progress_bar) as progress:
             fitted = fit_method(data, scaling, options, progress)
         for text in fitted.warnings:
-            warnings.warn(text, SafeIOWarning, stacklevel=2)
+            warnings.warn(text, SafeIOWarning, stacklevel=3)
         return cls(fitted.filter, fitted.evidence)
 
     @property
@@ -183,6 +202,10 @@ class Shield:
     def save(self, path: str | PathLike[str]) -> None:
         """Write the shield as versioned JSON. A file at `path` is replaced whole or not at all."""
         shield_file.save(path, self._core, self._evidence)
+
+    def export(self, path: str | PathLike[str]) -> None:
+        """Write the shield as `NAME.c` and `NAME.h`, for a controller that has no Python."""
+        c_source.export(self._core, path)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Shield":

@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from safe_io_gym._base.errors import DataError
-from safe_io_gym._base.files import replacing
-from safe_io_gym._reports.tables import write_text
+from safe_io_gym._base.files import replacing, write_text
 from safe_io_gym.experiments._compare.run import Outcome, Record, versions
 from safe_io_gym.experiments._compare.study import Run, Study
 

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import jinja2
 
-from safe_io_gym._reports.tables import Table, write_csv, write_text
+from safe_io_gym._base.files import write_text
+from safe_io_gym._reports.tables import Table, write_csv
 from safe_io_gym.experiments._compare.folder import PLOTS
 from safe_io_gym.experiments._compare.plots import plot_curves, plot_trajectories
 from safe_io_gym.experiments._compare.results import Result, grouped, summary

@@ -8,7 +8,8 @@ from typing import Any
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._cli.flags import DEFAULT, add_limits, column, numbers
 from safe_io_gym._cli.terminal import say, show
-from safe_io_gym._data.dataset import Dataset
+from safe_io_gym._data.dataset import Dataset, names_of
+from safe_io_gym._data.logs.table import find_column
 from safe_io_gym._filters.interface import SOLVERS
 from safe_io_gym._formats.shield_file import holds_shield
 from safe_io_gym._methods.options import METHODS
@@ -17,6 +18,24 @@ from safe_io_gym._shield import Shield
 
 _DEFAULTS = signature(Shield.fit).parameters
 _OPTIONS: dict[str, dict[str, Any]] = {
+    "u_choices": {
+        "nargs": "+",
+        "type": numbers,
+        "metavar": "ROW",
+        "help": "the only inputs allowed, such as 0 100, or 0,0 0,1 1,1",
+    },
+    "du_limits": {
+        "nargs": 2,
+        "type": numbers,
+        "metavar": ("LOW", "HIGH"),
+        "help": "on an input's change in one step",
+    },
+    "disturbances": {
+        "nargs": "+",
+        "type": column,
+        "metavar": "OUTPUT",
+        "help": "names, or places among --outputs, of signals that are only measured",
+    },
     "t_ini": {"type": int, "metavar": "N", "help": "length of the window (default: chosen)"},
     "noise": {
         "type": lambda text: text if text == "auto" else numbers(text),
@@ -24,7 +43,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "help": f"on the prediction error {DEFAULT}",
     },
     "method": {"choices": METHODS, "help": DEFAULT},
-    "horizon": {"type": int, "metavar": "N", "help": "of the predictive method (default: chosen)"},
+    "horizon": {"type": int, "metavar": "N", "help": "of a plan or a roll-out (default: chosen)"},
     "lambda_min": {"type": float, "metavar": "X", "help": f"in (0, 1] {DEFAULT}"},
     "beta": {"type": float, "metavar": "X", "help": f"weight of the decay rate {DEFAULT}"},
     "solver": {"choices": SOLVERS, "help": DEFAULT},
@@ -36,7 +55,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 def add_flags(parser: argparse.ArgumentParser) -> None:
     """Add this command's flags."""
     add = parser.add_argument
-    add("log", type=Path, metavar="LOG", help="a CSV, TSV, text, xlsx or npz file")
+    add("log", type=Path, metavar="LOG", help="a CSV, text, LabVIEW, xlsx, npz or MATLAB file")
     for flag in ("--inputs", "--outputs"):
         add(
             flag,
@@ -50,7 +69,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         parser,
         "numbers, or one for each channel such as 0,0 100,50",
         "likewise; -inf and inf leave a side open",
-        required=True,
+        y_required=True,
     )
     add("-o", "--out", type=Path, required=True, metavar="FILE", help="where the shield is saved")
     add("--time", type=column, metavar="COLUMN", help="the log is split at gaps in this column")
@@ -60,8 +79,14 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="the log is split where this column changes",
     )
+    add("--period", type=float, metavar="X", help="resample on the time column, at this step")
     for name, options in _OPTIONS.items():
         add(f"--{name.replace('_', '-')}", default=_DEFAULTS[name].default, **options)
+
+
+def _place(data: Dataset, output: str | int) -> int:
+    names = names_of(data)[data.u.shape[1] :]
+    return find_column(names, len(names), output)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -69,8 +94,14 @@ def run(args: argparse.Namespace) -> int:
     if args.out.exists() and not holds_shield(args.out):
         raise DataError(f"{args.out} exists and is not a saved shield; give another file as -o")
     data = Dataset.read(
-        args.log, inputs=args.inputs, outputs=args.outputs, time=args.time, episode=args.episode
+        args.log,
+        inputs=args.inputs,
+        outputs=args.outputs,
+        time=args.time,
+        episode=args.episode,
+        period=args.period,
     )
+    args.disturbances = [_place(data, name) for name in args.disturbances or ()]
     names = ("u_limits", "y_limits", *_OPTIONS)
     shield = Shield.fit(data, **{name: getattr(args, name) for name in names})
     shield.save(args.out)

@@ -47,9 +47,17 @@ def column(text: str) -> str | int:
     return text.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
 
 
-def add_limits(parser: Any, u_help: str, y_help: str, **options: Any) -> None:
+def add_limits(
+    parser: Any, u_help: str, y_help: str, *, y_required: bool = False, **options: Any
+) -> None:
     """Add `--u-limits` and `--y-limits`."""
     for flag, text in (("--u-limits", u_help), ("--y-limits", y_help)):
         parser.add_argument(
-            flag, nargs=2, type=numbers, metavar=("LOW", "HIGH"), help=text, **options
+            flag,
+            nargs=2,
+            type=numbers,
+            metavar=("LOW", "HIGH"),
+            help=text,
+            required=y_required and flag == "--y-limits",
+            **options,
         )

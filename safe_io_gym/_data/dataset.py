@@ -103,13 +103,15 @@ class Dataset:
         outputs: str | int | Sequence[str | int],
         time: str | int | None = None,
         episode: str | int | None = None,
+        period: float | None = None,
     ) -> "Dataset":
-        """Read a CSV, TSV, whitespace-separated, xlsx or npz log.
+        """Read a CSV, TSV, whitespace-separated, LabVIEW, xlsx, npz or MATLAB log.
 
         Columns go by name or zero-based index. A missing cell or a gap in `time` starts a new
-        trajectory and gives a `SafeIOWarning`. A change in `episode` starts one too.
+        trajectory and gives a `SafeIOWarning`. A change in `episode` starts one too. With `period`,
+        the log is resampled on `time`, holding each column's last value.
         """
-        return assemble(*read_log(path, inputs, outputs, time, episode))
+        return assemble(*read_log(path, inputs, outputs, time, episode, period))
 
     def __len__(self) -> int:
         return len(self.u)
@@ -161,6 +163,15 @@ def lines_of(data: Dataset) -> Indices:
     """Return each row's number: in its file if it was read from one, or else from zero."""
     lines = data._lines
     return np.arange(len(data)) if lines is None else lines
+
+
+def without_rows(data: Dataset, rows: Sequence[int]) -> Dataset:
+    """Return the log split at these rows, and without them."""
+    keep, first = np.ones(len(data), dtype=bool), np.zeros(len(data), dtype=bool)
+    keep[list(rows)], first[starts_of(data)] = False, True
+    first[1:] |= ~keep[:-1]
+    layout = (np.flatnonzero(first[keep]), names_of(data), lines_of(data)[keep])
+    return assemble(data.u[keep], data.y[keep], *layout, actions=actions_of(data))
 
 
 def outputs_delayed(data: Dataset) -> Dataset:

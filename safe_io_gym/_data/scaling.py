@@ -22,6 +22,7 @@ from safe_io_gym._data.inputs import (
 )
 from safe_io_gym._data.limits import Limits, LimitsLike, check_inputs_bounded, parse_limits
 from safe_io_gym._solvers.lp import deepest_point
+from safe_io_gym._solvers.polytope import Polytope
 
 # An output limit this many times wider than the log stands for "no limit", and sets no scale.
 _WIDEST = 1e4
@@ -222,13 +223,32 @@ def scaling_for(
 
 
 def rescaled(
-    scaling: Scaling, data: Dataset, u_limits: LimitsLike, y_limits: tuple[Array, Array]
+    scaling: Scaling, data: Dataset, u_limits: LimitsLike, y_limits: LimitsLike
 ) -> Scaling:
-    """Return the scaling for other limits, with the same slew limits and disturbances."""
-    centre, scale = scaling.centre[scaling.m :], scaling.scale[scaling.m :]
-    low, high = np.where(scaling.disturbed, [centre - scale, centre + scale], y_limits)
-    return scaling_for(
-        data, u_limits, (low, high), du_limits=scaling.du_limits, disturbances=scaling.disturbances
+    """Return the scaling for other limits, with the same choices, slew limits and disturbances."""
+    centre, scale, named = (
+        scaling.centre[scaling.m :],
+        scaling.scale[scaling.m :],
+        scaling.disturbed,
+    )
+    if isinstance(y_limits, Polytope):
+        rows = np.eye(scaling.p)[named]
+        c = np.concatenate([y_limits.c, (centre + scale)[named], (scale - centre)[named]])
+        y_limits = Polytope(np.vstack([y_limits.H, rows, -rows]), c)
+    else:
+        y_limits = list(np.where(named, [centre - scale, centre + scale], np.array(y_limits)))
+    extras = {"u_choices": scaling.choices, "du_limits": scaling.du_limits}
+    return scaling_for(data, u_limits, y_limits, disturbances=scaling.disturbances, **extras)  # type: ignore[arg-type]
+
+
+def same_limits(scaling: Scaling, data: Dataset) -> Scaling:
+    """Return the scaling that the same limits give on another log."""
+    u_limits, y_limits = (
+        Polytope(x.H, x.c) if x.coupled.any() else (x.low, x.high)
+        for x in (scaling.u_limits, scaling.y_limits)
+    )
+    return replace(
+        rescaled(scaling, data, u_limits, y_limits), names=names_of(data) or scaling.names
     )
 
 

@@ -56,6 +56,7 @@ class Filter(ABC):
     settings: Settings
     method: str
     guarantee: str
+    can_project = False  # whether `projections` gives any
 
     def workspace(self) -> Any:
         """Return a fresh workspace."""
@@ -107,6 +108,10 @@ class Filter(ABC):
     @abstractmethod
     def saved(self) -> Saved:
         """Return this method's keys of a shield file."""
+
+    def exceedance(self, windows: int) -> float:
+        """Return the stated chance that a reading passes a bound measured on so many windows."""
+        return 2 / (windows + 1)
 
     @abstractmethod
     def describe(self) -> str:

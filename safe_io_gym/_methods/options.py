@@ -6,6 +6,7 @@ import numpy as np
 
 from safe_io_gym._base.arrays import Array, as_array, check_choice, check_count
 from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.saved import Saved, plain
 from safe_io_gym._base.sizes import MAX_PLAN, MAX_STATE, MAX_T_INI
 from safe_io_gym._data.scaling import Scaling
 from safe_io_gym._filters.interface import Settings
@@ -23,6 +24,10 @@ class Options:
     noise: Array | None  # in the user's units
     settings: Settings
     seed: int
+
+    def saved(self) -> Saved:
+        """Return those that no other part of a shield file holds."""
+        return plain(method=self.method, t_ini=self.t_ini, horizon=self.horizon, noise=self.noise)
 
 
 def _noise_bound(noise: object, p: int) -> Array | None:

@@ -40,10 +40,12 @@ class Evidence:
     measured: Array
     predicted: Array
     audit: Audit | None = None  # files of the first release have none
+    hint: str | None = None  # what might give a better shield
+    options: Saved | None = None  # those that the user chose, for a refit
 
     def saved(self) -> Saved:
         """Return the `evidence` of a shield file."""
-        values = plain(**{key: x for key, x in vars(self).items() if key != "audit"})
+        values = plain(**{key: x for key, x in vars(self).items() if x is not None})
         return values | {"audit": asdict(self.audit)} if self.audit else values
 
     @classmethod
@@ -53,10 +55,22 @@ class Evidence:
         rows = len(part["measured"])
         excerpt = (saved_array(part, key, rows, p) for key in ("measured", "predicted"))
         (rms, worst), (measured, predicted), audit = errors, excerpt, None
+        hint = str(part["hint"]) if "hint" in part else None
+        options = dict(part["options"]) if "options" in part else None
         if "audit" in part:
             counts = (int(part["audit"][field.name]) for field in fields(Audit)[:-1])
             audit = Audit(*counts, float(part["audit"]["peak"]))  # type: ignore[call-arg]
-        return cls(int(part["rows"]), int(part["windows"]), rms, worst, measured, predicted, audit)
+        return cls(
+            int(part["rows"]),
+            int(part["windows"]),
+            rms,
+            worst,
+            measured,
+            predicted,
+            audit,
+            hint,
+            options,
+        )
 
 
 def gather_evidence(

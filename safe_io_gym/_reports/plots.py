@@ -1,13 +1,15 @@
-"""Plots of a shield: its predictions on the log, and projections of its safe set."""
+"""Plots of a shield: its predictions on the log, and projections or slices of its safe set."""
 
 from pathlib import Path
 
 import numpy as np
 
+from safe_io_gym._base.arrays import Array
 from safe_io_gym._reports import charts
 from safe_io_gym._shield import Shield, evidence_of, filter_of
 
 _MOST_OUTPUTS = 6
+_GRID = 60
 _FILLS = ((charts.SKY, 0.35), (charts.BLUE, 0.7))
 
 
@@ -70,9 +72,71 @@ def _plot_safe_set(shield: Shield, path: Path) -> None:
         charts.shared_legend(drawn)
 
 
+def _axis(shield: Shield, output: int) -> Array:
+    """Return values of an output across its limits, or across the log where it has none."""
+    limits, logged = (
+        filter_of(shield).predictor.scaling.y_limits,
+        evidence_of(shield).measured[:, output],
+    )
+    low, high = (
+        x if np.isfinite(x) else y
+        for x, y in ((limits.low[output], logged.min()), (limits.high[output], logged.max()))
+    )
+    return np.linspace(low - (high - low) / 10, high + (high - low) / 10, _GRID)
+
+
+def _plot_slices(shield: Shield, path: Path) -> None:
+    """Draw `h` for each limited output against each other one, and against its own change."""
+    model, shown, logged = filter_of(shield).predictor, _shown(shield), evidence_of(shield).measured
+    scaling, m, t_ini = model.scaling, model.scaling.m, model.t_ini
+    typical = logged[
+        np.abs((logged - np.median(logged, axis=0)) / scaling.scale[m:]).sum(axis=1).argmin()
+    ]
+    centre, scale = model.state_units
+    base = centre + scale * model.resting_state(
+        ((typical - scaling.centre[m:]) / scaling.scale[m:])[None]
+    )
+    limited = [i for i in shown if scaling.y_limits.limited[i]] or shown[:1]
+    pairs = [
+        (i, j)
+        for j in shown[::-1]
+        for i in limited
+        if (t_ini > 1 or len(shown) == 1 if i == j else j not in limited or j > i)
+    ][:_MOST_OUTPUTS]
+    columns = 2 if len(pairs) == 4 else min(len(pairs), 3)
+    rows = -(-len(pairs) // columns)
+    with charts.figure(path, max(3.8 * columns, 5) + 0.8, 3.3 * rows + 0.9) as drawn:
+        for index, (across, up) in enumerate(pairs, 1):
+            level = _axis(shield, across)
+            other = (
+                _axis(shield, up) if up != across else np.ptp(level) * np.linspace(-0.1, 0.1, _GRID)
+            )
+            (x, y), xi = np.meshgrid(level, other), np.tile(base, (_GRID**2, 1))
+            for lag in range(1, t_ini + 1):
+                xi[:, model.place(m + up, lag)] = y.ravel()
+                xi[:, model.place(m + across, lag)] = (x - (up == across) * (lag - 1) * y).ravel()
+            axes, h = drawn.add_subplot(rows, columns, index), shield.h(xi).reshape(x.shape)
+            filled = axes.contourf(
+                x, y, h, levels=np.linspace(0, 1, 11), cmap="viridis", extend="max"
+            )
+            for output, upright in {up: False, across: True}.items():
+                charts.draw_limits(
+                    axes,
+                    scaling.y_limits.low[output],
+                    scaling.y_limits.high[output],
+                    upright=upright,
+                )
+            axes.set(
+                xlabel=scaling.labels[m + across],
+                ylabel=scaling.labels[m + up] if up != across else "its change in a step",
+            )
+        drawn.colorbar(filled, ax=drawn.axes, label="h; white is outside the safe set")
+        drawn.suptitle("Slices of h through a typical state")
+
+
 def plot_shield(shield: Shield, folder: Path) -> list[Path]:
     """Draw both plots, and return their files."""
     files = [folder / "prediction.png", folder / "safe_set.png"]
     _plot_prediction(shield, files[0])
-    _plot_safe_set(shield, files[1])
+    (_plot_safe_set if filter_of(shield).can_project else _plot_slices)(shield, files[1])
     return files

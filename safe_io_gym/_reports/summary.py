@@ -3,6 +3,9 @@
 import math
 from dataclasses import astuple
 
+import numpy as np
+
+from safe_io_gym._filters.kernel.loader import kernel_in_use
 from safe_io_gym._predictors.evidence import Audit
 from safe_io_gym._reports.tables import Table
 from safe_io_gym._shield import Shield, evidence_of, filter_of
@@ -29,7 +32,12 @@ def _channels(shield: Shield) -> Table:
         errors = [f"{x[index]:.3g}" for x in (evidence.rms, evidence.worst, bounds)]
         if not model.relevant[index]:
             usable, errors[2] = "any", "not needed"
+        if index in scaling.disturbances:
+            centre = scaling.centre[m + index]
+            low, high, usable, errors = centre - scale, centre + scale, "a disturbance", [""] * 3
         rows.append([label, _span(low, high, scale), usable, *errors])
+    for row, step in zip(rows, np.transpose(scaling.du_limits or ()), strict=False):
+        row[1] += f", by {step[0]:g} to {step[1]:g} a step"
     header = ["Channel", "Limits", "Usable range", "Error rms", "Worst error", "Error bound"]
     note = (
         "The usable range is where an output may rest. In passing it may go further, as a speed "
@@ -57,6 +65,13 @@ def summary(shield: Shield) -> list[Table]:
         ["Window", f"t_ini = {shield.t_ini}, so the extended state has {core.predictor.n} values"],
         ["Method", f"{shield.method} ({core.describe()})"],
         ["Filter", f"lambda_min = {lambda_min:g}, beta = {beta:g}, solver {solver}"],
+        ["Guarantee", core.guarantee],
+        [
+            "Past the bound",
+            f"about {100 * core.exceedance(evidence.windows):.2g} % of the readings or fewer, on steps like the log's",
+        ],
         ["Audit", _audit(evidence.audit)],
+        ["Runs on", kernel_in_use()],
+        *([["Hint", evidence.hint]] if evidence.hint else []),
     ]
     return [Table("Shield", ["Item", "Value"], facts), _channels(shield)]

@@ -27,12 +27,6 @@ class Table:
         return f"## {self.title}\n\n{body}\n" + f"\n{self.note}\n" * bool(self.note)
 
 
-def write_text(path: Path, text: str) -> None:
-    """Replace a text file, whole or not at all."""
-    with replacing(path) as draft:
-        draft.write_text(text, encoding="utf-8", errors="backslashreplace")
-
-
 def _inert(cell: object) -> object:
     """Keep a spreadsheet from running a text cell as a formula."""
     if isinstance(cell, str) and (cell.lstrip().startswith(_FORMULA_STARTS) or cell[:1].isspace()):

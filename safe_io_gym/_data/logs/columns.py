@@ -1,6 +1,8 @@
 """From a table's rows to the wanted columns, a chunk at a time."""
 
 import itertools
+import re
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from safe_io_gym._base.arrays import Array, Indices, Mask
-from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._data.logs.numbers import NumberReader
 from safe_io_gym._data.logs.table import (
     STAMP,
@@ -21,9 +23,12 @@ from safe_io_gym._data.logs.table import (
     is_comment,
     is_value,
 )
-from safe_io_gym._data.logs.timeline import stamp_seconds
+from safe_io_gym._data.logs.timeline import is_clock, stamp_seconds
 
-_CHUNK_CELLS = 200_000
+# The first chunk is large, as it must show the decimal mark. The rows of the others are to be gone
+# before Python's garbage collector takes them for long-lived, and goes through them again and again.
+_FIRST_CELLS, _CHUNK_CELLS = 200_000, 1_000
+_DATE = re.compile(r"(\d{1,4}([-/.])\w{1,3}\2\d{1,4})( 00:00:00)?")
 _FOOTER_ROWS = 10  # at the end, a row labelled in words, such as a total, is no sample
 
 
@@ -67,6 +72,32 @@ def _samples(table: Table) -> Iterator[tuple[int, Row, bool]]:
         void = False
 
 
+def _stamp(row: Row, clock: int, dates: list[int]) -> str:
+    """Return a row's time, after its date if that has a column of its own."""
+    date = _DATE.fullmatch(row[dates[0]].strip()) if dates and row[clock].strip() else None
+    return f"{date[1]} {row[clock].strip()}" if date else row[clock]
+
+
+def _filled(labels: list[str]) -> NDArray[Any]:
+    """Return each row's episode. An empty cell continues the one above."""
+    if not any(labels):
+        raise DataError("the episode column is empty, so runs cannot be told apart; fill it in")
+    return np.array(list(itertools.accumulate(labels, lambda last, new: new or last)), dtype=object)
+
+
+def _warn_if_also_a_name(table: Table, column: Column | None) -> None:
+    named = column is not None and not isinstance(column, str) and str(column) in table.names
+    if named and (taken := table.names[find_column(table.names, table.width, column or 0)]) != str(
+        column
+    ):
+        warnings.warn(
+            f"{column} is both a name and an index; it was taken as the index, of the column "
+            f"named {taken!r}. For the name, put it in quotes: '\"{column}\"'",
+            SafeIOWarning,
+            stacklevel=6,
+        )
+
+
 def table_columns(
     table: Table, signals: Sequence[Column], time: Column | None, episode: Column | None
 ) -> Columns:
@@ -76,32 +107,45 @@ def table_columns(
         None if column is None else find_column(table.names, table.width, column)
         for column in (time, episode)
     )
+    for column in (*signals, time, episode):
+        _warn_if_also_a_name(table, column)
     names = [(table.names[i] if table.names else "") or f"column {i}" for i in places]
     samples, reader = _samples(table), NumberReader(table.separator)
     blocks, lines, voids, stamps, episodes = [], [], [], [], []
     first: Row = []
     last: list[Row] = []
-    while chunk := list(itertools.islice(samples, max(1, _CHUNK_CELLS // table.width))):
+    while chunk := list(
+        itertools.islice(samples, 1 + (_CHUNK_CELLS if first else _FIRST_CELLS) // table.width)
+    ):
         numbers, rows, void = zip(*chunk, strict=True)
         if not first:
             first = rows[0]
             stamped = clock is not None and any(
                 STAMP.fullmatch(r[clock].strip()) for r in rows[:20]
             )
+            dates = [
+                i for i, cell in enumerate(first) if i != clock and _DATE.fullmatch(cell.strip())
+            ]
+            dates = dates[:1] if stamped and is_clock(first[clock or 0]) else []
             numeric = places + [clock] * (clock is not None and not stamped)
         blocks.append(
             np.column_stack(reader.read([[r[i] for r in rows] for i in numeric], numbers))
         )
         lines.append(np.array(numbers))
         voids.append(np.array(void))
-        stamps += [row[clock] for row in rows] if stamped else []
+        stamps += [_stamp(row, clock or 0, dates) for row in rows] if stamped else []
         episodes += [row[label].strip() for row in rows] if label is not None else []
         last = [*last, *rows[-_FOOTER_ROWS:]][-_FOOTER_ROWS:]
     if not first:
         raise DataError("it has no rows of data below its header")
     values = np.vstack(blocks)
     for back, row in enumerate(reversed(last), start=1):
-        if is_value(first[0]) and row[0].strip().isalpha() and row[0].strip().lower() != "nan":
+        if (
+            is_value(first[0])
+            and row[0].strip().isalpha()
+            and not is_value(row[0])
+            and row[0].strip().lower() != "nan"
+        ):
             values[-back] = np.nan
     seconds = stamp_seconds(stamps) if stamped else None if clock is None else values[:, -1]
     found = dict(zip(places, values.T, strict=False))
@@ -117,7 +161,7 @@ def table_columns(
         names,
         values[:, : len(places)],
         seconds,
-        None if label is None else np.array(episodes, dtype=object),
+        None if label is None else _filled(episodes),
         np.concatenate(lines),
         np.concatenate(voids),
     )

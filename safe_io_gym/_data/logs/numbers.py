@@ -18,6 +18,31 @@ _GROUPED = {
 _SPACED = re.compile(r"[-+]?\d{1,3}( \d{3})+([.,]\d*)?")
 _DIGITS = re.compile(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?")
 
+SWITCHES = {
+    **dict.fromkeys(
+        [
+            "true",
+            "on",
+            "yes",
+            "enabled",
+            "active",
+            "wahr",
+            "ein",
+            "vrai",
+            "verdadero",
+            "vero",
+            "waar",
+        ],
+        1.0,
+    ),
+    **dict.fromkeys(
+        ["false", "off", "no", "disabled", "inactive", "falsch", "aus", "faux", "falso", "onwaar"],
+        0.0,
+    ),
+}
+# These may as well be names or units, so they only count in a column that is read.
+_LEVELS = {**SWITCHES, "high": 1.0, "low": 0.0, "t": 1.0, "f": 0.0, "y": 1.0, "n": 0.0}
+
 
 def _cleaned(cell: str) -> str:
     cell = cell.translate(_CLEAN).translate(FULL_WIDTH).strip()
@@ -69,7 +94,7 @@ class NumberReader:
     def _cell(self, cell: str, line: int) -> float:
         cell, grouping = _cleaned(cell), "." if self._mark == "," else ","
         if not _DIGITS.fullmatch(cell):
-            return math.nan
+            return _LEVELS.get(cell.casefold(), math.nan)
         if grouping in cell and not _GROUPED[grouping].fullmatch(cell):
             raise DataError(
                 f"{cell!r} in row {line} is ambiguous, as other cells use {self._mark!r} as the "

@@ -1,8 +1,6 @@
 """From a file to trajectories, split wherever two rows may not be consecutive samples."""
 
 import warnings
-import zipfile
-import zlib
 from collections.abc import Iterable, Sequence
 from os import PathLike
 from pathlib import Path
@@ -11,17 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from safe_io_gym._base.arrays import Array, Indices, as_array
+from safe_io_gym._base.arrays import Array, Indices, as_array, check_number
 from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._base.files import readable_file
-from safe_io_gym._data.logs.archives import archive_kind, npz_columns, worksheet_table
+from safe_io_gym._data.logs.archives import archive_kind, worksheet_table
+from safe_io_gym._data.logs.arrays import array_columns, matlab_arrays, npz_arrays
 from safe_io_gym._data.logs.columns import Columns, table_columns
+from safe_io_gym._data.logs.resample import resampled
 from safe_io_gym._data.logs.table import Column
 from safe_io_gym._data.logs.text import text_table
 from safe_io_gym._data.logs.timeline import gaps, stamp_seconds
 
 _SPACING = 0.25  # rows of empty cells this frequent are layout, not lost samples
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, SyntaxError)  # XML's ParseError is the last
 
 
 def _listed(name: str, columns: Column | Sequence[Column]) -> list[Column]:
@@ -51,13 +50,15 @@ def _load(
     """Return the wanted columns, and how many of the signals are inputs."""
     wanted = [*inputs, *outputs, *(column for column in (time, episode) if column is not None)]
     kind = archive_kind(file)
-    if kind != "npz":
+    if kind in {None, "xlsx"}:
         with (worksheet_table if kind else text_table)(file, wanted) as table:
             return table_columns(table, inputs + outputs, time, episode), len(inputs)
-    groups = npz_columns(file, wanted)
+    groups = array_columns((npz_arrays if kind == "npz" else matlab_arrays)(file), wanted)
     labels = None if episode is None else groups.pop()[0][1]
     seconds = None if time is None else _seconds(groups.pop()[0][1])
     signals = [column for group in groups for column in group]
+    if not signals or not len(signals[0][1]):
+        raise DataError("it has no rows of data")
     values = np.column_stack([as_array(name, column) for name, column in signals])
     lines = np.arange(len(values))
     columns = Columns([name for name, _ in signals], values, seconds, labels, lines, lines < 0)
@@ -68,11 +69,23 @@ def _where(lines: Indices) -> str:
     return f"row {', '.join(map(str, lines[:5]))}{', ...' * (len(lines) > 5)}"
 
 
+def _check_one_rate(columns: Columns, keep: NDArray[np.bool_]) -> None:
+    """Refuse a log in which complete rows hardly ever follow each other."""
+    counts = np.isfinite(columns.signals).sum(axis=0)
+    if 2 < counts.min() < len(keep) and np.sum(keep[1:] & keep[:-1]) < keep.sum() / 4 + 1:
+        raise DataError(
+            f"{columns.names[counts.argmin()]!r} has a value in only {counts.min():,} of "
+            f"{len(keep):,} rows, as when signals are logged at different rates; name the time "
+            "column and give period (--period), the slower signal's, to resample them"
+        )
+
+
 def _trajectories(columns: Columns) -> tuple[NDArray[np.bool_], Indices, list[str]]:
     """Return the rows to keep, where trajectories start among them, and what to report."""
     keep = np.asarray(np.isfinite(columns.signals).all(axis=1))
     if columns.time is not None:
         keep &= np.isfinite(columns.time)
+    _check_one_rate(columns, keep)
     if not keep.any():
         raise DataError("no row has a number in every wanted column")
     reports, joined = [], keep[1:] & keep[:-1]
@@ -97,18 +110,21 @@ def read_log(
     outputs: Column | Sequence[Column],
     time: Column | None,
     episode: Column | None,
-) -> tuple[Array, Array, Indices, list[str]]:
-    """Return a log's inputs, outputs, first row of each trajectory, and channel names."""
+    period: float | None,
+) -> tuple[Array, Array, Indices, list[str], Indices]:
+    """Return a log's inputs, outputs, first row of each trajectory, names, and row numbers."""
+    if period is not None and time is None:
+        raise DataError("period needs the time column; name it with time= or --time")
     file = readable_file(path)
     try:
         columns, m = _load(
             file, _listed("inputs", inputs), _listed("outputs", outputs), time, episode
         )
+        if period is not None:
+            columns = resampled(columns, check_number("period", period), m)
         keep, starts, reports = _trajectories(columns)
     except DataError as error:
         raise DataError(f"{file}: {error}") from None
-    except _DAMAGE as error:
-        raise DataError(f"{file} is damaged or cut off ({error}); save it again") from None
     if reports:
         warnings.warn(
             f"{file}: {'; '.join(reports)}. The log is split there, into {len(starts)} "
@@ -117,4 +133,4 @@ def read_log(
             stacklevel=3,
         )
     signals = columns.signals[keep]
-    return signals[:, :m], signals[:, m:], starts, columns.names
+    return signals[:, :m], signals[:, m:], starts, columns.names, columns.lines[keep]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from numbers import Integral
 
 from safe_io_gym._base.errors import DataError
-from safe_io_gym._data.logs.numbers import FULL_WIDTH
+from safe_io_gym._data.logs.numbers import FULL_WIDTH, SWITCHES
 
 Column = str | int
 Row = list[str]
@@ -17,6 +17,9 @@ HEAD_ROWS = 1_000  # searched for the header and the first row of data
 
 STAMP = re.compile(r"(\d{1,4}([-/.])\w{1,3}\2\d{2,4}\b|\d{1,3}:\d\d).*|.*\d{4}.*\d:\d\d.*")
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*([eE][-+−]?\d+)?\s*%?")
+_MISSING = re.compile(
+    r"[-+?.–—]*|[-+]?(nan|inf|infinity|n/?a|null|none|nil|bad|err|error|#\S+)", re.I
+)
 _UNIT = re.compile(r"\s*[(\[].*[)\]]$")
 
 
@@ -42,7 +45,7 @@ def _matches(names: Sequence[str], wanted: str) -> list[int]:
     """Match exactly; failing that, in any case and spacing; failing that, without a unit."""
 
     def loose(name: str) -> str:
-        return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name)).casefold()
+        return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).lstrip("#%/")).casefold()
 
     wanted = tidy(wanted)
     for found in (
@@ -60,6 +63,8 @@ def find_column(names: Sequence[str], width: int, column: Column) -> int:
     if isinstance(column, Integral) and not isinstance(column, bool):
         if 0 <= int(column) < width:
             return int(column)
+        if str(column) in names:
+            return find_column(names, width, str(column))
         raise DataError(f"there is no column {column}: the indices are 0 to {width - 1}")
     if not isinstance(column, str):
         raise DataError(f"a column is a name or a zero-based index, got {column!r}")
@@ -77,9 +82,9 @@ def find_column(names: Sequence[str], width: int, column: Column) -> int:
 
 
 def is_value(cell: str) -> bool:
-    """Say whether a cell looks like a number or a time stamp."""
+    """Say whether a cell looks like a number, a time stamp, or on or off."""
     cell = cell.translate(FULL_WIDTH).strip().strip("'\"")
-    return bool(_NUMBER.fullmatch(cell) or STAMP.fullmatch(cell))
+    return bool(_NUMBER.fullmatch(cell) or STAMP.fullmatch(cell) or cell.casefold() in SWITCHES)
 
 
 def is_comment(row: Row) -> bool:
@@ -103,6 +108,52 @@ def _names_in(row: Row, width: int, separator: str) -> list[str]:
     return names if len(names) == width else re.findall(r"\S+(?: [(\[].*?[)\]])?", " ".join(names))
 
 
+def _past(column: Column, width: int) -> bool:
+    return isinstance(column, Integral) and int(column) >= width
+
+
+def _has_words(row: Row, sample: Row) -> bool:
+    """Say whether a row has a word where a row of data has a value, as names and units do."""
+    cells = (cell.strip() for cell, value in zip(row, sample, strict=False) if is_value(value))
+    return any(not (is_value(cell) or _MISSING.fullmatch(cell)) for cell in cells)
+
+
+def _names_channels(row: Row, below: list[Row], wanted: Sequence[Column], *, alone: bool) -> bool:
+    """Say whether the first row of numbers is a header of channel numbers.
+
+    It is if it has a wanted name, or, with no header above it, if it has whole numbers far from
+    all the decimals below them.
+    """
+    cells = [tidy(cell) for cell in row]
+    if _has_words(row, below[0]) or not alone:
+        return alone
+    if any(tidy(str(c)) in cells for c in wanted if isinstance(c, str) or _past(c, len(row))):
+        return True
+    far = []
+    for cell, column in zip(cells, zip(*below, strict=False), strict=False):
+        decimals = [
+            float(x.replace(",", ".")) for x in column if re.fullmatch(r" *-?\d+[.,]\d+ *", x)
+        ]
+        if len(set(decimals)) > 2 and cell:
+            low, high = min(decimals), max(decimals)
+            far.append(
+                cell.isdecimal() and not 3 * low - 2 * high <= float(cell) <= 3 * high - 2 * low
+            )
+    return len(far) > 1 and all(far) and len(set(cells)) == len(cells)
+
+
+def _check_not_long(names: list[str], rows: list[Row], wanted: Sequence[Column]) -> None:
+    """Refuse a log that has a row for each signal, and its name in a column."""
+    for name in (c for c in wanted if isinstance(c, str) and names and not _matches(names, c)):
+        for place in (
+            place for row in rows for place in _matches([*map(tidy, row[: len(names)])], name)
+        ):
+            raise DataError(
+                f"{name!r} is no column, but a value of {names[place]!r}; the log needs a column "
+                "for each signal, so pivot it, as with pandas.DataFrame.pivot"
+            )
+
+
 def find_table(rows: Iterator[Row], separator: str, wanted: Sequence[Column]) -> Table:
     """Find where the data starts, and its header, below any titles, comments and units."""
     head = list(itertools.islice(rows, HEAD_ROWS))
@@ -117,15 +168,22 @@ def find_table(rows: Iterator[Row], separator: str, wanted: Sequence[Column]) ->
     while body and 2 * counts[order[body - 1]] >= usual and len(head[order[body - 1]]) >= width:
         if any(isinstance(c, str) and _matches(head[order[body - 1]], c) for c in wanted):
             break
+        if _has_words(head[order[body - 1]], head[order[body]]):
+            break
         body -= 1  # a row of data with cells missing
     first = order[body]
+    below = [head[index] for index in order[body + 1 : body + 50]]
     numbered = [str(index) for index in range(width)]
     if head[first] == numbered and "." in "".join(head[order[min(body + 1, len(order) - 1)]]):
         first += 1  # the header that pandas gives unnamed columns
+    elif below and _names_channels(head[first], below, wanted, alone=not body):
+        first += 1
 
     def merit(index: int) -> tuple[int, bool, bool]:
         names = _names_in(head[index], width, separator)
-        found = sum(bool(_matches(names, c)) for c in wanted if isinstance(c, str))
+        found = sum(
+            bool(_matches(names, str(c))) for c in wanted if isinstance(c, str) or _past(c, width)
+        )
         return found, sum(map(bool, names)) >= max(width - 1, 2), not is_comment(head[index])
 
     best = max((i for i in range(first) if any(head[i])), key=merit, default=None)
@@ -134,5 +192,6 @@ def find_table(rows: Iterator[Row], separator: str, wanted: Sequence[Column]) ->
     )
     if separator == " " and len(names) != width:
         names = []
+    _check_not_long(names, head[first:], wanted)
     data = enumerate(itertools.chain(head[first:], rows), start=first + 1)
     return Table(names, len(names) or max(width, len(head[order[full[-1]]])), data, separator)

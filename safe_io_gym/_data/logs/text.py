@@ -7,9 +7,14 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.sizes import MAX_ROWS
+from safe_io_gym._data.logs.labview import MAGIC, labview_table
 from safe_io_gym._data.logs.table import (
     HEAD_ROWS,
     Column,
@@ -46,6 +51,7 @@ def _encoding(head: bytes, wanted: Sequence[Column]) -> str:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
+    head = head.rstrip(b"\0")  # a logger may fill its file with these beforehand
     if head.count(0) > len(head) // 4:
         return "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
     try:
@@ -90,15 +96,35 @@ def _separator(lines: list[str]) -> str:
     return next(s for s, count in scores.items() if 2 * count >= max(scores.values()))
 
 
+def _check_length(file: Path) -> None:
+    """Refuse a file of too many rows by counting line ends, which is far quicker than reading."""
+    if file.stat().st_size < 2 * MAX_ROWS:
+        return
+    count = 0
+    with file.open("rb") as raw:
+        while block := raw.read(_HEAD_BYTES):
+            codes = np.frombuffer(block.replace(b"\0", b""), np.uint8)
+            ends = (codes == ord("\n")) | (codes == ord("\r"))
+            count += np.count_nonzero(ends[1:] & ~ends[:-1])
+            if count > MAX_ROWS + HEAD_ROWS:
+                raise DataError(f"it has more than the limit of {MAX_ROWS:,} rows; use a part")
+
+
 @contextmanager
 def text_table(file: Path, wanted: Sequence[Column]) -> Iterator[Table]:
     """Open a text log, having found its dialect from the first rows."""
     with file.open("rb") as raw:
         encoding = _encoding(raw.read(_HEAD_BYTES), wanted)
+    _check_length(file)
     with file.open(encoding=encoding, errors="replace") as stream:
-        head = list(itertools.islice(iter(lambda: stream.readline(_HEAD_BYTES), ""), HEAD_ROWS))
+        lines = (line.replace("\0", "") for line in iter(partial(stream.readline, _HEAD_BYTES), ""))
+        head = list(itertools.islice(lines, HEAD_ROWS))
+        if head and head[0].startswith(MAGIC):
+            commas = any(line.startswith("Separator,") for line in head)
+            yield labview_table(itertools.chain(head, lines), "," if commas else "\t")
+            return
         try:
             separator = _separator(head)
-            yield find_table(_rows(itertools.chain(head, stream), separator), separator, wanted)
+            yield find_table(_rows(itertools.chain(head, lines), separator), separator, wanted)
         except csv.Error as error:
             raise DataError(f"it is not delimited text ({error}); is a quote left open?") from None

@@ -14,6 +14,9 @@ from safe_io_gym._filters.kernel.constants import BACKUP, MethodConstants
 from safe_io_gym._predictors.neural.model import NeuralPredictor
 from safe_io_gym._safe_sets.backup.rollout import Backup
 
+# The bound lies above 99.8 % of the held-out errors, but a new stretch of a log differs more.
+_EXCEEDANCE = 0.01
+
 
 class BackupFilter(Filter):
     """`h` is the least margin along the roll-out, less the allowance."""
@@ -92,6 +95,10 @@ class BackupFilter(Filter):
             "model": self.predictor.saved(),
             "backup": self.backup.saved(),
         }
+
+    def exceedance(self, windows: int) -> float:
+        """See `Filter.exceedance`."""
+        return max(super().exceedance(windows), _EXCEEDANCE)
 
     def describe(self) -> str:
         """See `Filter.describe`."""

@@ -113,3 +113,13 @@ def passing_choices(
     )
     only = np.arange(h.shape[1]) == fallback[:, None]
     return np.where(best[:, None] >= 0, h >= np.minimum(floor, best)[:, None], only)
+
+
+def most_roll_outs(m: int) -> int:
+    """Return the most roll-outs that `along_a_line` takes for one state."""
+    return 2 + _CUTS * (m > 1) * (m + 1) + _NARROWINGS
+
+
+def most_sweeping(m: int, faces: int) -> int:
+    """Return the most multiplications and additions of its projections."""
+    return _CUTS * (_SWEEPS + 1) * faces * (8 * m + 5)

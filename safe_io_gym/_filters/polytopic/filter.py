@@ -22,6 +22,7 @@ class PolytopicFilter(Filter):
     """Solves the paper's QP on each step, and checks the answer against the barrier's rows."""
 
     predictor: LinearPredictor
+    can_project = True
     guarantee = "proved for ever, while every prediction error is within its bound"
 
     def __init__(self, model: LinearPredictor, barrier: Barrier, settings: Settings) -> None:

@@ -27,7 +27,7 @@ _SCARCE, _BROAD = 0.4, 0.1  # with so few windows near the limits, all are tried
 _PATIENCE = 2  # longer windows on which a network is tried in vain
 _TRIAL_STEPS, _FINAL_STEPS = 600, 4_000
 _NEEDED = 1.3  # the network needs a channel if its error grows by this factor without it
-_SLIGHT = 2e-5  # and by this much, scaled
+_SLIGHT = 2e-4  # and by this much, scaled
 
 
 class Learned(NamedTuple):
@@ -192,7 +192,7 @@ class Selection:
         curved = np.ones(self._channels, dtype=bool)
         allowed = _NEEDED * error(curved) + _SLIGHT
         limited = self._holdout.scaling.y_limits.limited
-        for channel in np.flatnonzero(np.append(np.ones(self._m), limited)):
+        for channel in [*(self._m + np.flatnonzero(limited)), *range(self._m)]:
             curved[channel] = False
             curved[channel] = (error(curved) > allowed).any()
         return curved if curved.any() else ~curved
