@@ -80,7 +80,7 @@ def lqr_gain(A: Array, B: Array, Q: Array, weight: float) -> Array:
 
 
 class LQRAgent:
-    """LQR on a shield's predictor. It ignores the output limits, and takes the nearest input allowed.
+    """LQR on a shield's predictor. It ignores the output limits, and keeps to the inputs allowed.
 
     Observations must end in the extended state, as those of `ObserveHistory(env, shield.t_ini)` do.
 
@@ -111,4 +111,4 @@ class LQRAgent:
         )
         if scaling.choices is not None:
             return np.array(scaling.choices[np.abs(scaling.choices - u).sum(axis=1).argmin()])
-        return np.clip(u, scaling.u_limits.low, scaling.u_limits.high)
+        return np.asarray(np.clip(u, scaling.u_limits.low, scaling.u_limits.high))

@@ -52,3 +52,13 @@ class Oven(gym.Env):
 
 
 gym.register("Oven-v0", Oven)
+
+
+def valve():
+    plant = gym.make("SafeIO/LinearPlant-v0", A=[[0.9]], B=[0.3], C=[1]).unwrapped
+    return gym.wrappers.TransformAction(
+        plant, lambda a: np.float32([a - 1]), gym.spaces.Discrete(3)
+    )
+
+
+gym.register("Valve-v0", valve, max_episode_steps=50)

@@ -17,6 +17,7 @@ SECTIONS = (
     "log",
     "noise",
     "soak",
+    "nonlinear",
 )
 
 

@@ -70,7 +70,8 @@ def check_agents(plant: Plant, agents: list[str]) -> bool:
     for agent in agents:
         if _SPACES.get(agent, kind) != kind:
             raise DataError(
-                f"--agent {agent} needs a {_SPACES[agent]} action space, and {plant.env} has {env.action_space}; use ppo"
+                f"--agent {agent} needs a {_SPACES[agent]} action space, and {plant.env} has "
+                f"{env.action_space}; use ppo"
             )
     return kind != "Box" or isinstance(env.unwrapped, StirredTankReactor)
 

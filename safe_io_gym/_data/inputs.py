@@ -19,7 +19,8 @@ def parse_choices(given: ArrayLike, m: int) -> Array:
     choices = choices[:, None] if choices.ndim == 1 and m == 1 else choices
     if choices.ndim != 2 or choices.shape[1] != m or not np.isfinite(choices).all():
         raise DataError(
-            f"u_choices must be finite, with a row of {m} input(s) for each choice; got shape {choices.shape}"
+            f"u_choices must be finite, with a row of {m} input(s) for each choice; got shape "
+            f"{choices.shape}"
         )
     if not 2 <= len(np.unique(choices, axis=0)) == len(choices) <= MAX_CHOICES:
         raise DataError(

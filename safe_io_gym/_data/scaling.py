@@ -28,6 +28,7 @@ from safe_io_gym._solvers.polytope import Polytope
 _WIDEST = 1e4
 
 _NO_SLEW = 4.0  # scaled, twice an input's range: a limit on its change that never binds
+_REST_ERROR = 2e-5  # scaled; how well a float32 reading shows the input before the first
 _ROUNDING = 2.0**-22  # of a channel's size: two casts to float32, with as much to spare
 
 
@@ -88,7 +89,7 @@ class Scaling:
         scale = self.scale[: self.m]
         size = np.maximum(np.abs(self.u_limits.low), np.abs(self.u_limits.high)) / scale
         low, high = (np.clip(side / scale, -_NO_SLEW, _NO_SLEW) for side in self.du_limits)
-        rounding = np.minimum(_ROUNDING * size, np.minimum(-low, high) / 2)
+        rounding = np.minimum(_ROUNDING * size + _REST_ERROR, np.minimum(-low, high) / 2)
         return low + rounding, high - rounding
 
     @property
@@ -121,7 +122,7 @@ class Scaling:
         return np.minimum(np.maximum(unscaled, self.u_limits.low), self.u_limits.high)
 
     def centred_inside(self) -> "Scaling":
-        """Return the same scaling, with the outputs' centre moved inside their limits if need be."""
+        """Return the scaling with the outputs' centre moved inside their limits, if need be."""
         (C, c), first, m = self.faces, len(self.u_limits.c), self.m
         if not self.y_limits.coupled.any():
             return self

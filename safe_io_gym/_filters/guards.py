@@ -17,7 +17,8 @@ from safe_io_gym._predictors.interface import READABLE
 
 Rows = slice | Indices
 
-# A row of `Guards.state` is the extended state, the predicted outputs, and then these, as in core.c.
+# A row of `Guards.state` is the extended state, the predicted outputs, and then these, as in
+# core.c.
 (
     H, H_OUTPUT,  # the barrier after the last accepted decision
     WARMING_UP,  # readings still to come whose prediction rests on a made-up history
@@ -159,7 +160,8 @@ class Guards:
             self._warn("the plant is outside the safe set; start it further from its limits")
         elif not state[COVERED]:
             self._warn(
-                "the plant or its roll-out is where the log did not reach; log it there too, and refit"
+                "the plant or its roll-out is where the log did not reach; log it there too, "
+                "and refit"
             )
 
     def _warn(self, cause: str) -> None:

@@ -49,7 +49,7 @@ class Verdicts(NamedTuple):
 class Filter(ABC):
     """Gives `h`, and decides, on scaled values. It never changes, so threads may share it.
 
-    What a filter keeps between the steps of one episode is in a workspace, which only it looks into.
+    What it keeps between the steps of one episode is in a workspace, which only it looks into.
     """
 
     predictor: Predictor

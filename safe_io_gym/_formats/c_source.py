@@ -89,7 +89,7 @@ int {name}_step({name}_guard *guard, const double *u, const double *y, double *a
 
 
 class Footprint(NamedTuple):
-    """Bytes of constants and of one guard, and a bound on a step's multiplications and additions."""
+    """Bytes of constants and of one guard, and a bound on a step's arithmetic."""
 
     constants: int
     guard: int
@@ -146,7 +146,8 @@ def export(core: Filter, path: str | PathLike[str]) -> list[Path]:
         r"(?!(?i:sio)(_|$))[A-Za-z]\w*", name, re.ASCII
     ):
         raise DataError(
-            f"{source} must be NAME.c, with a NAME of letters, digits and _ that C can use, such as shield.c"
+            f"{source} must be NAME.c, with a NAME of letters, digits and _ that C can use, "
+            "such as shield.c"
         )
     low, high = (
         np.append(getattr(scaling.u_limits, x), getattr(scaling.y_limits, x))
@@ -155,13 +156,22 @@ def export(core: Filter, path: str | PathLike[str]) -> list[Path]:
     places = [*(f"u[{i}]" for i in range(scaling.m)), *(f"y[{i}]" for i in range(scaling.p))]
     channels = zip(places, scaling.labels, low, high, strict=True)
     state, work = _lengths(sizes)
+    lines = (
+        f" * {x} is {_inert(name)}, limited from {a:g} to {b:g}." for x, name, a, b in channels
+    )
+    numbers = textwrap.fill(", ".join(map(repr, data.tolist())), 96, break_on_hyphens=False)
     fields = {
-        "mark": _MARK, "name": name, "m": scaling.m, "p": scaling.p, "state": state, "work": work,
-        "channels": "\n".join(f" * {x} is {_inert(label)}, limited from {a:g} to {b:g}." for x, label, a, b in channels),
-        "core": files("safe_io_gym._filters.kernel").joinpath("core.c").read_text(encoding="utf-8"),
+        "mark": _MARK,
+        "name": name,
+        "m": scaling.m,
+        "p": scaling.p,
+        "state": state,
+        "work": work,
+        "channels": "\n".join(lines),
+        "core": files("safe_io_gym._filters.kernel").joinpath("core.c").read_text("utf-8"),
         "sizes": ", ".join(map(str, sizes.values())),
-        "data": textwrap.fill(", ".join(map(repr, data.tolist())), 100, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False),
-    }  # fmt: skip
+        "data": textwrap.indent(numbers, "    "),
+    }
     texts = {source.with_suffix(".c"): _SOURCE, source.with_suffix(".h"): _HEADER}
     for file in texts:
         if file.exists() and not (file.is_file() and _MARK.encode() in file.read_bytes()[:100]):

@@ -81,7 +81,7 @@ def load(path: str | PathLike[str]) -> tuple[Filter, Evidence]:
         if content.pop("sha256") != _checksum(content):
             raise ValueError("its checksum does not match, so it was changed after it was saved")
         return unpacked(content)
-    except (KeyError, IndexError, TypeError, ValueError) as error:
+    except (KeyError, IndexError, OverflowError, TypeError, ValueError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise DataError(
             f"{file} is inconsistent: {cause}; restore it or refit the shield"

@@ -60,14 +60,16 @@ def _by_method(data: Dataset, scaling: Scaling, options: Options, progress: Prog
 def _told(reading: WildReading, data: Dataset, scaling: Scaling) -> str:
     channel = scaling.m + reading.output
     what = (
-        "The rows after it go on as if it had not been, so the row was left out as a sensor glitch; "
+        "The rows after it go on as if it had not been, so the row was left out as a sensor "
+        "glitch; "
         "if the plant can really do that, the shield does not allow for it"
         if reading.glitch
-        else "The plant may really have moved, so the row was kept; if it was a one-off, split the log there"
+        else "The plant may really have moved, so the row was kept; split the log at a one-off"
     )
     return (
         f"{scaling.labels[channel]} reads {data.y[reading.row, reading.output]:.4g} in row "
-        f"{lines_of(data)[reading.row]}, {abs(reading.error) * scaling.scale[channel]:.3g} from what the "
+        f"{lines_of(data)[reading.row]}, {abs(reading.error) * scaling.scale[channel]:.3g} from "
+        "what the "
         f"rest of the log expects. {what}"
     )
 

@@ -62,7 +62,8 @@ def checked_options(
     if scaling.choices is not None:
         if method not in {"auto", "backup"}:
             raise DataError(
-                f"method={method!r} needs continuous inputs; for discrete ones use 'backup' or 'auto'"
+                f"method={method!r} needs continuous inputs; for discrete ones use 'backup' or "
+                "'auto'"
             )
         method = "backup"
     return Options(

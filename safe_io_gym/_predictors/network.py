@@ -18,7 +18,7 @@ def squash(x: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """`x A + b + squash(squash(x W1 + b1) W2 + b2) W3`, where `hidden` is `W1` to `W3`, or empty."""
+    """`x A + b + squash(squash(x W1 + b1) W2 + b2) W3`; `hidden` is `W1` to `W3`, or empty."""
 
     A: Array
     b: Array

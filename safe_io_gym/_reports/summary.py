@@ -68,7 +68,8 @@ def summary(shield: Shield) -> list[Table]:
         ["Guarantee", core.guarantee],
         [
             "Past the bound",
-            f"about {100 * core.exceedance(evidence.windows):.2g} % of the readings or fewer, on steps like the log's",
+            f"about {100 * core.exceedance(evidence.windows):.2g} % of the readings or fewer, "
+            "on steps like the log's",
         ],
         ["Audit", _audit(evidence.audit)],
         ["Runs on", kernel_in_use()],

@@ -22,8 +22,8 @@ class ObserveHistory(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructo
     absent. At reset the history holds the first output and the admissible input nearest zero.
 
     Args:
-        env: An env with a Box or a discrete action space. Unless `output` is indices, it is reset once here,
-            to see how many outputs it has.
+        env: An env with a Box or a discrete action space. Unless `output` is indices, it is
+            reset once here, to see how many outputs it has.
         steps: The number of past samples.
         output: As for `ShieldAction`.
 

@@ -249,7 +249,7 @@ class ShieldAction(gym.vector.VectorWrapper):
             return infos
         if callable(start):
             observations = list(iterate(self.observation_space, obs))
-            histories = [start(observations[row], info_of(infos, row)) for row in rows]
+            histories = [start(observations[row], info_of(infos, row)) for row in rows.tolist()]
         group, self._group_of[rows] = self._groups[-1], -1
         keys = group.begin(
             rows, self._options.read.rows(obs, infos, rows, self.observation_space), histories

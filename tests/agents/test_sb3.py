@@ -1,6 +1,8 @@
 import csv
 import io
+import warnings
 import zipfile
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -8,10 +10,20 @@ import pytest
 import stable_baselines3 as sb3
 from oracle import PAPER, Plant
 from stable_baselines3.common.logger import configure
+from stable_baselines3.common.vec_env import VecNormalize
 
-from safe_io_gym import DataError, ObserveHistory, Shield, ShieldAction, collect
+from safe_io_gym import (
+    DataError,
+    Dataset,
+    ObserveHistory,
+    SafeIOWarning,
+    Shield,
+    ShieldAction,
+    collect,
+)
 from safe_io_gym.agents.sb3 import (
     AppliedActionBuffer,
+    RefitCallback,
     ShieldCallback,
     _training,
     make_shielded_vec_env,
@@ -150,3 +162,28 @@ def test_shielded_envs_can_be_recorded(shield):
     envs.reset()
     assert envs.render_mode == "rgb_array"  # what VecVideoRecorder asks of them
     assert envs.render().ndim == 3
+
+
+@pytest.mark.parametrize("subprocess", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_refit_learns_the_plant_from_training_alone(subprocess):
+    plant = partial(gym.make, "SafeIO/LinearPlant-v0", A=[[0.9]], B=[0.3], C=[1], noise=0.01)
+    data = collect(plant(), 100, seed=0)
+    old = Shield.fit(data, y_limits=(-1, 1), lambda_min=0.5)
+    envs = VecNormalize(make_shielded_vec_env(plant, old, n_envs=2, subprocess=subprocess, seed=0))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "uncertified step")
+        sb3.PPO("MlpPolicy", envs, n_steps=700, batch_size=700, n_epochs=1, **SMALL).learn(
+            1400, RefitCallback(data, every=1000)
+        )
+    new = envs.get_attr("shield")[1]
+    envs.close()
+    assert new._evidence.rows > 800
+    assert new._core.settings == old._core.settings
+    assert new.predictor.R[0, new.t_ini - 1] == pytest.approx(0.3, abs=0.005)
+
+
+def test_a_refit_that_fails_leaves_the_old_shield(shield):
+    envs, spoilt = make_shielded_vec_env(ID, shield), Dataset(np.ones((9, 1)), np.ones((9, 1)))
+    with pytest.warns(SafeIOWarning, match="old shield stays in place.*never changes"):
+        sb3.PPO("MlpPolicy", envs, n_steps=128, **SMALL).learn(128, RefitCallback(spoilt, every=99))
+    assert envs.get_attr("shield") == [shield]

@@ -3,8 +3,10 @@ import tracemalloc
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 from oracle import UNIT
+from scipy.io import savemat
 from scipy.signal import lfilter
 
 from safe_io_gym import DataError, Dataset, SafeIOWarning, Shield
@@ -58,11 +60,40 @@ HABITS = {
     "units": text([HEADER, ["s", "%", "°C"], *ROWS]),
     "names in another case": text([[" Time", "HEAT ", " Température "], *ROWS]),
     "units in the names": text([["time (s)", "heat [%]", "température (°C)"], *ROWS]),
+    "a name that starts like a comment": "%" + text(),
+    "units with numbers beside them": text(
+        [[*HEADER, "start", "step"], ["s", "V", "V", "0", "2"], *ROWS]
+    ),
+    "padded with NULs": text() + "\0" * 9000,
+    "labview": "LabVIEW Measurement\t\nDecimal_Separator\t,\n***End_of_Header***\nX_Value\t"
+    + text([HEADER, *(["", *row] for row in ROWS)], sep="\t").replace(".", ","),
+    "a column of dates": text(
+        [
+            ["date", *HEADER],
+            *(
+                [*f"{NOON + dt.timedelta(hours=t):%d/%m/%Y %H:%M}".split(), *row[1:]]
+                for t, row in enumerate(ROWS)
+            ),
+        ]
+    ),
     "typographic minus": text().replace("-", "−"),
     "full-width digits": text().translate({48 + digit: 0xFF10 + digit for digit in range(10)}),
     **{
         form: stamped(form)
-        for form in ("%Y-%m-%dT%H:%M:%SZ", "%Y-%m-%d %H:%M:%S", "%d.%m.%Y %H:%M:%S", "%H:%M:%S")
+        for form in (
+            "%Y-%m-%dT%H:%M:%SZ",
+            "%Y-%m-%d %H:%M:%S",
+            "%d.%m.%Y %H:%M:%S",
+            "%H:%M:%S",
+            "%I:%M:%S %p",
+            "%m/%d/%Y %I:%M:%S %p",
+            "%Y-%m-%d %I:%M:%S %p",
+            "%Y-%m-%d %H:%M:%S UTC",
+            "%Y-%m-%d %H:%M:%S+01:00",
+            "%d.%m.%Y %H:%M:%S CET",
+            "%H:%M:%S Europe/Paris",
+            "%a %b %d %H:%M:%S EST %Y",
+        )
     },
 }
 
@@ -161,3 +192,102 @@ def test_memory_grows_no_faster_than_the_log(tmp_path, full):
         tracemalloc.stop()
         assert 0.01 < shield.predictor.noise_bound[0] < 0.03
     assert peaks[1] < min(10 * peaks[0], 500e6)
+
+
+def test_numbers_as_names(tmp_path):
+    for header in (["time", "101", "102"], ["100", "101", "102"]):
+        for columns in ((1, 2), (101, 102), ("101", "102")):
+            assert_clean(
+                read(tmp_path, text([header, *ROWS]), inputs=columns[0], outputs=columns[1])
+            )
+    with pytest.warns(SafeIOWarning, match="1 is both a name and an index"):
+        assert_clean(read(tmp_path, text([["t", "7", "1"], *ROWS]), inputs=1, outputs=2))
+
+
+@pytest.mark.parametrize("words", ["False True", "off ON", "No Yes", "LOW HIGH", "FALSCH WAHR"])
+def test_on_and_off(tmp_path, words):
+    rows = [[words.split()[int(u > 0)], str(y)] for u, y in zip(U, Y, strict=True)]
+    data = read(
+        tmp_path,
+        text(
+            [["heat", "y"], *rows]
+            if "LOW" not in words
+            else [["t", "heat", "y"], *(["1", *x] for x in rows)]
+        ),
+        inputs="heat",
+        outputs="y",
+    )
+    assert data.u[:, 0].tolist() == (U > 0).tolist()
+
+
+def test_a_workbooks_clock_passes_midnight(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(HEADER)
+    for t, (u, y) in enumerate(zip(U, Y, strict=True)):
+        book.active.append([1 + (t - 20) / 86_400, u, y])
+        book.active.cell(t + 2, 1).number_format = "h:mm:ss"
+    book.save(tmp_path / "log.xlsx")
+    assert_clean(Dataset.read(tmp_path / "log.xlsx", **NAMED))
+
+
+def test_matlab_variables_and_fields(tmp_path):
+    savemat(tmp_path / "log.mat", {"u": U[None], "run": {"y": Y[:, None]}, "Ts": 2.0})
+    assert_clean(Dataset.read(tmp_path / "log.mat", inputs="u", outputs="run.y"))
+
+
+def test_signals_in_alternate_rows_are_resampled(tmp_path):
+    rows = [x for t, u, y in ROWS for x in ([t, u, ""], [f"{t}.01", "", y])]
+    with pytest.raises(DataError, match=r"'heat' has a value in only 40 of 80 .* period"):
+        read(tmp_path, text([HEADER, *rows]))
+    assert_clean(read(tmp_path, text([HEADER, *rows]), **NAMED, period=2))
+    with pytest.warns(SafeIOWarning, match="2 trajectories"):
+        read(tmp_path, text([HEADER, *rows[:20], *rows[40:]]), **NAMED, period=2)
+
+
+def test_a_long_format_an_empty_episode_and_too_many_rows_are_named(tmp_path, monkeypatch):
+    rows = [x for t, u, y in ROWS for x in ([t, "heat", u], [t, "température", y])]
+    with pytest.raises(DataError, match="'heat' is no column, but a value of 'tag'"):
+        read(tmp_path, text([["time", "tag", "value"], *rows]))
+    with pytest.raises(DataError, match="episode column is empty"):
+        read(
+            tmp_path,
+            text([["run", *HEADER], *(["", *row] for row in ROWS)]),
+            **NAMED,
+            episode="run",
+        )
+    monkeypatch.setattr("safe_io_gym._data.logs.text.MAX_ROWS", 50)
+    with pytest.raises(DataError, match="more than the limit of 50 rows"):
+        read(tmp_path, "1,2\n" * 2000)
+
+
+def mutations(content, count):
+    rng = np.random.default_rng(0)
+    for _ in range(count):
+        changed = bytearray(content)
+        for place in rng.integers(len(content), size=rng.integers(1, 5)):
+            changed[place : place + rng.integers(3)] = (
+                rng.choice([*b'0.,;:"\n\t-e#\0\xff '], rng.integers(3)).astype(np.uint8).tobytes()
+            )
+        yield bytes(changed[: rng.choice([len(content), rng.integers(len(content))], p=[0.8, 0.2])])
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "kind", ["plain", "labview", "%H:%M:%S", "%d.%m.%Y %H:%M:%S CET", "xlsx", "npz"]
+)
+def test_a_damaged_log_gives_a_result_or_a_data_error(tmp_path, kind):
+    file, outcomes = tmp_path / f"log.{kind[:4] if kind.isalpha() else 'csv'}", set()
+    if kind == "xlsx":
+        pd.DataFrame(np.array(ROWS, float), columns=HEADER).to_excel(file, index=False)
+    elif kind == "npz":
+        np.savez(file, **dict(zip(HEADER, np.array(ROWS, float).T, strict=True)))
+    else:
+        file.write_text(HABITS[kind][:330], encoding="utf-8")
+    for index, content in enumerate(mutations(file.read_bytes(), 150)):
+        try:
+            outcomes.add(
+                type(read(tmp_path, content, file.name, **NAMED, period=[None, 2][index % 2]))
+            )
+        except DataError:
+            outcomes.add(DataError)
+    assert DataError in outcomes <= {Dataset, DataError}

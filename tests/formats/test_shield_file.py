@@ -98,3 +98,29 @@ def test_a_failed_save_leaves_the_old_file(shield, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         shield.save(tmp_path / "a.json")
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def places(part):
+    for key in part if isinstance(part, dict) else range(min(len(part), 1)):
+        yield part, key
+        if isinstance(part[key], dict | list):
+            yield from places(part[key])
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["v1_maximal", "v2_backup"])
+def test_an_edited_file_with_a_good_checksum_gives_a_shield_or_a_data_error(tmp_path, name):
+    text, rng, outcomes = (SAVED / f"{name}.json").read_text(), np.random.default_rng(0), set()
+    for _ in range(200):
+        content = json.loads(text)
+        found = [x for x in places(content) if x[1] != "sha256"]
+        part, key = found[rng.integers(len(found))]
+        part[key] = [None, -1, 0, 3, 10**400, "x", [], {}, [[1.0]]][rng.integers(9)]
+        signed(content)
+        (tmp_path / "a.json").write_text(json.dumps(content))
+        try:
+            shield = Shield.load(tmp_path / "a.json")
+            outcomes.add(shield.h(np.zeros((1, shield._core.predictor.n))).shape)
+        except DataError:
+            outcomes.add(DataError)
+    assert outcomes == {(1,), DataError}

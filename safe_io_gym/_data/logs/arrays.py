@@ -47,9 +47,8 @@ def matlab_arrays(file: Path) -> Arrays:
     with file.open("rb") as raw:
         if raw.read(10) == b"MATLAB 7.3":
             raise DataError("it is a MATLAB 7.3 file; save it again with save(name, '-v7')")
-        raw.seek(0)
-        with damage_named("a MATLAB file"):
-            arrays = dict(_variables("", loadmat(raw, simplify_cells=True)))
+    with damage_named("a MATLAB file"):
+        arrays = dict(_variables("", loadmat(str(file), appendmat=False, simplify_cells=True)))
     if not arrays:
         raise DataError("it has no numeric arrays; save a table or a timeseries as plain arrays")
     return arrays

@@ -26,7 +26,8 @@ from safe_io_gym._data.logs.table import (
 from safe_io_gym._data.logs.timeline import is_clock, stamp_seconds
 
 # The first chunk is large, as it must show the decimal mark. The rows of the others are to be gone
-# before Python's garbage collector takes them for long-lived, and goes through them again and again.
+# before Python's garbage collector takes them for long-lived, and goes through them again and
+# again.
 _FIRST_CELLS, _CHUNK_CELLS = 200_000, 1_000
 _DATE = re.compile(r"(\d{1,4}([-/.])\w{1,3}\2\d{1,4})( 00:00:00)?")
 _FOOTER_ROWS = 10  # at the end, a row labelled in words, such as a total, is no sample
@@ -82,7 +83,8 @@ def _filled(labels: list[str]) -> NDArray[Any]:
     """Return each row's episode. An empty cell continues the one above."""
     if not any(labels):
         raise DataError("the episode column is empty, so runs cannot be told apart; fill it in")
-    return np.array(list(itertools.accumulate(labels, lambda last, new: new or last)), dtype=object)
+    given = np.array(labels, dtype=object)
+    return np.asarray(given[np.maximum.accumulate(np.arange(len(given)) * (given != ""))])
 
 
 def _warn_if_also_a_name(table: Table, column: Column | None) -> None:

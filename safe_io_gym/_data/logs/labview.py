@@ -17,7 +17,7 @@ def _number(cells: Row) -> float:
 
 
 def _samples(rows: Iterator[tuple[int, Row]], keys: dict[str, Row]) -> Iterator[tuple[int, Row]]:
-    """Yield the data of every segment, with the time that `X0` and `Delta_X` give if it has none."""
+    """Yield the data of every segment, timed by `X0` and `Delta_X` if it has no times."""
     count, in_header, mark = 0, False, (keys.get("Decimal_Separator") or ["."])[0] or "."
     for line, row in rows:
         if row and row[0] == "X_Value":

@@ -105,7 +105,7 @@ def _check_length(file: Path) -> None:
         while block := raw.read(_HEAD_BYTES):
             codes = np.frombuffer(block.replace(b"\0", b""), np.uint8)
             ends = (codes == ord("\n")) | (codes == ord("\r"))
-            count += np.count_nonzero(ends[1:] & ~ends[:-1])
+            count += int(np.count_nonzero(ends[1:] & ~ends[:-1]))
             if count > MAX_ROWS + HEAD_ROWS:
                 raise DataError(f"it has more than the limit of {MAX_ROWS:,} rows; use a part")
 

@@ -104,7 +104,7 @@ class BackupFilter(Filter):
         """See `Filter.describe`."""
         width, most = self.predictor.f.width, 100 * self.backup.allowance.max(initial=0.0)
         kind = f"a network of 2 × {width}" if width else "a linear predictor"
-        return f"{kind}, horizon {self.backup.horizon}, an allowance of up to {most:.1f} % of the margin"
+        return f"{kind}, horizon {self.backup.horizon}, an allowance of up to {most:.1f} %"
 
     def usable_range(self) -> tuple[Array, Array]:
         """Return how far each output may go in one step, with the others at their centres."""

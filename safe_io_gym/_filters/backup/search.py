@@ -27,7 +27,7 @@ class Tried(NamedTuple):
     def take(self, rows: Indices, other: "Tried", keep: Mask) -> None:
         """Replace `rows` by those of `other`, where they are to be kept."""
         for ours, theirs in zip(self, other, strict=True):
-            ours[rows[keep]] = theirs[keep]  # type: ignore[index]
+            ours[rows[keep]] = theirs[keep]
 
 
 def tried(backup: Backup, xi: Array, u: Array) -> Tried:
@@ -62,7 +62,7 @@ def along_a_line(backup: Backup, xi: Array, wish: Array, floor: Array) -> Tried:
     failed = np.flatnonzero(~(result.h >= floor))
     if not len(failed):
         return result
-    xi, wish, bad = xi[failed], wish[failed], Tried(*(x[failed] for x in result))
+    xi, wish, bad = xi[failed], wish[failed], Tried._make(x[failed] for x in result)
     good = tried(backup, xi, backup.action(xi))
     floor = np.minimum(floor[failed], good.h)
     no_worse = (good.h >= 0) & (bad.h >= floor)
@@ -112,7 +112,7 @@ def passing_choices(
         allowed[np.arange(count), fallback] | ~allowed.any(axis=1), fallback, h.argmax(axis=1)
     )
     only = np.arange(h.shape[1]) == fallback[:, None]
-    return np.where(best[:, None] >= 0, h >= np.minimum(floor, best)[:, None], only)
+    return np.asarray(np.where(best[:, None] >= 0, h >= np.minimum(floor, best)[:, None], only))
 
 
 def most_roll_outs(m: int) -> int:

@@ -1,7 +1,7 @@
 """A filter as the two flat arrays that `sio_bind` in core.c reads."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,7 +47,7 @@ def constants_of(
         "rest_directions": len(rest.least),
         "slews": int(scaling.slew is not None),
     }
-    arrays = [
+    arrays: list[Any] = [
         [lambda_min, beta, own.steepest], scaling.centre, scaling.scale,
         scaling.u_limits.low, scaling.u_limits.high, *(side[:m] for side in scaling.box),
         *(scaling.slew or np.zeros((2, m))), *network.arrays,

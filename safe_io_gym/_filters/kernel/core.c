@@ -224,7 +224,7 @@ static int sio_clipped(const sio_shield *s, const double *slack, double wish, do
                        sio_verdict *v)
 {
     const int moved = s->z.rising + s->z.falling;
-    double floor = (1 - s->lambda_min) * sio_max(h, 0), ends[2];
+    double floor = (1 - s->lambda_min) * sio_max(h, 0), ends[2] = {0, 0};
     if (!(fabs(wish) * s->steepest < SIO_HUGE)) return 0;
     *v = sio_measure(s, slack, *u = wish);
     if (v->h >= floor - SIO_ROUND_OFF) return 1;
@@ -247,7 +247,7 @@ static sio_verdict sio_bisected(const sio_shield *s, const double *xi, const dou
     const int moved = s->z.rising + s->z.falling;
     const double *g = s->H + s->slot * s->z.rows;
     double low = 0, high = sio_min((1 - s->lambda_min) * h, sio_least(slack + moved, s->z.rows - moved));
-    double ends[2];
+    double ends[2] = {0, 0};
     sio_interval(s, slack, 0, ends);
     if (ends[0] <= ends[1]) {
         for (int round = 0; round < SIO_HALVINGS && high > 0; round++) {

@@ -1,6 +1,7 @@
 """The filter for one input and a maximal set, where the safe inputs form an interval."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +41,12 @@ class IntervalFilter(PolytopicFilter):
             "rising": len(groups[0]),
             "falling": len(groups[1]),
         }
-        arrays = (-self.barrier.H[order].T, 1 / np.where(g > 0, g, 1.0), AIM * soft, HUGE * ~soft)
+        arrays: tuple[Any, ...] = (
+            -self.barrier.H[order].T,
+            1 / np.where(g > 0, g, 1.0),
+            AIM * soft,
+            HUGE * ~soft,
+        )
         return MethodConstants(sizes, arrays, self._steepest)
 
     def h_batch(self, xi: Array) -> Array:

@@ -55,7 +55,7 @@ def unexcited_input(
 
 
 def _unseen_response(fit: Regression, m: int, disturbances: tuple[int, ...]) -> int | None:
-    """Return an input or disturbance whose pulse leads, by the fit itself, to windows unlike any of the log.
+    """Return a channel whose pulse leads, by the fit itself, to windows unlike any of the log.
 
     An exact fit is free to say anything of those. A few steps can leave it so.
     """

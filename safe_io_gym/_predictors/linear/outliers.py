@@ -11,6 +11,7 @@ from safe_io_gym._predictors.hankel import past_windows, window_ends
 from safe_io_gym._predictors.linear.identify import Identifier
 
 _LONGEST, _ROWS_A_COEFFICIENT, _MOST_WINDOWS = 12, 6, 5_000  # of the fit that finds them
+_SHORTER = (2, 5)
 _CHUNK = 50_000
 _MOST = 5  # with more than these, large errors are the plant's or the sensor's way
 _SUSPECT = 5.0  # an error this many times the 95th percentile is looked into
@@ -21,7 +22,7 @@ _EXPLAINED = 3.0  # times that worst error may be left, once one reading is mend
 class WildReading(NamedTuple):
     """A row and an output, and its scaled error.
 
-    It is a `glitch` if the readings after it go on as if it had not been. Otherwise the plant moved.
+    It is a `glitch` if the readings after it go on as if it had not been; else the plant moved.
     """
 
     row: int
@@ -59,14 +60,21 @@ def _mended(errors: Array, ends: Indices, by_lag: Array, worst: Array) -> WildRe
 
 
 def wild_readings(identifier: Identifier) -> list[WildReading]:
-    """Return the few readings, if any, that would set the error bound all by themselves."""
-    samples, scaling, m = identifier.samples, identifier.scaling, identifier.scaling.m
-    typical = len(samples) // len(identifier.starts)
-    t_ini = min(
-        _LONGEST, len(samples) // (_ROWS_A_COEFFICIENT * samples.shape[1]) - 1, typical // 4
+    """Return the few readings, if any, that would set the error bound all by themselves.
+
+    A long window covers the plant's lag, and shorter ones see the first rows of a trajectory.
+    """
+    rows, channels = identifier.samples.shape
+    longest = min(
+        _LONGEST, rows // (_ROWS_A_COEFFICIENT * channels) - 1, rows // len(identifier.starts) // 4
     )
-    if t_ini < 1:
-        return []
+    found = [x for t in _SHORTER if t < longest for x in _found(identifier, t) if x.glitch]
+    found += _found(identifier, longest) if longest > 0 else []
+    return sorted({x.row: x for x in sorted(found, key=lambda x: x.glitch)}.values())
+
+
+def _found(identifier: Identifier, t_ini: int) -> list[WildReading]:
+    samples, scaling, m = identifier.samples, identifier.scaling, identifier.scaling.m
     ends, counted = window_ends(identifier.starts, len(samples), t_ini), ~scaling.disturbed
     sound, places = np.ones(len(ends), dtype=bool), []
     for _ in range(_MOST + 1):
@@ -90,4 +98,4 @@ def wild_readings(identifier: Identifier) -> list[WildReading]:
                 int(ends[place][at]), int(output), errors[place][at, output], glitch=False
             )
             found.append(_mended(errors[place], ends[place], by_lag, worst) or moved)
-    return sorted({reading.row: reading for reading in found}.values())
+    return found

@@ -184,7 +184,7 @@ class Selection:
         mean, (W1, b1, *rest) = np.average(fitted.X, axis=0, weights=fitted.weights), f.hidden
 
         def error(channels: Mask) -> Array:
-            blind = per_sample(1.0 * ~channels, self._m, windows.t_ini)
+            blind = per_sample((~channels).astype(float), self._m, windows.t_ini)
             hidden = (W1 * (1 - blind[:, None]), b1 + (blind * mean) @ W1, *rest)
             g = refitted(replace(f, hidden=hidden), fitted)
             return np.asarray(held.weights @ np.abs(held.Y - g(held.X)) / held.weights.sum())

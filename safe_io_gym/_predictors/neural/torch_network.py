@@ -49,7 +49,8 @@ class Trainee:
         first = rng.normal(size=(size, width)) / np.sqrt(max(size, 1))
         arrays = (
             np.zeros((size, outputs)), np.zeros(outputs), first, rng.normal(size=width) / 2,
-            rng.normal(size=(width, width)) / np.sqrt(width), np.zeros(width), np.zeros((width, outputs)),
+            rng.normal(size=(width, width)) / np.sqrt(width), np.zeros(width),
+            np.zeros((width, outputs)),
         )  # fmt: skip
         self.weights = [tensor(array).requires_grad_() for array in arrays]
 

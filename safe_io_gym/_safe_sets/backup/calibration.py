@@ -100,8 +100,11 @@ def allowance(
     def moved(course: Iterable[Array]) -> Array:
         return uses(backup, starts, steps, course) - nominal
 
+    at_once = _HEADROOM * np.quantile(
+        errors @ backup.C.T, 1 - EXCEEDED, axis=0, method="higher"
+    ).clip(0)
     drift = np.quantile(moved(error_courses(errors, len(starts), steps, rng)), _QUANTILE, axis=1)
-    drift = np.maximum.accumulate(np.maximum(drift, 0.0))
+    drift = np.maximum.accumulate(np.maximum(drift, at_once))
     ramp = np.quantile(
         np.abs(moved(error_courses(errors, len(starts), 1, rng))), _RAMP_QUANTILE, axis=1
     )

@@ -98,7 +98,7 @@ class Backup:
     def course(
         self, xi: Array, steps: int, errors: Iterable[Array | float] = ()
     ) -> Iterator[tuple[Array, Array]]:
-        """Yield each state of the roll-out and the outputs after it, to which `errors` are added."""
+        """Yield each state of the roll-out and the outputs after it, with `errors` added."""
         slot, added = self.model.u_slot, iter(errors)
         for step in range(steps):
             y = np.clip(self.model.predict(xi) + next(added, 0.0), -_ASTRAY, _ASTRAY)

@@ -40,7 +40,7 @@ def trained_policy(
     reach = max(_FAR, float(np.abs(starts).max()))
 
     def act(state: torch.Tensor, last: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        """Return the input as it is applied, with a gradient as if it were not clipped or rounded."""
+        """Return the input as applied, with a gradient as if it were not clipped or rounded."""
         wish = forward(trainee.weights, torch.addmm(offset, state, to_features))
         with torch.no_grad():
             u = (

@@ -1,0 +1,130 @@
+"""The backup method on envs that people train on, under an agent that holds random corners."""
+
+import itertools
+import warnings
+from collections.abc import Callable
+from time import process_time
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from joblib import Parallel, delayed
+from threadpoolctl import threadpool_limits
+
+from safe_io_gym._base.errors import SafeIOWarning
+from safe_io_gym._reports.tables import Table
+from safe_io_gym._shield import Shield
+from safe_io_gym.agents._baselines import BangBangAgent, RandomAgent
+from safe_io_gym.experiments._bench.race import installed
+from safe_io_gym.wrappers import ShieldAction
+from safe_io_gym.wrappers._collect import collect
+from safe_io_gym.wrappers._signals import OutputReader
+
+_LONGEST_HOLD, _STEPS = 40, 10_000
+_INF = np.inf
+
+
+class Task(NamedTuple):
+    """An env, the limits of its outputs, and where those are. A reach is measured from `origin`."""
+
+    env: str
+    low: list[float]
+    high: list[float]
+    output: list[int] | None = None
+    options: dict[str, Any] | None = None
+    origin: float = 0.0
+
+
+TASKS = {
+    "Pendulum-v1": Task("Pendulum-v1", [-_INF, -_INF, -6], [_INF, _INF, 6]),
+    "MountainCarContinuous-v0": Task("MountainCarContinuous-v0", [-1.05, -_INF], [_INF, _INF]),
+    "MountainCar-v0": Task("MountainCar-v0", [-1.05, -_INF], [_INF, _INF]),
+    "CartPole-v1": Task("CartPole-v1", [-2, -_INF, -0.18, -_INF], [2, _INF, 0.18, _INF]),
+    "Reacher-v5": Task(
+        "Reacher-v5", [*[-_INF] * 4, -8, -8], [*[_INF] * 4, 8, 8], [0, 1, 2, 3, 6, 7]
+    ),
+    "Reactor, noise 0.05 K": Task(
+        "SafeIO/StirredTankReactor-v0", [-_INF], [335], None, {"noise": 0.05}, 315.0
+    ),
+}
+
+
+def held(agent: Callable[[], Any], seed: int) -> Callable[[Any], Any]:
+    """Return a policy that holds each of an agent's actions for 1 to 40 steps."""
+    rng = np.random.default_rng([seed, 3])
+    actions = (
+        x for _ in itertools.count() for x in [agent()] * int(rng.integers(1, _LONGEST_HOLD + 1))
+    )
+    return lambda _: next(actions)
+
+
+def fitted(task: Task, seed: int) -> tuple[gym.Env[Any, Any], Shield]:
+    """Return the env, and the shield from a log of held random actions."""
+    env = gym.make(task.env, **task.options or {})
+    data = collect(
+        env,
+        _STEPS,
+        output=task.output,
+        policy=held(RandomAgent(env.action_space, seed=seed + 100), seed),
+        seed=seed,
+    )
+    return env, Shield.fit(data, y_limits=(task.low, task.high), method="backup", seed=seed)
+
+
+def attack(
+    task: Task, env: gym.Env[Any, Any], seed: int, steps: int
+) -> tuple[int, int, float, float]:
+    """Return the violations, those after a certified decision, the uncertified share and reach.
+
+    A wrapper withholds the certificate of a step that breaks a limit, so the second figure counts
+    violations that follow a certified step and a decision that kept its margin.
+    """
+    agent, rows = held(BangBangAgent(env.action_space, hold=1, seed=seed), seed + 1), []
+    read, (obs, info) = OutputReader(task.output, env.observation_space), env.reset(seed=seed + 1)
+    for _ in range(steps):
+        before = info.get("shield_certified", False)
+        obs, _, terminated, truncated, info = env.step(agent(obs))
+        y = np.asarray(info.get("true_output", read(obs, info))) - task.origin
+        use = max((y / (np.array(side) - task.origin)).max() for side in (task.low, task.high))
+        rows.append((use, before and info["shield_h"] >= 0, not info.get("shield_certified", True)))
+        if terminated or truncated:
+            obs, info = env.reset()
+    use, trusted, uncertified = np.array(rows).T
+    return int(np.sum(use > 1)), int(np.sum(trusted * (use > 1))), uncertified.mean(), use.max()
+
+
+def _row(name: str, seed: int) -> list[str]:
+    task, start = TASKS[name], process_time()
+    with threadpool_limits(1), warnings.catch_warnings():
+        warnings.simplefilter("ignore", SafeIOWarning)  # uncertified steps are counted instead
+        env, shield = fitted(task, seed)
+        seconds = process_time() - start
+        broken, unforeseen, uncertified, reach = attack(
+            task, ShieldAction(env, shield, output=task.output), seed, _STEPS
+        )
+    return [
+        name, str(seed), f"{seconds:.0f} s", f"{attack(task, env, seed, _STEPS)[0]:,}", str(broken),
+        str(unforeseen), f"{100 * uncertified:.1f} %", f"{reach:.3f}",
+    ]  # fmt: skip
+
+
+def measure(*, quick: bool) -> Table:
+    """Fit and attack each env with three seeds, on every core."""
+    header = [
+        "Env",
+        "Seed",
+        "Log and fit",
+        "Violations, unshielded",
+        "Shielded",
+        "After a certified decision",
+        "Uncertified",
+        "Reach",
+    ]
+    names = [name for name in TASKS if installed("mujoco" if "Reacher" in name else "torch")]
+    jobs = [(name, 0) for name in names[:1]] if quick else itertools.product(names, range(3))
+    rows = Parallel(1 if quick else -1)(delayed(_row)(*job) for job in jobs)
+    return Table(
+        f"The backup method, {_STEPS:,} hostile steps",
+        header,
+        rows or [["torch", "not installed", *[""] * 6]],
+    )
