@@ -101,7 +101,7 @@ def fit_backup(identifier: Identifier, options: Options, progress: Progress) -> 
     log, cause = Holdout(identifier.samples, identifier.starts, scaling), cause_of_error(identifier)
     nonlinear = cause is not None and cause.kind == "nonlinear"
     learned = Selection(log, options.t_ini, options.seed, progress).best(nonlinear=nonlinear)
-    errors, bound, doubts = tamed(learned), error_bound(learned.errors), []
+    errors, bound, doubts = tamed(learned, rng), error_bound(learned.errors), []
     if options.noise is not None:
         given = np.maximum(options.noise / scaling.scale[scaling.m :], FEASIBLE)
         errors, doubts = (

@@ -27,7 +27,7 @@ _SCARCE, _BROAD = 0.4, 0.1  # with so few windows near the limits, all are tried
 _PATIENCE = 2  # longer windows on which a network is tried in vain
 _TRIAL_STEPS, _FINAL_STEPS = 600, 4_000
 _NEEDED = 1.3  # the network needs a channel if its error grows by this factor without it
-_SLIGHT = 2e-4  # and by this much, scaled
+_SLIGHT = (2e-4, 3e-5)  # and by this much, scaled, for the two kinds in `_curved`
 
 
 class Learned(NamedTuple):
@@ -177,7 +177,11 @@ class Selection:
         return self._learned(f, windows, held, f(held.X), curved)
 
     def _curved(self, f: Network, windows: Windows) -> Mask:
-        """Mark the channels that the network cannot do without."""
+        """Mark the channels that the network is to see.
+
+        If it can, it goes without an output whose limits the log did not reach, and then without
+        those that have none. In a log they move with others, for which they could stand in.
+        """
         from safe_io_gym._predictors.neural.training import refitted  # noqa: PLC0415
 
         fitted, held = windows.where(windows.fold != 0), windows.where(windows.fold == 0)
@@ -190,9 +194,14 @@ class Selection:
             return np.asarray(held.weights @ np.abs(held.Y - g(held.X)) / held.weights.sum())
 
         curved = np.ones(self._channels, dtype=bool)
-        allowed = _NEEDED * error(curved) + _SLIGHT
-        limited = self._holdout.scaling.y_limits.limited
-        for channel in [*(self._m + np.flatnonzero(limited)), *range(self._m)]:
+        least = _NEEDED * error(curved)
+        (low, high), samples = self._holdout.scaling.box, self._holdout.samples
+        short = (np.isfinite(low) & (low < samples.min(axis=0))) | (
+            np.isfinite(high) & (high > samples.max(axis=0))
+        )
+        free = ~(self._holdout.scaling.y_limits.limited | self._holdout.scaling.disturbed)
+        for channel in self._m + np.append(np.flatnonzero(short[self._m :]), np.flatnonzero(free)):
+            allowed = least + _SLIGHT[0 if short[channel] else 1]
             curved[channel] = False
             curved[channel] = (error(curved) > allowed).any()
-        return curved if curved.any() else ~curved
+        return curved

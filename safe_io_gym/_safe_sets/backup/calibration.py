@@ -15,6 +15,7 @@ from safe_io_gym._safe_sets.backup.rollout import Backup
 
 EXCEEDED = 0.002  # the share of an output's held-out errors that may lie above the bound's base
 _HEADROOM = 1.5  # the bound is this many times that base
+_LEAST_ERROR = 1e-3  # scaled; the deviation of that floor, which stays inside the least bound
 _LEAST_BOUND = 5e-3  # scaled; the least allowance absorbs an error of this size
 
 _QUANTILE = 0.99  # of the error some steps ahead, which the allowance covers
@@ -27,7 +28,7 @@ LONGEST = 120
 _CREDIBLE = 0.25  # the median open-loop error up to which a prediction is of use
 
 _PADDING = 0.1  # of a channel's logged range, by which the cover exceeds it
-_CURVE = 0.01  # scaled; how far a channel that seems linear may bend unseen
+_CURVE = 0.02  # scaled; how far a channel that seems linear may bend unseen
 
 
 def error_bound(errors: Array) -> Array:
@@ -36,14 +37,18 @@ def error_bound(errors: Array) -> Array:
     return np.asarray(np.maximum(_HEADROOM * base, _LEAST_BOUND))
 
 
-def tamed(learned: Learned) -> Array:
+def tamed(learned: Learned, rng: np.random.Generator) -> Array:
     """Return the held-out errors, with each jolt cut down unless it led towards a limit.
 
-    A wall stops a plant far short of its prediction, and that endangers no limit.
+    A wall stops a plant far short of its prediction, and that endangers no limit. And a network
+    errs more off the log than on it, so its errors are given a floor.
     """
     errors, usual = learned.errors, JOLT * np.median(np.abs(learned.errors), axis=0)
     usual = usual * ~learned.walled
-    return np.where(errors * learned.held.danger > 0, errors, np.clip(errors, -usual, usual))
+    floor = rng.normal(0, _LEAST_ERROR * bool(learned.f.width), errors.shape) * errors.any(axis=0)
+    return (
+        np.where(errors * learned.held.danger > 0, errors, np.clip(errors, -usual, usual)) + floor
+    )
 
 
 def cover(samples: Array, learned: Learned, relevant: Mask) -> Array:

@@ -15,6 +15,7 @@ from safe_io_gym._safe_sets.backup.rollout import Backup
 _INPUT_WEIGHTS = (1e-3, 1e-1, 1e1)  # of LQR, against 1 on limited outputs
 _DAMPING = (0.0, 30.0, 300.0, 3e3)  # its weight on their change, which makes it brake early
 _UNLIMITED_WEIGHT = 1e-3
+_FAVOUR, _MOST_FAVOURED = 10.0, 3  # each of the first limited outputs is also tried at this weight
 _MOST_CORNERS = 16
 _HOPELESS = 1.5  # a roll-out that goes further than this is no worse for it
 
@@ -34,8 +35,12 @@ def lqr_policies(model: LinearPredictor) -> Iterator[Network]:
         return
     newest = np.eye(scaling.p, model.n, model.n - scaling.p)
     weights = np.where(scaling.y_limits.limited, 1.0, _UNLIMITED_WEIGHT) * ~scaling.disturbed
-    position, change = (rows.T * weights @ rows for rows in (newest, A[-scaling.p :] - newest))
-    for weight, damping in itertools.product(_INPUT_WEIGHTS, _DAMPING):
+    limited = np.eye(scaling.p)[scaling.y_limits.limited][:_MOST_FAVOURED]
+    emphases = [np.ones(scaling.p), *(1 + _FAVOUR * limited if len(limited) > 1 else ())]
+    for weight, damping, emphasis in itertools.product(_INPUT_WEIGHTS, _DAMPING, emphases):
+        position, change = (
+            x.T * weights * emphasis @ x for x in (newest, A[-scaling.p :] - newest)
+        )
         P = riccati(A, B, position + damping * change, weight)
         if P is not None:
             K = -np.linalg.lstsq(B.T @ P @ B + weight * np.eye(scaling.m), B.T @ P, rcond=None)[0]
