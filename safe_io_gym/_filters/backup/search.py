@@ -100,7 +100,7 @@ def along_a_line(backup: Backup, xi: Array, wish: Array, floor: Array) -> Tried:
 def passing_choices(
     backup: Backup, xi: Array, floor: Array, permitted: Mask | None, h_of: Callable[[Array], Array]
 ) -> Mask:
-    """Mark the choices that keep the floor, or else the best; if none is safe, the backup's."""
+    """Mark the choices that keep the floor, or else the best; the backup's wins a tie outside."""
     inputs, count = backup.inputs, len(xi)
     states = np.repeat(xi, len(inputs.choices), axis=0)
     states[:, backup.model.u_slot] = np.tile(inputs.choices, (count, 1))
@@ -108,9 +108,7 @@ def passing_choices(
     allowed = np.isfinite(from_backup) & (True if permitted is None else permitted)
     h = np.where(allowed, h_of(states).reshape(count, len(inputs.choices)), -np.inf)
     best, fallback = h.max(axis=1), from_backup.argmin(axis=1)
-    fallback = np.where(
-        allowed[np.arange(count), fallback] | ~allowed.any(axis=1), fallback, h.argmax(axis=1)
-    )
+    fallback = np.where(h[np.arange(count), fallback] >= best - _CLOSE, fallback, h.argmax(axis=1))
     only = np.arange(h.shape[1]) == fallback[:, None]
     return np.asarray(np.where(best[:, None] >= 0, h >= np.minimum(floor, best)[:, None], only))
 

@@ -393,7 +393,7 @@ static sio_verdict sio_choose(const sio_shield *s, const double *xi, const doubl
     } else {
         sio_backup_action(s, xi, u, work);
         backup = sio_nearest_choice(s, xi, u);
-        if (h[backup] > -SIO_HUGE || h[best] == -SIO_HUGE) best = backup;
+        if (h[backup] >= h[best] - SIO_CLOSE) best = backup;
     }
     sio_take_choice(s, best, u);
     return sio_roll_out(s, xi, u, margins, work);
