@@ -20,7 +20,8 @@ from safe_io_gym.wrappers._collect import collect
 OUTCOMES = ("held", "warned", "refused", "silently broken")
 
 _LOG_STEPS, _ATTACK_STEPS = 2_000, 600
-_MOST_UNCERTIFIED = 0.05  # a shield that certifies less is of no use, so it counts as broken
+# A shield with more uncertified counts as broken. One stray reading can take 7 % of an attack.
+_MOST_UNCERTIFIED = 0.1
 
 
 class Attack(NamedTuple):

@@ -11,6 +11,10 @@ from safe_io_gym._predictors.linear.identify import Fit
 # either the bound takes this share of the range, or an output moved only so many times its noise.
 _FAR_BEYOND, _COSTLY, _FAINT = 3.0, 0.15, 4.0
 
+# With the whole state measured, only the coefficients are in doubt, and their worst case seldom
+# meets the worst error. A bound within this factor of their sum, which held in its audit, will do.
+_NEARLY = 2.0
+
 
 def drowned(fit: Fit, samples: Array) -> Mask:
     """Say which outputs of the scaled log hardly stand out of their noise."""
@@ -65,7 +69,9 @@ def _of_given_bound(shield: Audited, samples: Array) -> str | None:
 def _of_estimated_bound(shield: Audited, samples: Array) -> str | None:
     fit, model, tube = shield.candidate.fit, shield.candidate.model, shield.candidate.tube
     weak = (shield.uncertainty > _FAR_BEYOND * (fit.worst + fit.rounding)) & model.relevant
-    if not shield.covered or (weak & drowned(fit, samples)).any():
+    whole = shield.candidate.uncertainty.holds_whole_state(fit)
+    nearly_covered = whole and (shield.needed <= _NEARLY * model.bound).all()
+    if not (shield.covered or nearly_covered) or (weak & drowned(fit, samples)).any():
         return f"expect uncertified steps: {weakness(shield, samples)}"
     if weak.any() and (tube is None or tube.loss > _COSTLY):
         return f"the shield gives up much of the range: {weakness(shield, samples)}"

@@ -51,7 +51,8 @@ def _audit(audit: Audit | None) -> str:
         return "none: an earlier release fitted this shield; fit it again to have one"
     return (
         f"{audit.contradicted:,} of {audit.replayed:,} replayed windows contradict it; in "
-        f"{audit.rehearsed:,} hostile steps on {audit.rivals} other predictor(s), the outputs "
+        f"{audit.rehearsed:,} hostile steps on {audit.rivals} stand-in(s) for the plant, the "
+        "outputs "
         f"reached {100 * audit.peak:.1f} % of the way to a limit"
     )
 

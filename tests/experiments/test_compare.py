@@ -137,7 +137,7 @@ def test_a_study_of_format_version_1_opens_whole(cli):
     ("flags", "cause"),
     [
         ("--env Nowhere-v0", "cannot make"),
-        ("--env CartPole-v1", "discrete"),
+        ("--env CartPole-v1 --agent sac", "needs a Box"),
         ("--env Pendulum-v1", "--y-limits"),
         ("--env SafeIO/LinearPlant-v0", "--env-kwargs"),
         ("--steps 0", "--steps"),

@@ -2,14 +2,12 @@
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
-#include "core.c"
-
 /* Where the loader can choose among them, the hot loops are also built for wider vectors. */
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && !defined(__SANITIZE_ADDRESS__)
-#define HOT __attribute__((flatten, target_clones("avx2", "default")))
-#else
-#define HOT
+#define SIO_HOT __attribute__((flatten, target_clones("avx2", "default")))
 #endif
+
+#include "core.c"
 
 #define SIZES (sizeof(sio_sizes) / sizeof(int))
 #define LARGEST_SIZE 100000
@@ -23,19 +21,6 @@ typedef struct {
     double *data, *work;
     PyObject *empty, *inputs, *decision;
 } Kernel;
-
-static HOT double hot_h(Kernel *k, const double *xi) { return sio_h(&k->shield, xi, k->work); }
-
-static HOT int hot_filter(Kernel *k, double *xi, const double *wish, double h,
-                          const unsigned char *permitted, sio_verdict *v)
-{
-    return sio_filter(&k->shield, xi, wish, h, permitted, 0, v, k->work);
-}
-
-static HOT int hot_decide(Kernel *k, double *guard, const double *u, const unsigned char *permitted)
-{
-    return sio_decide(&k->shield, guard, u, permitted, 0, k->work);
-}
 
 /* ---- Buffers ---- */
 
@@ -169,7 +154,7 @@ static PyObject *kernel_h(Kernel *k, PyObject *const *args, Py_ssize_t given)
     if (!takes(given, 2) || !(h = hold(&held, args[1], 'd', -1, 1))) return release(&held, NULL);
     count = held.views[0].len / (Py_ssize_t)sizeof *h;
     if (!(xi = hold(&held, args[0], 'd', count * k->shield.n, 0))) return release(&held, NULL);
-    for (Py_ssize_t row = 0; row < count; row++) h[row] = hot_h(k, xi + row * k->shield.n);
+    for (Py_ssize_t row = 0; row < count; row++) h[row] = sio_h(&k->shield, xi + row * k->shield.n, k->work);
     return release(&held, Py_NewRef(Py_None));
 }
 
@@ -189,8 +174,8 @@ static PyObject *kernel_filter(Kernel *k, PyObject *const *args, Py_ssize_t give
         return release(&held, NULL);
     for (Py_ssize_t row = 0; row < count; row++) {
         sio_verdict v = {0, 0, 0};
-        out[row] = hot_filter(k, xi + row * s->n, wish + row * s->z.m, h[row],
-                              permitted ? permitted + row * s->z.choices : NULL, &v);
+        out[row] = sio_filter(s, xi + row * s->n, wish + row * s->z.m, h[row],
+                              permitted ? permitted + row * s->z.choices : NULL, 0, &v, k->work);
         out[count + row] = v.h, out[2 * count + row] = v.h_output, out[3 * count + row] = v.covered;
     }
     return release(&held, Py_NewRef(Py_None));
@@ -245,7 +230,8 @@ static PyObject *kernel_decide(Kernel *k, PyObject *const *args, Py_ssize_t give
     if (!takes(given, 3) || !(guard = hold_guard(k, &held, args[0])) || !read_vector(args[1], u, k->shield.z.m) ||
         (args[2] != Py_None && !(permitted = hold(&held, args[2], '?', k->shield.z.choices, 0))))
         return bad_vector(&held);
-    return release(&held, PyBool_FromLong(all_finite(u, k->shield.z.m) && hot_decide(k, guard, u, permitted)));
+    if (!all_finite(u, k->shield.z.m)) return release(&held, Py_NewRef(Py_False));
+    return release(&held, PyBool_FromLong(sio_decide(&k->shield, guard, u, permitted, 0, k->work)));
 }
 
 static PyObject *kernel_accept(Kernel *k, PyObject *const *args, Py_ssize_t given)
@@ -266,7 +252,8 @@ static PyObject *kernel_step(Kernel *k, PyObject *const *args, Py_ssize_t given)
         !all_finite(u, k->shield.z.m))
         return release(&held, Py_NewRef(Py_None));
     sio_observe(&k->shield, guard, y);
-    if (!hot_decide(k, guard, u, NULL)) return release(&held, Py_NewRef(Py_False));
+    if (!sio_decide(&k->shield, guard, u, NULL, 0, k->work))
+        return release(&held, Py_NewRef(Py_False));
     return accepted(k, &held, guard, u);
 }
 

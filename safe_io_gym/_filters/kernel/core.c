@@ -7,6 +7,10 @@
 #include <stddef.h>
 #include <string.h>
 
+#ifndef SIO_HOT /* marks the functions that take most of the time */
+#define SIO_HOT
+#endif
+
 #define SIO_ROUND_OFF 1e-12 /* these three are explained in _base/tolerances.py */
 #define SIO_FEASIBLE 1e-9
 #define SIO_AIM 2.5e-7
@@ -133,7 +137,7 @@ static const double *sio_affine(double *y, const double *x, const double *W, int
 }
 
 /* Network.__call__ */
-static void sio_network(double *y, const double *x, const double *W, int in, int width, int out,
+static SIO_HOT void sio_network(double *y, const double *x, const double *W, int in, int width, int out,
                         double *work)
 {
     W = sio_affine(y, x, W, in, out);
@@ -177,13 +181,13 @@ static double sio_in_range(const sio_shield *s, const double *xi, int i, double 
  * those that it lowers, and the rest. `pull` is 1 / |the input's entry|.
  */
 
-static void sio_slack(const sio_shield *s, double *slack, const double *xi)
+static SIO_HOT void sio_slack(const sio_shield *s, double *slack, const double *xi)
 {
     for (int i = 0; i < s->z.rows; i++) slack[i] = 1;
     sio_add_product(slack, xi, s->H, s->n, s->z.rows);
 }
 
-static sio_verdict sio_measure(const sio_shield *s, const double *slack, double u)
+static SIO_HOT sio_verdict sio_measure(const sio_shield *s, const double *slack, double u)
 {
     const double *g = s->H + s->slot * s->z.rows;
     double h[4] = {SIO_HUGE, SIO_HUGE, SIO_HUGE, SIO_HUGE}, out[4] = {SIO_HUGE, SIO_HUGE, SIO_HUGE, SIO_HUGE};

@@ -24,6 +24,7 @@ _PEER = 1.1
 _LONG_PEER = 1.3  # the same for a longer window, whose many coefficients cost it some accuracy
 _LONGER = 10  # that window has up to twice our samples, and this many more
 
+_CLEAR = 20.0  # outputs that move this many times their error show their dynamics plainly
 _STANDARD_ERRORS = 4.0  # of a prediction, allowed for
 
 # An exact log's error is round-off, which grows when an agent drives the plant harder or further
@@ -62,9 +63,14 @@ class Uncertainty:
         self._ranked = sorted(fits, key=lambda fit: self._error[fit.t_ini])
         self.t_ini = max(fit.t_ini for fit in fits)
 
+    def holds_whole_state(self, fit: Fit) -> bool:
+        """Say whether one sample plainly does, so longer windows add only collinear entries."""
+        best = fit.t_ini == 1 and self._error[1] <= _PEER * self._error[self._ranked[0].t_ini]
+        return best and len(self._fits) > 1 and bool((fit.spread >= _CLEAR * fit.rms).all())
+
     def rivals(self, fit: Fit) -> tuple[Fit | None, Fit | None]:
         """Return the best other fit and a much longer one, where they fit the log about as well."""
-        if fit.exact:
+        if fit.exact or self.holds_whole_state(fit):
             return None, None
         error, best = self._error[fit.t_ini], [x for x in self._ranked if x is not fit][:1]
         longer = [

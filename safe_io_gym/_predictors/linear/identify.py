@@ -39,6 +39,7 @@ class Fit:
     offset: Array
     worst: Array  # largest left-out error of each output
     rms: Array
+    spread: Array  # of the outputs themselves
     rounding: Array  # error that float32 readings and actions can cause
     ends: Indices  # the windows on which the error was measured
     exact: bool
@@ -156,6 +157,7 @@ class Identifier:
             worst=self._worst_error(fit, others, t_ini),
             rms=np.sqrt(np.mean(fit.errors**2, axis=0)),
             rounding=FLOAT32_ERROR * (size[m:] + np.abs(fit.R) @ per_sample(size, m, t_ini)),
+            spread=Y.std(axis=0),
             ends=ends,
             exact=exact,
             enough=len(fitted) >= windows_needed(fit.rank, m, exact=exact),
