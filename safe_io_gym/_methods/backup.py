@@ -128,7 +128,7 @@ def fit_backup(identifier: Identifier, options: Options, progress: Progress) -> 
     backup = replace(
         backup, allowance=allowance(backup, starts, errors, options.horizon or longest, rng)
     )
-    core, audit = BackupAudit(log, starts[:_JUDGED], errors, options.settings, rng).passed(
+    core, audit = BackupAudit(log, starts, errors, options.settings, rng).passed(
         backup, options.horizon
     )
     rms, worst = np.sqrt(np.mean(learned.errors**2, axis=0)), np.abs(learned.errors).max(axis=0)

@@ -51,7 +51,7 @@ class BackupAudit:
                 core, audit, states = result
                 peaks.append(audit.peak)
                 if audit.peak <= 1 and not audit.contradicted:
-                    enough = held is not None and self._is_farsighted(backup, states)
+                    enough = held is not None and self._is_farsighted(backup, core, states)
                     held = core, audit
                     if enough:
                         break
@@ -70,10 +70,12 @@ class BackupAudit:
             "no backup policy keeps the limits with an allowance for the log's errors"
         )
 
-    def _is_farsighted(self, longest: Backup, states: Array) -> bool:
+    def _is_farsighted(self, longest: Backup, core: BackupFilter, states: Array) -> bool:
+        """Check the rehearsed states, and the logged ones, which may have taken longer to reach."""
         sample = states[self._rng.integers(len(states), size=_CHECKED)]
+        logged = self._starts[core.h_batch(self._starts) >= 0]
         plain = BackupFilter(replace(longest, allowance=0 * longest.allowance), self._settings)
-        return bool(np.mean(plain.h_batch(sample) < 0) <= _SHORTSIGHTED)
+        return all(np.mean(plain.h_batch(x) < 0) <= _SHORTSIGHTED for x in (sample, logged))
 
     def _contradictions(self, core: BackupFilter) -> tuple[int, Array]:
         """Replay the log. Errors past the bound are expected, but not ones that break a limit."""
