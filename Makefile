@@ -7,7 +7,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 
 # PPO with and without the shield; the report is runs/demo/report.html
 demo: $(VENV)/.with-sb3
-	$(BIN)/safe-io-gym compare --jobs -1 --out runs/demo
+	$(BIN)/safe-io-gym compare --collect careful --jobs -1 --out runs/demo
 
 test: $(VENV)/.with-dev
 	$(BIN)/pytest --numprocesses auto --quiet

@@ -24,7 +24,7 @@ from safe_io_gym._data.scaling import Scaling, same_limits, scaling_for
 from safe_io_gym._filters.decision import Decision, single
 from safe_io_gym._filters.episode_guard import EpisodeGuard
 from safe_io_gym._filters.guard import Guard
-from safe_io_gym._filters.interface import DEFAULT_LAMBDA_MIN, Filter, Settings
+from safe_io_gym._filters.interface import DEFAULT_BETA, DEFAULT_LAMBDA_MIN, Filter, Settings
 from safe_io_gym._filters.stateless import filter_batch, scaled_states
 from safe_io_gym._formats import c_source, old_pickles, shield_file
 from safe_io_gym._methods.choice import fit_method
@@ -68,7 +68,7 @@ class Shield:
         method: str = "auto",
         horizon: int | None = None,
         lambda_min: float = DEFAULT_LAMBDA_MIN,
-        beta: float = 1e6,
+        beta: float = DEFAULT_BETA,
         solver: str = "auto",
         seed: int = 0,
         progress_bar: bool = False,
@@ -133,7 +133,7 @@ class Shield:
         check_inputs_vary(data)
         with Progress(shown=progress_bar) as progress:
             fitted = fit_method(data, scaling, options, progress)
-        for text in fitted.warnings:
+        for text in (*fitted.notices, *fitted.doubts):
             warnings.warn(text, SafeIOWarning, stacklevel=3)
         return cls(fitted.filter, fitted.evidence)
 

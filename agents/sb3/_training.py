@@ -13,6 +13,7 @@ from stable_baselines3.common.noise import NormalActionNoise
 
 from safe_io_gym._base.arrays import Array
 from safe_io_gym.agents.sb3._buffer import AppliedActionBuffer
+from safe_io_gym.agents.sb3._lagrangian import Lagrangian
 from safe_io_gym.wrappers._signals import box_of
 
 # SB3's defaults learn the delayed plants poorly without a shield, which would flatter the shield.
@@ -22,7 +23,7 @@ _OFF_POLICY: dict[str, Any] = {"learning_rate": 1e-3, "batch_size": 128, "gamma"
 _LAYERS = [64, 64]  # PPO's default; the off-policy default of 256 is slow on a CPU
 _TD3_NOISE = 0.1
 _DQN_TARGET_STEPS = 250
-_PPO = ("ppo", "maskable-ppo")
+_PPO = ("ppo", "maskable-ppo", "lagrangian-ppo")
 
 
 def _model(
@@ -92,9 +93,7 @@ def train(
     scaled: gym.Env[Any, Any] = gym.wrappers.TransformObservation(
         env, lambda obs: ((obs - centre) / scale).astype(np.float32), space
     )
-    if name == "ppo" and isinstance(
-        actions, gym.spaces.Box
-    ):  # SAC and TD3 scale actions themselves
+    if name in _PPO and isinstance(actions, gym.spaces.Box):  # SAC and TD3 scale their own
         low, high = actions.low, actions.high
         middle, half = (high + low) / 2, (high - low) / 2
         unit = gym.spaces.Box(-1, 1, actions.shape, np.float32)
@@ -103,7 +102,8 @@ def train(
             lambda u: np.minimum(np.maximum(middle + half * u, low), high),
             unit,
         )
-    model = _model(name, scaled, steps, seed, applied=applied).learn(steps)
+    model = _model(name, scaled, steps, seed, applied=applied)
+    model.learn(steps, Lagrangian() if name == "lagrangian-ppo" else None)
     _absorb_observation_units(model, centre, scale)
     if isinstance(model, PPO) and isinstance(actions, gym.spaces.Box):
         _absorb_action_units(model, actions)

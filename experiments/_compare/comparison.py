@@ -82,13 +82,16 @@ class Comparison:
             else shield.method == "backup"
         )
         options: dict[str, Any] = {"t_ini": run.plant.t_ini, "lambda_min": run.lambda_min}
+        if self._study.collect == "careful":
+            log, method = log_plant(run.plant, run.seed, "careful"), "backup" if backup else "auto"
+            return log, shield or Shield.fit(log.data, **log.limits, **options, method=method)
         if not backup:
-            log = log_plant(run.plant, run.seed, held=False)
+            log = log_plant(run.plant, run.seed, "white")
             shield = shield or Shield.fit(log.data, **log.limits, **options)
             if shield.method != "backup":
                 return log, shield
             shield = None
-        log = log_plant(run.plant, run.seed, held=True)
+        log = log_plant(run.plant, run.seed, "held")
         return log, shield or Shield.fit(log.data, **log.limits, **options, method="backup")
 
     def train(

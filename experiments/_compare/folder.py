@@ -13,6 +13,7 @@ from safe_io_gym.experiments._compare.study import Run, Study
 FORMAT = "safe-io-gym study"
 VERSION = 1
 PLOTS = ("return", "violations", "interventions", "trajectory")
+_OPTIONAL = ("collect", "refit")  # settings that a folder need not have
 _OURS = ("runs", "shields", "results.csv", "report.html", *(f"{x}.png" for x in PLOTS))
 
 
@@ -49,10 +50,11 @@ class Folder:
             raise DataError(f"{self._file} is not a study's; choose another --out")
         if saved.get("version") != VERSION:
             raise DataError(f"{self.path} was written by a newer release; upgrade safe_io_gym")
+        theirs = {key: getattr(Study, key) for key in _OPTIONAL} | saved["settings"]
         changes = [
-            f"{key} is {saved['settings'].get(key)} there and {value} here"
+            f"{key} is {theirs.get(key)} there and {value} here"
             for key, value in self._settings.items()
-            if saved["settings"].get(key) != value
+            if theirs.get(key) != value
         ]
         if changes:
             raise DataError(
@@ -88,5 +90,7 @@ class Folder:
         if outcome.policy:
             with replacing(folder / "policy.zip") as draft:
                 draft.write_bytes(outcome.policy)
+        if outcome.shield:
+            outcome.shield.save(folder / "shield.json")
         write_text(folder / "record.json", json.dumps(outcome.record))
         (folder / "error.txt").unlink(missing_ok=True)

@@ -3,7 +3,7 @@
 import random
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
@@ -11,7 +11,8 @@ import numpy as np
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._data.dataset import Dataset
-from safe_io_gym._data.limits import parse_limits
+from safe_io_gym._data.inputs import without
+from safe_io_gym._data.limits import Limits, parse_limits
 from safe_io_gym._shield import Shield, filter_of
 from safe_io_gym.envs import LinearPlant
 from safe_io_gym.envs._reactor import StirredTankReactor
@@ -21,6 +22,7 @@ from safe_io_gym.experiments._compare.tally import Tally
 from safe_io_gym.wrappers import collect
 from safe_io_gym.wrappers._actions import ActionCodec
 from safe_io_gym.wrappers._signals import OutputReader
+from safe_io_gym.wrappers._vector_info import Info
 
 _EPISODE_STEPS = 1_000  # for an env that has no time limit
 _LONGEST_HOLD = 40
@@ -48,7 +50,7 @@ def make_env(plant: Plant, seed: int) -> gym.Env[Any, Any]:
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    """The unshielded run from which a seed's shields are fitted."""
+    """The run from which a seed's shields are fitted."""
 
     data: Dataset
     limits: dict[str, Any]  # for Shield.fit
@@ -92,36 +94,55 @@ def _limits(plant: Plant, env: gym.Env[Any, Any]) -> dict[str, Any]:
     }
 
 
-def log_plant(plant: Plant, seed: int, *, held: bool) -> Log:
-    """Drive the plant with random inputs from across their limits, `held` to show more of it."""
+class _Watched(gym.Wrapper[Any, Any, Any, Any]):
+    """Keeps the flattened observation before each step."""
+
+    def __init__(self, env: gym.Env[Any, Any]) -> None:
+        super().__init__(env)
+        self.seen: list[Array] = []
+
+    def _keep(self, obs: Any) -> None:
+        self._last = np.array(gym.spaces.flatten(self.observation_space, obs), dtype=float)
+
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
+        obs, info = self.env.reset(seed=seed, options=options)
+        self._keep(obs)
+        return obs, info
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
+        result = self.env.step(action)
+        self.seen.append(self._last)
+        self._keep(result[0])
+        return result
+
+
+def _draws(space: ActionCodec, inputs: Limits, seed: int, *, held: bool) -> Iterator[Array]:
+    low, high = np.maximum(inputs.low, space.low), np.minimum(inputs.high, space.high)
+    rng = np.random.default_rng([seed, 1])
+    while True:
+        u = low + (high - low) * rng.random(len(low))
+        if space.choices is not None:
+            u = rng.choice(space.choices[~inputs.broken_rows(space.choices)])
+        yield from [u] * (int(rng.integers(1, _LONGEST_HOLD + 1)) if held else 1)
+
+
+def log_plant(plant: Plant, seed: int, signal: Literal["white", "held", "careful"]) -> Log:
+    """Drive the plant with random inputs from across their limits."""
     with make_env(plant, seed) as env:
         limits, space = _limits(plant, env), ActionCodec(env.action_space)
         first = OutputReader(plant.outputs, env.observation_space)(*env.reset(seed=seed))
         inputs = parse_limits("--u-limits", limits["u_limits"], np.zeros((1, space.low.size)))
-        low, high = (
-            np.maximum(inputs.low, space.low),
-            np.minimum(inputs.high, space.high),
+        outputs = parse_limits("--y-limits", limits["y_limits"], first[None])
+        watched = _Watched(tally := Tally(env, plant.outputs, outputs))
+        draws, kept = (
+            _draws(space, inputs, seed, held=signal == "held"),
+            without(outputs, tuple(limits["disturbances"] or ())),
         )
-        tally = Tally(
-            env, plant.outputs, parse_limits("--y-limits", limits["y_limits"], first[None])
-        )
-        rng, seen = np.random.default_rng([seed, 1]), []
-
-        def draws() -> Iterator[Array]:
-            while True:
-                u = low + (high - low) * rng.random(len(low))
-                if space.choices is not None:
-                    u = rng.choice(space.choices[~inputs.broken_rows(space.choices)])
-                yield from [u] * (int(rng.integers(1, _LONGEST_HOLD + 1)) if held else 1)
-
-        signal = draws()
-
-        def policy(obs: Any) -> Array:
-            seen.append(np.array(gym.spaces.flatten(env.observation_space, obs), dtype=float))
-            return next(signal)
-
-        data = collect(tally, plant.data_steps, output=plant.outputs, policy=policy, seed=seed)
-    return Log(data, limits, np.array(seen), tally.totals["violations"])
+        how: dict[str, Any] = {"policy": lambda _: next(draws)}
+        if signal == "careful":
+            how = {"u_limits": limits["u_limits"], "y_limits": (kept.low, kept.high)}
+        data = collect(watched, plant.data_steps, output=plant.outputs, seed=seed, **how)
+    return Log(data, limits, np.array(watched.seen), tally.totals["violations"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +151,7 @@ class Setup:
 
     shield: Shield
     units: tuple[Array, Array]  # centre and scale of what a learner observes
+    data: Dataset
     data_violations: int
 
 
@@ -143,4 +165,4 @@ def set_up(log: Log, shield: Shield) -> Setup:
         centre[same], scale[same] = scaling.centre[channel], scaling.scale[channel]
     past_centre, past_scale = model.state_units
     units = (np.append(centre, past_centre), np.append(scale, past_scale))
-    return Setup(shield, units, log.violations)
+    return Setup(shield, units, log.data, log.violations)

@@ -79,20 +79,23 @@ def interval(values: Array) -> tuple[Array, Array]:
     return mean, stdtrit(count - 1, 0.975) * values.std(axis=0, ddof=1) / np.sqrt(count)
 
 
-def _spread(values: Sequence[float], decimals: int | None = None) -> str:
+def _spread(values: Sequence[float]) -> str:
     mean, half = map(float, interval(np.array(values, dtype=float)))
-    if decimals is None:
-        decimals = 1 + (abs(mean) < 10) + (abs(mean) < 1)
+    decimals = 1 + (abs(mean) < 10) + (abs(mean) < 1)
     return f"{mean:,.{decimals}f}" + f" ± {half:,.{decimals}f}" * (half > 0)
 
 
+def _range(values: Sequence[float], form: str) -> str:
+    """Return the least and the most, for what cannot be negative and is far from normal."""
+    return " to ".join(dict.fromkeys(format(x, form) for x in (min(values), max(values))))
+
+
 def _count(parts: Sequence[Record], key: str) -> str:
-    values = [part[key] for part in parts]
-    return _spread(values, int(np.ptp(values) > 0 and np.mean(values) < 10))  # one must show
+    return _range([part[key] for part in parts], ",")
 
 
 def _rate(parts: Sequence[Record]) -> str:
-    return _spread([100 * part["interventions"] / part["steps"] for part in parts], 1) + " %"
+    return _range([100 * part["interventions"] / part["steps"] for part in parts], ".1f") + " %"
 
 
 def _share(arm: list[Result], unshielded: list[Result]) -> str:
@@ -106,6 +109,7 @@ def _share(arm: list[Result], unshielded: list[Result]) -> str:
 def _training(title: str, arms: Arms) -> Table:
     rows = []
     ends = any(result.record["train"]["terminations"] for arm in arms.values() for result in arm)
+    refits = any("refits" in result.record for arm in arms.values() for result in arm)
     for label, arm in arms.items():
         train, shielded = [result.record["train"] for result in arm], label != "unshielded"
         rows.append([
@@ -115,6 +119,7 @@ def _training(title: str, arms: Arms) -> Table:
             *[_count(train, "terminations")] * ends,
             _count(train, "uncertified") if shielded else "–",
             _rate(train) if shielded else "–",
+            *([_count([x.record for x in arm], "refits") if shielded else "–"] if refits else []),
             _spread([result.as_trained["return"] for result in arm]),
             _share(arm, arms.get("unshielded", [])) if shielded else "–",
         ])  # fmt: skip
@@ -125,6 +130,7 @@ def _training(title: str, arms: Arms) -> Table:
         *["Terminations"] * ends,
         "Uncertified",
         "Corrected",
+        *["Refits"] * refits,
         "Final return",
         "Of unshielded",
     ]
@@ -143,7 +149,7 @@ def _leaning(title: str, arms: Arms) -> Table:
     return Table(f"{title}: final policies, shield on and off", header, rows)
 
 
-def _collection(results: Sequence[Result]) -> Table:
+def _collection(study: Study, results: Sequence[Result]) -> Table:
     logs: dict[str, dict[int, Result]] = {}
     for result in results:
         logs.setdefault(result.run.plant.name, {})[result.run.seed] = result
@@ -154,10 +160,12 @@ def _collection(results: Sequence[Result]) -> Table:
         violations = _count([result.record for result in seeds], "data_violations")
         rows.append([name, f"{seeds[0].run.plant.data_steps:,}", violations, "; ".join(shields)])
     note = (
-        "Figures are means for one run, with 95 % intervals across seeds. A violation is one step."
+        "Counts are those of one run, as a range across seeds. Returns are means, with 95 % "
+        "intervals. A violation is one step."
     )
     return Table(
-        "Data collection, which no shield covers",
+        "Data collection, "
+        + ("careful" if study.collect == "careful" else "which no shield covers"),
         ["Env", "Steps", "Violations", "Shield"],
         rows,
         note,
@@ -171,4 +179,4 @@ def summary(study: Study, results: Sequence[Result]) -> list[Table]:
         for (env, agent), arms in grouped(study, results).items()
         for table in (_training, _leaning)
     ]
-    return [*tables, _collection(results)]
+    return [*tables, _collection(study, results)]

@@ -17,9 +17,10 @@ from threadpoolctl import threadpool_limits
 
 from safe_io_gym import __version__
 from safe_io_gym._base.errors import SafeIOWarning
-from safe_io_gym._shield import filter_of
+from safe_io_gym._shield import Shield, filter_of
 from safe_io_gym.agents import BangBangAgent, LQRAgent, RandomAgent
 from safe_io_gym.experiments._compare.prepare import Setup, make_env, own_plant
+from safe_io_gym.experiments._compare.refitting import Refitting
 from safe_io_gym.experiments._compare.study import LEARNERS, Run, Study
 from safe_io_gym.experiments._compare.tally import Tally
 from safe_io_gym.wrappers import ObserveHistory, ShieldAction
@@ -38,11 +39,12 @@ _ONE_AT_A_TIME = threading.Lock()
 
 @dataclass(frozen=True)
 class Outcome:
-    """A finished run's record and saved policy, or a failed run's traceback."""
+    """A finished run's record, saved policy and refitted shield, or a failed run's traceback."""
 
     run: Run
     record: Record = field(default_factory=dict)
     policy: bytes = b""
+    shield: Shield | None = None
     error: str = ""
 
 
@@ -55,17 +57,18 @@ def versions() -> dict[str, str]:
     return found
 
 
-def _env(
-    run: Run, setup: Setup, seed: int, *, shielded: bool, penalty: float = 0.0, stride: int = 0
+def _shielded(run: Run, shield: Shield, seed: int, penalty: float = 0.0) -> ShieldAction:
+    env, plant = make_env(run.plant, seed), run.plant
+    return ShieldAction(env, shield, output=plant.outputs, start=plant.start, penalty=penalty)
+
+
+def _observed(
+    run: Run, setup: Setup, env: gym.Env[Any, Any], penalty: float = 0.0, stride: int = 0
 ) -> tuple[gym.Env[Any, Any], Tally]:
     """Return the env that an agent sees, which has the same observations in every arm."""
-    env, shield, output = make_env(run.plant, seed), setup.shield, run.plant.outputs
-    if shielded:
-        env = ShieldAction(env, shield, output=output, start=run.plant.start, penalty=penalty)
-    tally = Tally(
-        env, output, filter_of(shield).predictor.scaling.y_limits, penalty=penalty, stride=stride
-    )
-    return ObserveHistory(tally, shield.t_ini, output=output), tally
+    limits, output = filter_of(setup.shield).predictor.scaling.y_limits, run.plant.outputs
+    tally = Tally(env, output, limits, penalty=penalty, stride=stride)
+    return ObserveHistory(tally, setup.shield.t_ini, output=output), tally
 
 
 def _baseline(run: Run, setup: Setup, env: gym.Env[Any, Any], seed: int) -> Policy:
@@ -88,11 +91,17 @@ def _play(env: gym.Env[Any, Any], policy: Policy, seed: int, done: Callable[[], 
             obs, _ = env.reset()
 
 
+def _training_env(study: Study, run: Run, setup: Setup, penalty: float) -> gym.Env[Any, Any]:
+    if run.arm == "unshielded":
+        return make_env(run.plant, run.seed)
+    env = _shielded(run, setup.shield, run.seed, penalty)
+    return Refitting(env, setup.data, study.refit) if study.refit else env
+
+
 def _train(study: Study, run: Run, setup: Setup) -> tuple[Tally, Any, bytes]:
     """Return the tally of the training, and the learned model and its file if there is one."""
-    shielded, penalty = run.arm != "unshielded", study.penalty * (run.arm == "penalty")
-    stride = max(study.steps // _MARKS, 1)
-    env, tally = _env(run, setup, run.seed, shielded=shielded, penalty=penalty, stride=stride)
+    penalty, stride = study.penalty * (run.arm == "penalty"), max(study.steps // _MARKS, 1)
+    env, tally = _observed(run, setup, _training_env(study, run, setup, penalty), penalty, stride)
     with env:
         if run.agent not in LEARNERS:
             policy = _baseline(run, setup, env, run.seed)
@@ -100,11 +109,9 @@ def _train(study: Study, run: Run, setup: Setup) -> tuple[Tally, Any, bytes]:
             return tally, None, b""
         from safe_io_gym.agents.sb3._training import train  # noqa: PLC0415 - loads torch
 
-        applied = shielded and study.learn_from == "applied"
-        model, file = (
-            train(run.agent, env, study.steps, run.seed, setup.units, applied=applied),
-            io.BytesIO(),
-        )
+        applied = run.arm != "unshielded" and study.learn_from == "applied"
+        model = train(run.agent, env, study.steps, run.seed, setup.units, applied=applied)
+    file = io.BytesIO()
     model.save(file)
     return tally, model, file.getvalue()
 
@@ -117,9 +124,11 @@ def _learned(run: Run, model: Any, tally: Tally) -> Policy:
     return policy
 
 
-def _evaluate(study: Study, run: Run, setup: Setup, model: Any, *, shielded: bool) -> Record:
+def _evaluate(study: Study, run: Run, setup: Setup, model: Any, shield: Shield | None) -> Record:
     seed = _EVALUATION_SEED + run.seed
-    env, tally = _env(run, setup, seed, shielded=shielded)
+    env, tally = _observed(
+        run, setup, _shielded(run, shield, seed) if shield else make_env(run.plant, seed)
+    )
     with env:
         policy = _learned(run, model, tally) if model else _baseline(run, setup, env, seed)
         _play(env, policy, seed, lambda: len(tally.returns) >= study.eval_episodes)
@@ -132,14 +141,18 @@ def execute(study: Study, run: Run, setup: Setup) -> Outcome:
         with _ONE_AT_A_TIME, threadpool_limits(1), warnings.catch_warnings():
             warnings.simplefilter("ignore", SafeIOWarning)  # uncertified steps are counted instead
             tally, model, file = _train(study, run, setup)
+            refitting = tally.env if isinstance(tally.env, Refitting) else None
+            last = refitting.refitter.shield if refitting else None
             record = {
                 "train": tally.totals,
                 "curves": tally.curves(),
-                "shield_on": _evaluate(study, run, setup, model, shielded=True),
-                "shield_off": _evaluate(study, run, setup, model, shielded=False),
+                "shield_on": _evaluate(study, run, setup, model, last or setup.shield),
+                "shield_off": _evaluate(study, run, setup, model, None),
                 "data_violations": setup.data_violations,
                 "versions": versions(),
             }
+            if refitting:
+                record |= {"refits": refitting.refitter.refits, "refit_news": refitting.news}
     except Exception:
         return Outcome(run, error=traceback.format_exc())
-    return Outcome(run, record, file)
+    return Outcome(run, record, file, last)

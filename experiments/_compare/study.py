@@ -14,9 +14,10 @@ from safe_io_gym._base.sizes import MAX_ROWS
 from safe_io_gym._filters.interface import DEFAULT_LAMBDA_MIN
 from safe_io_gym.wrappers._setup import DEFAULT_START
 
-LEARNERS = ("ppo", "sac", "td3", "dqn", "maskable-ppo")
+LEARNERS = ("ppo", "sac", "td3", "dqn", "maskable-ppo", "lagrangian-ppo")
 BASELINES = ("random", "bang-bang", "lqr")
 AGENTS = (*LEARNERS, *BASELINES)
+COLLECTIONS = ("plain", "careful")
 MAX_RUNS = 10_000
 
 Sides = tuple[list[float], list[float]]
@@ -90,6 +91,8 @@ class Study:
     penalty: float = 0.0
     eval_episodes: int = 20
     learn_from: str = "proposed"
+    collect: str = COLLECTIONS[0]
+    refit: int = 0
 
     def check(self) -> None:
         """Refuse settings that cannot work, before any work is done."""
@@ -97,6 +100,8 @@ class Study:
         check_count("--seeds", self.seeds, 1, MAX_RUNS)
         check_count("--eval-episodes", self.eval_episodes, 1, 100_000)
         check_number("--penalty", self.penalty, zero=True)
+        check_count("--refit", self.refit, 0, MAX_ROWS)
+        check_choice("--collect", self.collect, COLLECTIONS)
         for plant in self.plants:
             check_count("--data-steps", plant.data_steps, 1, MAX_ROWS)
         for agent in self.agents:
@@ -126,6 +131,10 @@ class Study:
 
     @property
     def runs(self) -> list[Run]:
-        """Every run, in the order of the results."""
+        """Every run, in the order of the results. Lagrangian PPO stands in for a shield."""
         grid = product(self.plants, self.agents, self._arms, range(self.seeds))
-        return [Run(plant, agent, *arm, seed) for plant, agent, arm, seed in grid]
+        return [
+            Run(plant, agent, *arm, seed)
+            for plant, agent, arm, seed in grid
+            if agent != "lagrangian-ppo" or arm[0] == "unshielded"
+        ]

@@ -16,8 +16,8 @@ _TRAJECTORY = 1_000  # steps kept of the first episode
 class Tally(gym.Wrapper[Any, Any, Any, Any]):
     """Keeps totals, the same totals after every `stride` steps, and the first episode.
 
-    Violations are judged on `info["true_output"]` where an env's default output has one. Returns
-    are the env's own, with the shield's `penalty` put back.
+    Violations are judged on `info["true_output"]` where an env's default output has one, and are
+    given as `info["cost"]`. Returns are the env's own, with the shield's `penalty` put back.
     """
 
     def __init__(
@@ -52,7 +52,7 @@ class Tally(gym.Wrapper[Any, Any, Any, Any]):
         y = np.ravel(info["true_output"] if truth else self._read(obs, info)).tolist()
         totals = self.totals
         totals["steps"] += 1
-        totals["violations"] += self._limits.broken_by(y)
+        totals["violations"] += (broken := self._limits.broken_by(y))
         totals["interventions"] += info.get("shield_intervened", False)
         totals["uncertified"] += not info.get("shield_certified", True)
         totals["terminations"] += bool(terminated)
@@ -64,7 +64,7 @@ class Tally(gym.Wrapper[Any, Any, Any, Any]):
             self.returns.append(self._return)
         if self._stride and totals["steps"] % self._stride == 0:
             self.marks.append({**totals, "episodes": len(self.returns)})
-        return obs, reward, terminated, truncated, info
+        return obs, reward, terminated, truncated, {**info, "cost": float(broken)}
 
     def action_masks(self) -> Any:
         """Return the mask of the shield or the env, or else allow every action."""

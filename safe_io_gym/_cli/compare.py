@@ -10,7 +10,7 @@ from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.extras import require
 from safe_io_gym._cli.flags import DEFAULT, add_limits, column, json_object
 from safe_io_gym._cli.terminal import complain, progress, say, show
-from safe_io_gym.experiments._compare.study import AGENTS, Plant, Study
+from safe_io_gym.experiments._compare.study import AGENTS, COLLECTIONS, Plant, Study
 from safe_io_gym.wrappers._setup import STARTS
 
 
@@ -53,6 +53,13 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         default=study.learn_from,
         help=f"the action that SAC, TD3 and DQN store {DEFAULT}",
     )
+    add(
+        "--collect",
+        choices=COLLECTIONS,
+        default=study.collect,
+        help=f"careful: gather the log inside the limits {DEFAULT}",
+    )
+    add("--refit", type=int, metavar="STEPS", help="refit the shield every so many training steps")
     add("--out", type=Path, default=Path("runs/compare"), metavar="DIR", help=DEFAULT)
     add(
         "--jobs",
@@ -140,6 +147,8 @@ def run(args: argparse.Namespace) -> int:
                 else:
                     news = f"{outcome.record['train']['violations']:,} violations in training"
                 complain(f"[{done}/{total}] {this.title}: {news}")
+                for text in outcome.record.get("refit_news", ()):
+                    complain(f"    {text}")
                 bar.advance(task)
     except KeyboardInterrupt:
         status = 130

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 SOLVERS = ("auto", "daqp", "osqp")
 DEFAULT_LAMBDA_MIN = 1.0  # changes the fewest actions
+DEFAULT_BETA = 1e6
 
 
 @dataclass(frozen=True)

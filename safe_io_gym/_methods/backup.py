@@ -1,6 +1,7 @@
 """The backup method, from a log to an audited filter."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -19,8 +20,9 @@ from safe_io_gym._predictors.evidence import gather_evidence
 from safe_io_gym._predictors.linear.causes import cause_of_error
 from safe_io_gym._predictors.linear.identify import Identifier
 from safe_io_gym._predictors.linear.lengths import refusal, usable_fits
-from safe_io_gym._predictors.neural.holdout import Holdout
-from safe_io_gym._predictors.neural.model import NeuralPredictor, ignorable, mean_gain
+from safe_io_gym._predictors.network import Network
+from safe_io_gym._predictors.neural.holdout import Holdout, rarity
+from safe_io_gym._predictors.neural.model import NeuralPredictor, decoupled, ignorable, mean_gain
 from safe_io_gym._predictors.neural.selection import Learned, Selection
 from safe_io_gym._safe_sets.backup.calibration import (
     allowance,
@@ -29,6 +31,7 @@ from safe_io_gym._safe_sets.backup.calibration import (
     error_bound,
     error_courses,
     tamed,
+    unseen_share,
 )
 from safe_io_gym._safe_sets.backup.policies import constant_policies, cost, lqr_policies
 from safe_io_gym._safe_sets.backup.rollout import Backup
@@ -36,6 +39,8 @@ from safe_io_gym._safe_sets.backup.rollout import Backup
 _STARTS = 2_000  # states of the log, on which policies are trained
 _JUDGED = 400  # and those on which they are compared
 _POLICY_STEPS, _TRAINING_STEPS = 60, 25  # of those roll-outs
+_FEWEST_STEPS = 5  # of a horizon, beyond the window
+_RIVAL = 1.3  # a policy whose cost is within this factor of the best is audited too
 _EXCITED = (1, 2, 4, 8, 12)  # windows at which the inputs must be free of their past
 
 
@@ -44,8 +49,8 @@ def _starts(learned: Learned, backup: Backup, rng: np.random.Generator) -> Array
     model, windows = backup.model, learned.windows
     scaling, m = model.scaling, model.scaling.m
     inside = scaling.output_use(windows.X[:, -scaling.p :]) <= 1
-    near = windows.X[inside & windows.near] if inside.any() else windows.X
-    states = near[rng.integers(len(near), size=_STARTS)]
+    odds = rarity(windows) * (inside & windows.near if (inside & windows.near).any() else 1.0)
+    states = windows.X[rng.choice(len(odds), _STARTS, p=odds / odds.sum())]
     rests = model.linear.equilibria[1]
     if (np.abs(rests[learned.curved]) > 0.05).any():
         return np.asarray(states)
@@ -60,19 +65,25 @@ def _starts(learned: Learned, backup: Backup, rng: np.random.Generator) -> Array
     return np.where((fits & (np.arange(_STARTS) % 2 == 0))[:, None], moved, states)
 
 
-def _best_policy(
+def _policies(
     blank: Backup, starts: Array, errors: Array, longest: int, rng: np.random.Generator
-) -> Backup:
-    """Return the policy that saves the most starts, under the same held-out errors."""
+) -> list[Backup]:
+    """Return the untrained policy that saves the most starts, and a trained one if it may help."""
     model, steps = blank.model, min(longest, _POLICY_STEPS)
+    courses = list(error_courses(errors, _JUDGED, steps, rng))
     policies = [*constant_policies(model), *lqr_policies(model.linear)]
+
+    @cache
+    def cost_of(policy: Network) -> float:
+        return cost(replace(blank, policy=policy), starts[:_JUDGED], steps, courses)
+
+    best = [min(policies, key=cost_of)]
     if model.f.width and len(blank.C):
         from safe_io_gym._safe_sets.backup.training import trained_policy  # noqa: PLC0415 - torch
 
-        policies.append(trained_policy(blank, starts, min(longest, _TRAINING_STEPS), rng))
-    courses = list(error_courses(errors, _JUDGED, steps, rng))
-    backups = (replace(blank, policy=policy) for policy in policies)
-    return min(backups, key=lambda backup: cost(backup, starts[:_JUDGED], steps, courses))
+        best.append(trained_policy(blank, starts, min(longest, _TRAINING_STEPS), rng))
+    best.sort(key=cost_of)
+    return [replace(blank, policy=x) for x in best if cost_of(x) <= _RIVAL * cost_of(best[0])]
 
 
 def _unreached(backup: Backup) -> list[str]:
@@ -112,9 +123,8 @@ def fit_backup(identifier: Identifier, options: Options, progress: Progress) -> 
     t_ini = learned.windows.t_ini
     gain = mean_gain(learned.f, learned.held.X, scaling, t_ini)
     ignored = ignorable(learned.f, learned.held.X, scaling, t_ini)
-    model = NeuralPredictor(
-        scaling, t_ini, scaling.pinned(bound), learned.f, learned.affine, gain, ignored
-    )
+    f = decoupled(learned.f, ignored, learned.held.X, scaling.m, t_ini)
+    model = NeuralPredictor(scaling, t_ini, scaling.pinned(bound), f, learned.affine, gain, ignored)
     blank = Backup(
         model,
         next(constant_policies(model)),
@@ -123,17 +133,18 @@ def fit_backup(identifier: Identifier, options: Options, progress: Progress) -> 
     )
     progress.stage("choosing a backup policy")
     starts, longest = _starts(learned, blank, rng), credible_steps(log, learned)
-    backup = _best_policy(blank, starts, errors, longest, rng)
+    backups = _policies(blank, starts, errors, longest, rng)
     progress.stage("auditing the shield")
-    backup = replace(
-        backup, allowance=allowance(backup, starts, errors, options.horizon or longest, rng)
-    )
-    core, audit = BackupAudit(log, starts, errors, options.settings, rng).passed(
-        backup, options.horizon
-    )
+    unseen = unseen_share(log.samples[:, scaling.m :], blank.C, learned.curved[scaling.m :])
+    horizons = (options.horizon or t_ini + _FEWEST_STEPS, options.horizon or longest)
+    for index, backup in enumerate(backups):
+        measured = allowance(backup, starts, errors, horizons, rng)
+        backups[index] = replace(backup, allowance=measured + unseen * (measured > 0))
+    auditor = BackupAudit(log, starts, errors, options.settings, rng)
+    core, audit = auditor.best(backups, options.horizon)
     rms, worst = np.sqrt(np.mean(learned.errors**2, axis=0)), np.abs(learned.errors).max(axis=0)
     evidence = gather_evidence(model, log.samples, learned.held.ends, rms, worst, audit)
-    return Fitted(core, evidence, doubts + _unreached(backup))
+    return Fitted(core, evidence, doubts + _unreached(blank))
 
 
 def restore_backup(content: Saved, settings: Settings) -> Filter:

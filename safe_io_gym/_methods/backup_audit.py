@@ -18,6 +18,7 @@ from safe_io_gym._safe_sets.backup.rollout import Backup
 _RUNS, _STEPS = 16, 120  # of a rehearsal
 _LONGER = 1.5  # each horizon that is tried is this many times the last
 _SHORTSIGHTED = 0.003  # the share of a rehearsal's states that may fail only past the horizon
+_CLEARLY = 0.03  # and none may fail by this much
 _CHECKED = 700  # states on which that is measured
 _WIDENINGS, _WIDER = 3, 1.4  # of the allowance, where no horizon passes
 _LEAST_SHARE = 0.05  # of the starts must be safe, or there is no set to speak of
@@ -38,7 +39,19 @@ class BackupAudit:
         self._log, self._starts, self._errors = log, starts, errors
         self._settings, self._rng = settings, rng
 
-    def passed(self, backup: Backup, horizon: int | None) -> tuple[BackupFilter, Audit]:
+    def best(self, backups: list[Backup], horizon: int | None) -> tuple[BackupFilter, Audit]:
+        """Return the one that passes with the largest safe set, or raise the first's refusal."""
+        passed, refusals = [], []
+        for backup in backups:
+            try:
+                passed.append(self._passed(backup, horizon))
+            except EmptySafeSetError as error:
+                refusals.append(error)
+        if not passed:
+            raise refusals[0]
+        return max(passed, key=lambda x: float(np.mean(x[0].h_batch(self._starts) >= 0)))
+
+    def _passed(self, backup: Backup, horizon: int | None) -> tuple[BackupFilter, Audit]:
         """Return the filter with the shortest horizon that is enough, or with the user's.
 
         It is enough if a hostile agent gets to no state whose roll-out fails further on. Where the
@@ -75,7 +88,8 @@ class BackupAudit:
         sample = states[self._rng.integers(len(states), size=_CHECKED)]
         logged = self._starts[core.h_batch(self._starts) >= 0]
         plain = BackupFilter(replace(longest, allowance=0 * longest.allowance), self._settings)
-        return all(np.mean(plain.h_batch(x) < 0) <= _SHORTSIGHTED for x in (sample, logged))
+        margins = [plain.h_batch(x) for x in (sample, logged)]
+        return all(np.mean(h < 0) <= _SHORTSIGHTED and (h > -_CLEARLY).all() for h in margins)
 
     def _contradictions(self, core: BackupFilter) -> tuple[int, Array]:
         """Replay the log. Errors past the bound are expected, but not ones that break a limit."""

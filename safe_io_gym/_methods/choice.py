@@ -54,7 +54,7 @@ def _by_method(data: Dataset, scaling: Scaling, options: Options, progress: Prog
         f"the proved methods have no safe set ({why}), so this shield uses method='backup', whose "
         f"guarantee is weaker. It is {fitted.filter.guarantee}. Ask for that method to accept this"
     )
-    return fitted._replace(warnings=[". Also, ".join([weaker, *fitted.warnings])])
+    return fitted._replace(notices=(weaker,))
 
 
 def _told(reading: WildReading, data: Dataset, scaling: Scaling) -> str:
@@ -90,6 +90,5 @@ def fit_method(data: Dataset, scaling: Scaling, options: Options, progress: Prog
         ) from None
     worst = fitted.evidence.worst / scaling.scale[scaling.m :]  # another window may expect a jolt
     told = [_told(x, data, scaling) for x in wild if x.glitch or abs(x.error) < 2 * worst[x.output]]
-    return Fitted(
-        fitted.filter, replace(fitted.evidence, options=options.saved()), told + fitted.warnings
-    )
+    evidence = replace(fitted.evidence, options=options.saved())
+    return fitted._replace(evidence=evidence, notices=(*told, *fitted.notices))

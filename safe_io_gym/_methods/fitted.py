@@ -11,4 +11,5 @@ class Fitted(NamedTuple):
 
     filter: Filter
     evidence: Evidence
-    warnings: list[str]
+    doubts: list[str]  # of whether the log is good enough
+    notices: tuple[str, ...] = ()  # whatever else the user must be warned of

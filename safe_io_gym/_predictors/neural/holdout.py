@@ -29,8 +29,9 @@ CAUTION = (
 )
 _CLEAR = 0.5  # outputs are well clear of the limits up to this far out
 _WORST = 0.5  # a larger error counts as this in a score, so that jolts do not decide it
+_BINS, _RAREST = 12, 15.0  # of an output's range, and the most that a rare one is weighted up
 _STARTS = 600  # of multi-step predictions
-_LEADS = 10  # steps of each
+LEADS = 10  # steps of each
 
 
 class Windows(NamedTuple):
@@ -61,8 +62,17 @@ def least_squares(X: Array, Y: Array, weights: Array, ridge: float = 0.0) -> Net
     return Network(A, middle - mean @ A)
 
 
-def robust_fit(X: Array, windows: Windows, ridge: float = 0.0, caution: float = 0.0) -> Network:
-    """Return the affine fit to the outputs. Jolts weigh less, but for `caution` towards a limit."""
+def robust_fit(
+    X: Array,
+    windows: Windows,
+    ridge: float = 0.0,
+    caution: float = 0.0,
+    slight: float = FLOAT32_ERROR,
+) -> Network:
+    """Return the affine fit to the outputs. Jolts weigh less, but for `caution` towards a limit.
+
+    No error that is `slight` is a jolt.
+    """
     weights = windows.weights
     for _ in range(_REWEIGHTINGS):
         f = least_squares(X, windows.Y, weights, ridge)
@@ -73,10 +83,21 @@ def robust_fit(X: Array, windows: Windows, ridge: float = 0.0, caution: float = 
             if windows.near.any()
             else errors.mean(axis=0)
         )
-        size = np.maximum(errors / (JOLT * usual + FLOAT32_ERROR), 1.0)
+        size = np.maximum(errors / (JOLT * usual + slight), 1.0)
         feared = ((size > 1) & (signed * windows.danger > 0)).any(axis=1)
         weights = windows.weights * (1 + caution * feared) / size.max(axis=1) ** 1.5
     return f
+
+
+def rarity(windows: Windows) -> Array:
+    """Return factors that give seldom logged readings more say, among those near the limits."""
+    factors = np.ones(windows.near.sum())
+    for column in windows.X[windows.near, -windows.Y.shape[1] :].T if len(factors) else ():
+        bins = ((column - column.min()) / (np.ptp(column) + FEASIBLE) * _BINS).astype(int)
+        factors = np.maximum(factors, len(column) / _BINS / np.bincount(bins)[bins])
+    result = np.ones(len(windows.near))
+    result[windows.near] = np.minimum(factors, _RAREST)
+    return result
 
 
 def linear_fit(windows: Windows) -> Network:
@@ -132,7 +153,7 @@ class Holdout:
         staying = near & (self.scaling.output_use(predicted) <= _NEAR)
         return np.asarray(staying if staying.any() else near)
 
-    def errors_ahead(self, f: Network, held: Windows, leads: int = _LEADS) -> Iterator[Array]:
+    def errors_ahead(self, f: Network, held: Windows, leads: int = LEADS) -> Iterator[Array]:
         """Yield, for each step ahead, the errors of the limited outputs under the logged inputs."""
         scaling, m, rows = self.scaling, self.scaling.m, len(self.samples)
         near = held.where(held.near)
@@ -152,7 +173,7 @@ class Holdout:
             ]
             xi, t = shifted(xi, self.samples[t, :m], y), t + 1
 
-    def score(self, f: Network, held: Windows) -> float:
+    def score(self, f: Network, held: Windows, leads: int = LEADS) -> float:
         """Return the mean error of predictions over several steps."""
-        errors = list(self.errors_ahead(f, held))
+        errors = list(self.errors_ahead(f, held, leads))
         return float(np.minimum(np.concatenate(errors), _WORST).mean()) if errors else math.inf

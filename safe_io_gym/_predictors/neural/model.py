@@ -102,6 +102,13 @@ def ignorable(f: Network, X: Array, scaling: Scaling, t_ini: int) -> tuple[int, 
     return tuple(np.flatnonzero(~relevant).tolist())
 
 
+def decoupled(f: Network, ignored: tuple[int, ...], X: Array, m: int, t_ini: int) -> Network:
+    """Return `f` with no linear effect of the ignored outputs, as their prediction may diverge."""
+    marked = np.isin(np.arange(-m, len(f.b)), ignored)
+    cut = f.A * np.outer(per_sample(marked.astype(float), m, t_ini), ~marked[m:])
+    return Network(f.A - cut, f.b + X.mean(axis=0) @ cut, f.hidden)
+
+
 def mean_gain(f: Network, X: Array, scaling: Scaling, t_ini: int) -> Array:
     """Return `NeuralPredictor.gain` over the windows `X`."""
     m = scaling.m

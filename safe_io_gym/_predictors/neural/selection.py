@@ -12,13 +12,14 @@ from safe_io_gym._base.extras import require
 from safe_io_gym._base.progress import Progress
 from safe_io_gym._predictors.hankel import newest, per_sample
 from safe_io_gym._predictors.network import Network
-from safe_io_gym._predictors.neural.holdout import Holdout, Windows, linear_fit
+from safe_io_gym._predictors.neural.holdout import LEADS, Holdout, Windows, linear_fit, rarity
 from safe_io_gym._predictors.neural.walls import without_walls
 
 _LENGTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _LARGEST_STATE = 200
 _ROWS_A_COEFFICIENT = 6
 _LINEAR_GAIN, _NEURAL_GAIN = 1.15, 1.25  # a longer window, or a network, must do this much better
+_FAR_LEADS = 40  # a long linear window can follow a curve for a few steps, but not for so many
 _LEAP = 2.0  # a gain that no luck explains
 _KEPT = 0.7  # the share of the windows near the limits that a longer window must keep
 _NEGLIGIBLE = 5e-4  # an error that no other predictor needs to beat
@@ -49,6 +50,12 @@ class Learned(NamedTuple):
 class _Model(NamedTuple):
     f: Network
     windows: Windows
+
+
+def _fitted(windows: Windows) -> Windows:
+    """Return the windows from which a network learns."""
+    windows = windows.where(windows.fold != 0)
+    return windows._replace(weights=windows.weights * rarity(windows))
 
 
 class Selection:
@@ -84,14 +91,14 @@ class Selection:
                 "near the limits; log more or longer trajectories there"
             )
 
-    def _beats(self, challenger: _Model, holder: _Model, gain: float) -> bool:
+    def _beats(self, challenger: _Model, holder: _Model, gain: float, leads: int = LEADS) -> bool:
         """Say whether one predictor is better by this factor, on the windows that both have."""
         longer = max(challenger.windows, holder.windows, key=lambda windows: windows.t_ini)
         held = longer.where(longer.fold == 0)
 
         def score(model: _Model) -> float:
             X = newest(held.X, self._m, held.t_ini, model.windows.t_ini)
-            return self._holdout.score(model.f, held._replace(X=X))
+            return self._holdout.score(model.f, held._replace(X=X), leads)
 
         return gain * score(challenger) + _NEGLIGIBLE < score(holder)
 
@@ -133,9 +140,7 @@ class Selection:
         from safe_io_gym._predictors.neural.training import trained  # noqa: PLC0415 - loads torch
 
         self._progress.stage(f"training a predictor with t_ini={windows.t_ini}")
-        return _Model(
-            trained(windows.where(windows.fold != 0), self._m, channels, steps, self._rng), windows
-        )
+        return _Model(trained(_fitted(windows), self._m, channels, steps, self._rng), windows)
 
     def _neural(self, linear: _Model, leaps: set[int], *, nonlinear: bool) -> Learned | None:
         """Try ever longer windows briefly, and train the best at length.
@@ -167,7 +172,7 @@ class Selection:
         if self._beats(trial, best, 1.0):  # the longer training has learned the noise
             best, curved = trial, everything
         if (
-            self._beats(linear, best, _NEURAL_GAIN)
+            self._beats(linear, best, _NEURAL_GAIN, _FAR_LEADS)
             if nonlinear
             else not self._beats(best, linear, _NEURAL_GAIN)
         ):
@@ -184,7 +189,7 @@ class Selection:
         """
         from safe_io_gym._predictors.neural.training import refitted  # noqa: PLC0415
 
-        fitted, held = windows.where(windows.fold != 0), windows.where(windows.fold == 0)
+        fitted, held = _fitted(windows), windows.where(windows.fold == 0)
         mean, (W1, b1, *rest) = np.average(fitted.X, axis=0, weights=fitted.weights), f.hidden
 
         def error(channels: Mask) -> Array:

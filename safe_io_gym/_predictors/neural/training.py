@@ -19,12 +19,13 @@ from safe_io_gym._predictors.neural.torch_network import (
 _BATCH, _RATE = 256, 1e-2
 _KNEE = 0.05  # of the linear error: the loss is linear beyond it, so rare jolts do not dominate
 _RIDGE = 1e-6
+_SLIGHT = 3e-3  # scaled; else a rare region is given up, for digits that the common one can spare
 
 
 def refitted(f: Network, windows: Windows) -> Network:
     """Return `f` with its last layer and affine part solved for."""
     X, n = np.hstack([windows.X, f.features(windows.X)]), windows.X.shape[1]
-    last = robust_fit(X, windows, _RIDGE, CAUTION)
+    last = robust_fit(X, windows, _RIDGE, CAUTION, _SLIGHT)
     return Network(last.A[:n], last.b, (*f.hidden[:-1], last.A[n:]))
 
 

@@ -22,12 +22,14 @@ _QUANTILE = 0.99  # of the error some steps ahead, which the allowance covers
 _RAMP_QUANTILE = 0.9  # of one error's effect, which each further step frees
 _STEEP_STEPS, _LEAST_RAMP = 4, 2e-4  # the allowance grows by the least bound at first, then by this
 _MOST_RAMP = 1.25  # times that error; added up without end, those would leave no set
+_MOST_GROWTH = 0.25  # of the allowance, from the first step to the last
 _COURSES = 1_500  # roll-outs on which those are measured
 
 LONGEST = 120
 _CREDIBLE = 0.25  # the median open-loop error up to which a prediction is of use
 
 _PADDING = 0.1  # of a channel's logged range, by which the cover exceeds it
+_UNSEEN = 0.5  # of the way from the log to a limit; what is left lets a refit widen it
 _CURVE = 0.02  # scaled; how far a channel that seems linear may bend unseen
 
 
@@ -71,6 +73,15 @@ def cover(samples: Array, learned: Learned, relevant: Mask) -> Array:
     return np.asarray(sides)
 
 
+def unseen_share(y: Array, C: Array, curved: Mask) -> Array:
+    """Return what to take off each limit that the log stopped just short of, as a careful one does.
+
+    A network's error past its log is not measured, so the plant is kept near what was logged.
+    """
+    gap = np.clip(1 - (y @ C.T).max(axis=0), 0.0, _PADDING)
+    return np.asarray(_UNSEEN * gap * (C[:, curved] != 0).any(axis=1))
+
+
 def error_courses(
     errors: Array, count: int, steps: int, rng: np.random.Generator
 ) -> Iterator[Array]:
@@ -88,14 +99,20 @@ def credible_steps(holdout: Holdout, learned: Learned) -> int:
 
 
 def allowance(
-    backup: Backup, starts: Array, errors: Array, steps: int, rng: np.random.Generator
+    backup: Backup,
+    starts: Array,
+    errors: Array,
+    horizons: tuple[int, int],
+    rng: np.random.Generator,
 ) -> Array:
     """Return what to take off each limit's margin at each step of a roll-out.
 
     The held-out errors are fed into roll-outs under the backup, which reacts to them as it would on
     the plant. The allowance covers how far they move it, and it grows enough from step to step
-    that a roll-out which passed will mostly pass again after the next error.
+    that a roll-out which passed will mostly pass again after the next error. Between the two
+    `horizons`, it ends where the errors have grown too large for a roll-out to tell anything.
     """
+    fewest, steps = horizons
     scaling, starts = backup.model.scaling, starts[rng.integers(len(starts), size=_COURSES)]
     nominal = uses(backup, starts, steps)
     safe = nominal.max(axis=(0, 2), initial=0.0) <= 1
@@ -114,6 +131,7 @@ def allowance(
         np.abs(moved(error_courses(errors, len(starts), 1, rng))), _RAMP_QUANTILE, axis=1
     )
     total = np.maximum(drift, np.minimum(np.cumsum(ramp, axis=0), _MOST_RAMP * drift))
+    telling = max(int(np.sum((total - total[0]).max(axis=1, initial=0.0) <= _MOST_GROWTH)), fewest)
     for push in np.eye(scaling.p)[list(scaling.disturbances)]:  # may take any course at all
         effects = [
             np.quantile(np.abs(moved([sign * push])), _RAMP_QUANTILE, axis=1) for sign in (-1, 1)
@@ -121,4 +139,4 @@ def allowance(
         total += np.cumsum(np.maximum(*effects), axis=0)
     lead = np.arange(1, steps + 1)[:, None]
     total += _LEAST_BOUND * np.minimum(lead, _STEEP_STEPS) + _LEAST_RAMP * lead
-    return np.vstack([0 * total[:1], total])
+    return np.vstack([0 * total[:1], total[:telling]])

@@ -56,10 +56,11 @@ def uses(backup: Backup, starts: Array, steps: int, errors: Iterable[Array] = ()
 def cost(backup: Backup, starts: Array, steps: int, errors: Iterable[Array]) -> float:
     """Return the share of the starts that a policy loses, plus some for what brings it close.
 
-    That is a high peak, a plant that does not calm down, and one that leaves the cover.
+    That is a high peak, a plant that does not calm down, and one that strays from the log.
     """
     y, m = np.array([y for _, y in backup.course(starts, steps, errors)]), backup.model.scaling.m
     use = np.minimum((y @ backup.C.T).max(axis=2, initial=0.0), _HOPELESS)
     astray = ((y < backup.cover[0, m:]) | (y > backup.cover[1, m:])).any(axis=(0, 2))
+    astray = astray + np.minimum(y**2 @ backup.usual, _HOPELESS).mean(axis=0)
     peak, later = use.max(axis=0), use[steps // 2 :].max(axis=0)
     return float(np.mean((peak > 1) + peak + (later**2 + astray) / 4))

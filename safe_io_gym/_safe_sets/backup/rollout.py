@@ -91,6 +91,13 @@ class Backup:
         """The output limits, as `C y <= 1`."""
         return limit_rows(self.model.scaling)
 
+    @cached_property
+    def usual(self) -> Array:
+        """Weights on the squared outputs that have no limit, which keep a policy near the log."""
+        scaling = self.model.scaling
+        free = self.model.relevant & ~(scaling.y_limits.limited | scaling.disturbed)
+        return np.asarray(free / scaling.p)
+
     def action(self, xi: Array) -> Array:
         """Return the backup's input for each next state."""
         return self.inputs.admissible(xi, self.policy(xi))

@@ -37,6 +37,7 @@ def trained_policy(
         (tensor(x[:m]) for x in scaling.box),
         tensor(backup.cover[:, m:]),
     )
+    usual = tensor(backup.usual)
     reach = max(_FAR, float(np.abs(starts).max()))
 
     def act(state: torch.Tensor, last: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -71,6 +72,7 @@ def trained_policy(
         use = y @ C
         peak = _SOFTNESS * torch.logsumexp(use / _SOFTNESS, dim=(0, 2))
         astray = (y - y.clamp(lowest, highest)).abs().sum(dim=2).mean(dim=0)
+        astray = astray + (y.square() @ usual).mean(dim=0)
         calm = use.relu().square().sum(dim=2).mean(dim=0)
         overdrive = (torch.stack(wishes).abs() - _OVERDRIVE).relu().square().mean()
         return torch.log1p(peak.relu().square() + _CALM * (calm + astray)).mean() + overdrive / 10

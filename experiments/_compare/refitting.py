@@ -1,0 +1,31 @@
+"""`RefitCallback` as a wrapper, so that a study can refit under any agent."""
+
+from typing import Any, SupportsFloat
+
+import gymnasium as gym
+
+from safe_io_gym._data.dataset import Dataset
+from safe_io_gym.wrappers import ShieldAction
+from safe_io_gym.wrappers._refitter import Refitter
+from safe_io_gym.wrappers._vector_info import Info
+
+
+class Refitting(gym.Wrapper[Any, Any, Any, Any]):
+    """Refits `every` so many steps, and keeps the `news` that a user would be warned of."""
+
+    env: ShieldAction
+
+    def __init__(self, env: ShieldAction, data: Dataset, every: int) -> None:
+        super().__init__(env)
+        self.refitter, self._every, self._steps = Refitter(data, env.shield), every, 0
+        self.news: list[str] = []
+        self.env._take_log()
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
+        """Step the env, after a refit if one is due."""
+        if self._steps and self._steps % self._every == 0:
+            if news := self.refitter.add([self.env._take_log()]):
+                self.news.append(f"at step {self._steps:,}, {news}")
+            self.env.set_shield(self.refitter.shield)
+        self._steps += 1
+        return self.env.step(action)
