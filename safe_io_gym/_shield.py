@@ -25,7 +25,7 @@ from safe_io_gym._filters.decision import Decision, single
 from safe_io_gym._filters.episode_guard import EpisodeGuard
 from safe_io_gym._filters.guard import Guard
 from safe_io_gym._filters.interface import DEFAULT_BETA, DEFAULT_LAMBDA_MIN, Filter, Settings
-from safe_io_gym._filters.stateless import filter_batch, scaled_states
+from safe_io_gym._filters.stateless import filter_batch, scaled_states, state_rows
 from safe_io_gym._formats import c_source, old_pickles, shield_file
 from safe_io_gym._methods.choice import fit_method
 from safe_io_gym._methods.options import Options, checked_options
@@ -177,7 +177,7 @@ class Shield:
         the action is the one that best returns to it, and `certified` is false.
         """
         scaling = self._core.predictor.scaling
-        states, batch = scaled_states(self._core.predictor, xi)
+        states, batch = state_rows(self._core.predictor, xi)
 
         def rows(name: str, value: ArrayLike, size: int) -> Array:
             if batch:

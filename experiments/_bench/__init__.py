@@ -9,7 +9,10 @@ from safe_io_gym._reports.tables import Table
 SECTIONS = (
     "step",
     "batch",
+    "vector",
+    "backup",
     "set",
+    "fit",
     "predictive",
     "training",
     "scaling",

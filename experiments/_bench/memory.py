@@ -2,25 +2,29 @@
 
 import gc
 import tracemalloc
+import warnings
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from safe_io_gym._base.errors import SafeIOWarning
 from safe_io_gym._reports.tables import Table
 from safe_io_gym._shield import Shield
 from safe_io_gym.agents import BangBangAgent
+from safe_io_gym.experiments._bench.backup import PENDULUM, pendulum_shield
 from safe_io_gym.experiments._bench.race import installed
 from safe_io_gym.experiments._bench.rig import Rig
 from safe_io_gym.wrappers import ShieldAction, vector
 
 
-def _growth(rig: Rig, shield: Shield, steps: int) -> str:
+def _growth(bare: gym.Env[Any, Any], shield: Shield, steps: int) -> str:
     """Return what the process gains over a run, after its first tenth. That counts solvers too."""
     if not installed("psutil"):
         return "psutil is not installed"
     import psutil  # noqa: PLC0415 - optional
 
-    env, sizes = ShieldAction(rig.make(), shield), []
+    env, sizes = ShieldAction(bare, shield), []
     agent = BangBangAgent(env.action_space, seed=0)
     env.reset(seed=0)
     for count in (steps // 10, steps):
@@ -52,10 +56,15 @@ def measure(*, quick: bool) -> Table:
     """Run long, and run wide."""
     rig, tank = Rig("DelayedDoubleIntegrator"), Rig("QuadrupleTank")
     shield, steps = rig.fit(), 2_000 if quick else 1_000_000
-    rows = [
-        [f"Growth over {steps:,} steps, {each.method}", _growth(plant, each, steps)]
-        for plant, each in ((rig, shield), (tank, tank.fit()))
-    ]
+    runs = [(rig.make(), shield), (tank.make(), tank.fit())]
+    if installed("torch"):
+        runs.append((gym.make(PENDULUM.env), pendulum_shield()))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SafeIOWarning)
+        rows = [
+            [f"Growth over {steps:,} steps, {each.method}", _growth(env, each, steps)]
+            for env, each in runs
+        ]
     counts = (4, 16) if quick else (16, 128, 1_024)
     rows += [[f"Vector wrapper, {n:,} envs", _vector_size(rig, shield, n)] for n in counts]
     return Table("Memory", ["Work", "Memory"], rows)

@@ -1,34 +1,43 @@
 """What the shield adds to PPO's training time."""
 
+import warnings
+from collections.abc import Callable
+from functools import partial
 from time import perf_counter
+from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
+from safe_io_gym._base.errors import SafeIOWarning
 from safe_io_gym._reports.tables import Table
+from safe_io_gym.experiments._bench.backup import PENDULUM, pendulum_shield
 from safe_io_gym.experiments._bench.race import duration, installed
 from safe_io_gym.experiments._bench.rig import Rig
 from safe_io_gym.wrappers import ObserveHistory, ShieldAction
 
 _ROLLOUT = 512  # short, so that the two trainings take turns often
+_PENDULUMS = 8
 
 
-def measure(*, quick: bool) -> Table:
+def _row(
+    name: str, arms: list[Callable[[], gym.Env[Any, Any]]], count: int, turns: int
+) -> list[str]:
     """Train both arms in turns, a rollout and its updates at a time."""
-    title, header = (
-        "PPO training on the paper's plant",
-        ["Arm", "Time a step", "Slower by", "Quartiles"],
-    )
-    if not installed("stable_baselines3"):
-        return Table(title, header, [["stable-baselines3", "not installed", "", ""]])
     import torch  # noqa: PLC0415 - optional
     from stable_baselines3 import PPO  # noqa: PLC0415
+    from stable_baselines3.common.env_util import make_vec_env  # noqa: PLC0415
 
     torch.set_num_threads(1)
-    rig, turns = Rig("DelayedDoubleIntegrator"), 3 if quick else 80
-    shield = rig.fit()
     models = [
-        PPO("MlpPolicy", ObserveHistory(env, shield.t_ini), n_steps=_ROLLOUT, seed=0, device="cpu")
-        for env in (rig.make(), ShieldAction(rig.make(), shield))
+        PPO(
+            "MlpPolicy",
+            make_vec_env(make, count, 0),
+            n_steps=_ROLLOUT // count,
+            seed=0,
+            device="cpu",
+        )
+        for make in arms
     ]
     times = np.zeros((1 + turns, 2))
     for turn, row in enumerate(times):
@@ -38,13 +47,34 @@ def measure(*, quick: bool) -> Table:
             row[arm] = (perf_counter() - start) / _ROLLOUT
     bare, shielded = times[1:].T
     low, middle, high = 100 * np.quantile(shielded / bare - 1, [0.25, 0.5, 0.75])
-    rows = [
-        ["unshielded", duration(float(np.median(bare))), "", ""],
-        [
-            "shielded",
-            duration(float(np.median(shielded))),
-            f"{middle:.1f} %",
-            f"{low:.1f} to {high:.1f} %",
-        ],
+    medians = (duration(float(np.median(x))) for x in (bare, shielded))
+    return [name, *medians, f"{middle:.1f} %", f"{low:.1f} to {high:.1f} %"]
+
+
+def measure(*, quick: bool) -> Table:
+    """Time a linear shield on one env, and a backup shield on several."""
+    title, header = (
+        "PPO training",
+        ["Envs", "A step, unshielded", "Shielded", "Slower by", "Quartiles"],
+    )
+    if not installed("stable_baselines3"):
+        return Table(title, header, [["stable-baselines3", "not installed", "", "", ""]])
+    rig, turns = Rig("DelayedDoubleIntegrator"), 2 if quick else 80
+    shield = rig.fit()
+    linear: list[Callable[[], gym.Env[Any, Any]]] = [
+        lambda: ObserveHistory(rig.make(), shield.t_ini),
+        lambda: ObserveHistory(ShieldAction(rig.make(), shield), shield.t_ini),
     ]
+    pendulum = partial(gym.make, PENDULUM.env)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SafeIOWarning)
+        rows = [
+            _row("the paper's plant", linear, 1, turns),
+            _row(
+                f"{_PENDULUMS} pendulums",
+                [pendulum, lambda: ShieldAction(pendulum(), pendulum_shield())],
+                _PENDULUMS,
+                turns,
+            ),
+        ]
     return Table(f"{title}, {turns * _ROLLOUT:,} steps", header, rows)

@@ -1,5 +1,6 @@
 """One episode under a filter: `Guards` for a single row, through the kernel where there is one."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from safe_io_gym._base.arrays import Array, Mask, as_vector
 from safe_io_gym._filters.decision import Decision, single
-from safe_io_gym._filters.guards import DOUBT, SURPRISE, WARMING_UP, Guards, bad_action
+from safe_io_gym._filters.guards import CHANGED, DOUBT, SURPRISE, WARMING_UP, Guards, H, bad_action
 from safe_io_gym._filters.interface import Filter
-from safe_io_gym._filters.kernel.constants import SOLVER
+from safe_io_gym._filters.kernel.constants import HUGE
 
 _ALL = slice(None)
 
@@ -25,16 +26,21 @@ class EpisodeGuard:
 
     def __setstate__(self, guards: Guards) -> None:
         self._guards, self.filter, self.state = guards, guards.filter, guards.state[0]
-        self._kernel = guards.filter.kernel
-        self._needs_solver = guards.filter.constants.sizes["method"] == SOLVER
+        self._kernel, model = guards.filter.kernel, guards.filter.predictor
+        self._units = list(
+            zip(model.scaling.centre.tolist(), model.scaling.scale.tolist(), strict=True)
+        )
+        self._n, self._slot, self._space = model.n, model.u_slot, None
 
     def restart(self, xi: Array) -> None:
         """See `Guards.restart`."""
+        self._space = None
         self._guards.restart(_ALL, xi[None])
 
     def start(self, y: NDArray[Any], *, at_rest: bool) -> None:
         """See `Guards.start`."""
-        if self._kernel is None or self._needs_solver:
+        self._space = None
+        if self._kernel is None or self.filter.needs_solver:
             self._guards.start(_ALL, y[None].astype(float), at_rest=at_rest)
         else:
             self._kernel.start(self.state, y, at_rest)
@@ -49,10 +55,27 @@ class EpisodeGuard:
 
     def decide(self, u: NDArray[Any], permitted: Mask | None = None) -> None:
         """See `Guards.decide`."""
-        if self._kernel is None or not self._kernel.decide(self.state, u, permitted):
+        if self._kernel is None:
             self._guards.decide(
                 _ALL, u[None].astype(float), None if permitted is None else permitted[None]
             )
+        elif not self._kernel.decide(self.state, u, permitted):
+            self._solve(u)
+
+    def _solve(self, u: NDArray[Any]) -> None:
+        """Decide where the kernel could not. This is `Guards.decide`, without its arrays."""
+        values, state = u.tolist(), self.state
+        if not all(map(math.isfinite, values)):
+            raise bad_action(u)
+        wish = [
+            min(max((x - a) / b, -HUGE), HUGE)
+            for x, (a, b) in zip(values, self._units, strict=False)
+        ]
+        if self._space is None:
+            self._space = self._guards.workspaces(_ALL)[0]
+        xi = state[: self._n]
+        verdict = self.filter.decide(xi, np.array(wish), state.item(H), self._space)
+        state[CHANGED:] = (xi[self._slot].tolist() != wish, *verdict)
 
     def passing(self, permitted: Mask | None) -> Mask:
         """See `Guards.passing`."""
@@ -75,18 +98,20 @@ class EpisodeGuard:
         decision = self._kernel.step(self.state, u, y) if self._kernel else None
         if decision and decision[4]:
             return decision
-        if decision is not None and self.state[SURPRISE] >= 0:
-            self._guards.warn_of_surprise(self.state)
-        if decision:
-            if self.state[SURPRISE] < 0 and not self.state[WARMING_UP]:
-                self._guards.warn_of_place(self.state)
-            return decision
-        scaling = self.filter.predictor.scaling
-        action = np.ascontiguousarray(as_vector("the action", u, scaling.m))
         if decision is None:
+            scaling = self.filter.predictor.scaling
+            action = np.ascontiguousarray(as_vector("the action", u, scaling.m))
             reading = np.ascontiguousarray(as_vector("the output", y, scaling.p))
             if not np.isfinite(action).all():
                 raise bad_action(action)
             self.observe(reading)
-        self.decide(action)
-        return self.accept(action)
+            self.decide(action)
+            return self.accept(action)
+        if surprised := self.state.item(SURPRISE) >= 0:
+            self._guards.warn_of_surprise(self.state)
+        if not decision:
+            self._solve(action := np.ravel(u))
+            return self.accept(action)
+        if not (surprised or self.state[WARMING_UP]):
+            self._guards.warn_of_place(self.state)
+        return decision

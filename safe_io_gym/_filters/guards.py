@@ -59,11 +59,21 @@ class Guards:
         self._xi, self._predicted = slice(n), slice(n, n + p)
         self.state = np.zeros((count, n + p + len(SLOTS)))
         self._spaces: Any = np.empty(count, dtype=object)
-        self._warned = False
+        self._fresh, self._warned = np.ones(count, dtype=bool), False
 
     def forget(self, rows: Rows) -> None:
-        """Give new workspaces to episodes that begin."""
-        self._spaces[rows] = [self.filter.workspace() for _ in self._spaces[rows]]
+        """Drop the workspaces of episodes that begin."""
+        self._fresh[rows] = True
+
+    def workspaces(self, rows: Rows) -> Any:
+        """Return the episodes' workspaces, which are made when first needed."""
+        if self._fresh[rows].any():
+            fresh = np.arange(len(self.state))[rows][self._fresh[rows]]
+            self._spaces[fresh], self._fresh[fresh] = (
+                [self.filter.workspace() for _ in fresh],
+                False,
+            )
+        return self._spaces[rows]
 
     def restart(self, rows: Rows, xi: Array) -> None:
         """Begin episodes from scaled histories, whose next readings are yet to be observed."""
@@ -112,7 +122,7 @@ class Guards:
         proposals, slot = scaled_proposals(self._scaling, u), self._model.u_slot
         xi = self.state[rows, self._xi].copy()
         verdicts = self.filter.decide_batch(
-            xi, proposals, self.state[rows, H], self._spaces[rows], permitted
+            xi, proposals, self.state[rows, H], self.workspaces(rows), permitted
         )
         self.state[rows, slot] = xi[:, slot]
         self.state[rows, CHANGED:] = np.array([(xi[:, slot] != proposals).any(axis=1), *verdicts]).T

@@ -82,6 +82,10 @@ class Filter(ABC):
         `permitted` marks the choices that each env allows.
         """
 
+    def decide(self, xi: Array, proposal: Array, h: float, space: Any) -> tuple[float, float, bool]:
+        """Do `decide_batch` for one state that the kernel has left to a solver."""
+        raise NotImplementedError
+
     def passing(self, xi: Array, h: Array, permitted: Mask | None) -> Mask:
         """Mark, for discrete inputs, the choices that `decide_batch` would leave unchanged."""
         raise NotImplementedError
@@ -97,6 +101,11 @@ class Filter(ABC):
         return constants_of(
             self.predictor, settings.lambda_min, settings.beta, self.method_constants()
         )
+
+    @cached_property
+    def needs_solver(self) -> bool:
+        """Whether the C core leaves every decision to Python."""
+        return self.constants.sizes["method"] == SOLVER
 
     @cached_property
     def kernel(self) -> "Kernel | None":

@@ -8,29 +8,47 @@ from safe_io_gym._base.errors import DataError
 from safe_io_gym._filters.decision import Decision
 from safe_io_gym._filters.guards import decay_of, scaled_proposals
 from safe_io_gym._filters.interface import Filter
+from safe_io_gym._filters.kernel.batch import compiled_answers
 from safe_io_gym._predictors.hankel import shifted
 from safe_io_gym._predictors.interface import READABLE, Predictor
 
 
-def scaled_states(model: Predictor, xi: ArrayLike) -> tuple[Array, bool]:
-    """Return `xi` scaled, with one state in each row, and whether it was a batch."""
+def state_rows(model: Predictor, xi: ArrayLike) -> tuple[Array, bool]:
+    """Return `xi` with one state in each row, and whether it was a batch."""
     states = as_array("xi", xi)
     if states.ndim not in {1, 2} or states.shape[-1] != model.n:
         raise DataError(
             f"xi must have shape ({model.n},) or (batch, {model.n}): the last {model.t_ini} inputs "
             f"and then outputs, oldest first; got {states.shape}"
         )
-    centre, scale = model.state_units
-    rows = np.subtract(states.reshape(-1, model.n), centre, order="C")
+    return states.reshape(-1, model.n), states.ndim == 2
+
+
+def scaled_states(model: Predictor, xi: ArrayLike) -> tuple[Array, bool]:
+    """Do `state_rows`, and scale them."""
+    (states, batch), (centre, scale) = state_rows(model, xi), model.state_units
+    rows = np.subtract(states, centre, order="C")
     rows /= scale
     if not np.isfinite(rows).all():
         raise DataError("xi holds NaN or infinity; a Guard can bridge a missing reading")
-    return rows, states.ndim == 2
+    return rows, batch
 
 
 def filter_batch(core: Filter, xi: Array, u: Array, y: Array | None) -> Decision:
-    """Decide for scaled states, given proposals and readings in the user's units."""
+    """Decide for rows of states, proposals and readings, in the user's units."""
+    if core.kernel is None or core.needs_solver:
+        return _in_numpy(core, xi, u, y)
+    decision, left = compiled_answers(core.kernel, xi, u, y)
+    if left.any():
+        rest = _in_numpy(core, xi[left], u[left], None if y is None else y[left])
+        for field, values in zip(decision, rest, strict=True):
+            field[left] = values
+    return decision
+
+
+def _in_numpy(core: Filter, xi: Array, u: Array, y: Array | None) -> Decision:
     model, scaling = core.predictor, core.predictor.scaling
+    xi = scaled_states(model, xi)[0]
     proposals, newest, before = scaled_proposals(scaling, u), model.predict(xi), core.h_batch(xi)
     trusted = before >= 0
     if y is not None:

@@ -52,7 +52,7 @@ class Margin:
         """Return the margin of the past inputs. `slack` is `1 - H xi`."""
         return snapped(float(slack[self._inputs].min(initial=math.inf)))
 
-    def under(self, slack: Array, plan: Array) -> float:
+    def _under(self, slack: Array, plan: Array) -> float:
         """Return the margin on all other rows, under this plan."""
         planned = (slack[self._planned] - self._G @ plan).min(initial=math.inf)
         margin = float(slack[self._settled].min(initial=planned))
@@ -70,4 +70,4 @@ class Margin:
                 plan = best.x[:-1]
             else:
                 plan = deepest_point(self._G, slack[self._planned], ones)[0]
-        return self.under(slack, plan), plan
+        return self._under(slack, plan), plan

@@ -58,12 +58,12 @@ class Daqp:
 
     def __init__(self, A: Array, weights: Array) -> None:
         self._root = np.sqrt(weights)
-        self._A, self._row_scale = _unit_rows(A / self._root)
+        self._slope, (self._A, self._row_scale) = -self._root, _unit_rows(A / self._root)
         self._model: daqp.Model | None = None
 
     def project(self, target: Array, b: Array) -> Solution | None:
         """See `Projector.project`."""
-        f, upper = -target * self._root, b * self._row_scale
+        f, upper = target * self._slope, b * self._row_scale
         warm = self._model is not None
         if self._model is not None:
             flag = self._model.update(f=f, bupper=upper)
@@ -76,7 +76,7 @@ class Daqp:
         if flag >= 0:
             x, _, flag, info = self._model.solve()
             if flag > 0:
-                return Solution(x / self._root, float(info["lam"] @ self._row_scale))
+                return Solution(x / self._root, float(info["lam"].dot(self._row_scale)))
         self._model = None
         return self.project(target, b) if warm else None
 

@@ -74,12 +74,13 @@ class ActionCodec:
         """Do `inputs` for one action, in any form."""
         ready = type(action) is np.ndarray and action.dtype == self.dtype and self.choices is None
         if ready and action.size == self.size:
-            return np.asarray(action.flatten())
+            return action.flatten()  # type: ignore[no-any-return]
         return self.inputs(as_vector("the action", action, self.size))
 
     def action(self, u: NDArray[Any]) -> Any:
         """Return a flat input as a new member of the space."""
-        return u.astype(self.dtype).reshape(self.shape)[()]
+        member = u.astype(self.dtype)
+        return member if member.shape == self.shape else member.reshape(self.shape)[()]
 
     def applied(self, sent: Any, info: Info, user: str) -> Array:
         """Return what the plant got of the action `sent`, which a shield further in may change."""

@@ -67,12 +67,13 @@ class Episode:
             if self.must_end and self._options.on_unsafe == "raise":
                 raise outside_error(guard.state.item(NEXT_H))
         u, _, decay, _, certified = guard.accept(proposed)
-        wish = proposed.tolist()
-        values = [
-            min(max(x, low), high) for x, (low, high) in zip(u.tolist(), self._limits, strict=True)
-        ]
-        self._proposed, self.applied = proposed, np.array(values, proposed.dtype)
-        correction = 0.0 if values == wish else math.dist(self.applied.tolist(), wish)
+        wish, values, correction = proposed.tolist(), u.tolist(), 0.0
+        for index, (low, high) in enumerate(self._limits):
+            values[index] = min(max(values[index], low), high)
+        self._proposed = self.applied = proposed
+        if values != wish:
+            self.applied = np.array(values, proposed.dtype)
+            correction = math.dist(self.applied.tolist(), wish)
         self._outcome = (correction > 0, decay, certified, correction)
         return self._codec.action(self.applied)
 

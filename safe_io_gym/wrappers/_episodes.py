@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from safe_io_gym._base.arrays import Array, Indices, Mask
-from safe_io_gym._filters.guards import DOUBT, H_OUTPUT, WARMING_UP, Guards, H
+from safe_io_gym._filters.compiled_guards import guards_for
+from safe_io_gym._filters.guards import DOUBT, H_OUTPUT, WARMING_UP, H
 from safe_io_gym.wrappers._setup import Mount, WrapperOptions, outside_error
 from safe_io_gym.wrappers._vector_info import Info
 
@@ -16,7 +17,7 @@ class Episodes:
     """Every method works on some `rows` of the sub-envs, and takes and gives values for those."""
 
     def __init__(self, mount: Mount, options: WrapperOptions, count: int) -> None:
-        self.mount, self._options, self._guards = mount, options, Guards(mount.filter, count)
+        self.mount, self._options, self._guards = mount, options, guards_for(mount.filter, count)
         self._count = count
         self._totals = np.zeros((2, count), dtype=int)  # interventions and violations
         self._permitted: Mask | None = None

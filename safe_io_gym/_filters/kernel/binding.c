@@ -4,10 +4,15 @@
 
 /* Where the loader can choose among them, the hot loops are also built for wider vectors. */
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && !defined(__SANITIZE_ADDRESS__)
-#define SIO_HOT __attribute__((flatten, target_clones("avx2", "default")))
+#define SIO_HOT __attribute__((flatten, target_clones("fma", "default")))
+#define SIO_PRAGMA(text) _Pragma(#text)
+#else
+#define SIO_PRAGMA(text)
 #endif
+#define SIO_ANY_ORDER(...) SIO_PRAGMA(omp simd reduction(__VA_ARGS__))
 
 #include "core.c"
+#include "lanes.c"
 
 #define SIZES (sizeof(sio_sizes) / sizeof(int))
 #define LARGEST_SIZE 100000
@@ -18,7 +23,7 @@
 typedef struct {
     PyObject_HEAD
     sio_shield shield;
-    double *data, *work;
+    double *data, *work, *guard, *centres, *scales; /* the last three follow `work` */
     PyObject *empty, *inputs, *decision;
 } Kernel;
 
@@ -111,7 +116,7 @@ static PyObject *kernel_new(PyTypeObject *type, PyObject *args, PyObject *keywor
     sio_shield counted;
     const int *numbers;
     const double *values;
-    size_t length;
+    size_t length, scratch;
     Kernel *k;
     (void)keywords;
     if (!PyArg_ParseTuple(args, "OOOO!", &sizes, &data, &empty, &PyType_Type, &decision)) return NULL;
@@ -121,17 +126,22 @@ static PyObject *kernel_new(PyTypeObject *type, PyObject *args, PyObject *keywor
         if (numbers[i] < 0 || numbers[i] > LARGEST_SIZE) return bad_vector(&held);
     if (!consistent(&z) || !PyType_IsSubtype((PyTypeObject *)decision, &PyTuple_Type))
         return bad_vector(&held);
-    length = sio_bind(&counted, &z, NULL);
+    length = sio_bind(&counted, &z, NULL), scratch = SIO_WORK(z) + LANES_WORK(counted.n, z);
     if (!(values = hold(&held, data, 'd', (Py_ssize_t)length, 0))) return release(&held, NULL);
     if (!(k = (Kernel *)type->tp_alloc(type, 0))) return release(&held, NULL);
     k->empty = Py_NewRef(empty), k->decision = Py_NewRef(decision), k->inputs = PyLong_FromLong(z.m);
     k->data = PyMem_RawMalloc(length * sizeof(double));
-    k->work = PyMem_RawCalloc(SIO_WORK(z), sizeof(double));
+    k->work = PyMem_RawCalloc(scratch + 3 * (size_t)counted.n + z.p + SIO_SLOTS, sizeof(double));
     if (!k->data || !k->work || !k->inputs) {
         Py_DECREF(k);
         return release(&held, PyErr_NoMemory());
     }
     sio_bind(&k->shield, &z, memcpy(k->data, values, length * sizeof(double)));
+    k->centres = k->work + scratch, k->scales = k->centres + counted.n, k->guard = k->scales + counted.n;
+    for (int i = 0, split = z.m * z.t_ini; i < counted.n; i++) {
+        const int channel = i < split ? i % z.m : z.m + (i - split) % z.p;
+        k->centres[i] = k->shield.centre[channel], k->scales[i] = k->shield.scale[channel];
+    }
     return release(&held, (PyObject *)k);
 }
 
@@ -177,6 +187,99 @@ static PyObject *kernel_filter(Kernel *k, PyObject *const *args, Py_ssize_t give
         out[row] = sio_filter(s, xi + row * s->n, wish + row * s->z.m, h[row],
                               permitted ? permitted + row * s->z.choices : NULL, 0, &v, k->work);
         out[count + row] = v.h, out[2 * count + row] = v.h_output, out[3 * count + row] = v.covered;
+    }
+    return release(&held, Py_NewRef(Py_None));
+}
+
+/* The stateless filter, in the user's units. Returns 0 for a row that it leaves to Python. */
+static int answer(Kernel *k, const double *xi, const double *u, const double *y, double *out)
+{
+    const sio_shield *s = &k->shield;
+    const int m = s->z.m;
+    double *guard = k->guard, *slots = guard + s->n + s->z.p;
+    for (int i = 0; i < s->n; i++) guard[i] = (xi[i] - k->centres[i]) / k->scales[i];
+    if (!all_finite(guard, s->n) || !all_finite(u, m)) return 0;
+    sio_predict(s, guard + s->n, guard, k->work);
+    slots[SIO_H] = sio_h(s, guard, k->work), slots[SIO_WARMING_UP] = slots[SIO_DOUBT] = 0;
+    if (y) sio_observe(s, guard, y); else sio_shift(s, guard, guard + s->n);
+    if (!sio_decide(s, guard, u, NULL, 0, k->work)) return 0;
+    out[m + OUT_CERTIFIED] = sio_conclude(s, guard, u, out, out + m + OUT_DECAY);
+    out[m + OUT_H] = slots[SIO_H], out[m + OUT_CHANGED] = slots[SIO_CHANGED];
+    return 1;
+}
+
+static void answer_all(Kernel *k, Py_ssize_t count, const double *xi, const double *u,
+                       const double *y, double *out)
+{
+    const sio_shield *s = &k->shield;
+    const int m = s->z.m, fits_lanes = s->z.method == SIO_INTERVAL && !s->z.predictor_width;
+    const Py_ssize_t in_lanes = fits_lanes ? count - count % LANES : 0;
+    for (Py_ssize_t row = 0; row < count; row++, xi += s->n, u += m, y = y ? y + s->z.p : y, out += m + OUTS) {
+        if (row < in_lanes && row % LANES == 0) lanes_answer(s, k->centres, k->scales, xi, u, y, out, k->work);
+        if (row >= in_lanes || out[m + OUT_LEFT]) out[m + OUT_LEFT] = !answer(k, xi, u, y, out);
+    }
+}
+
+/* Return the rows of `width` doubles in an array, and set `count` to how many there are. */
+static double *hold_rows(Held *held, PyObject *array, int width, Py_ssize_t *count, int writable)
+{
+    double *rows = hold(held, array, 'd', -1, writable);
+    *count = rows ? held->views[held->count - 1].len / (Py_ssize_t)sizeof *rows / width : 0;
+    return rows;
+}
+
+static PyObject *kernel_answer(Kernel *k, PyObject *const *args, Py_ssize_t given)
+{
+    const sio_shield *s = &k->shield;
+    Held held = {.count = 0};
+    double *xi, *u, *y = NULL, *out;
+    Py_ssize_t count;
+    if (!takes(given, 4) || !(xi = hold_rows(&held, args[0], s->n, &count, 0)) ||
+        !(u = hold(&held, args[1], 'd', count * s->z.m, 0)) ||
+        (args[2] != Py_None && !(y = hold(&held, args[2], 'd', count * s->z.p, 0))) ||
+        !(out = hold(&held, args[3], 'd', count * (s->z.m + OUTS), 1)))
+        return release(&held, NULL);
+    answer_all(k, count, xi, u, y, out);
+    return release(&held, Py_NewRef(Py_None));
+}
+
+/* Do one part of a step for some rows of a table of guards. Its result for each goes to `out`. */
+enum { START_AT_REST, START, OBSERVE, DECIDE, ACCEPT };
+
+static PyObject *kernel_each(Kernel *k, PyObject *const *args, Py_ssize_t given)
+{
+    const sio_shield *s = &k->shield;
+    const int m = s->z.m, width = s->n + s->z.p + SIO_SLOTS;
+    const long part = takes(given, 6) ? PyLong_AsLong(args[0]) : -1;
+    const int in = part < DECIDE ? s->z.p : m, outs = part == ACCEPT ? m + OUTS : 1;
+    Held held = {.count = 0};
+    double *guards, *values, *out;
+    const int *rows;
+    unsigned char *permitted = NULL;
+    Py_ssize_t total, count;
+    if (part < 0 || part > ACCEPT || !(guards = hold_rows(&held, args[1], width, &total, 1)) ||
+        !(values = hold_rows(&held, args[3], in, &count, 0)) || !(rows = hold(&held, args[2], 'i', count, 0)) ||
+        (args[4] != Py_None && !(permitted = hold(&held, args[4], '?', count * s->z.choices, 0))) ||
+        !(out = hold(&held, args[5], 'd', count * outs, 1)))
+        return bad_vector(&held);
+    for (Py_ssize_t i = 0; i < count; i++, values += in, out += outs) {
+        const int row = rows[i];
+        double *guard, *slots;
+        if (row < 0 || row >= total) return bad_vector(&held);
+        guard = guards + (Py_ssize_t)row * width, slots = guard + s->n + s->z.p;
+        if (part < OBSERVE) {
+            sio_start(s, guard, values, part == START_AT_REST, k->work);
+        } else if (part == OBSERVE) {
+            sio_observe(s, guard, values), *out = slots[SIO_SURPRISE] >= 0;
+        } else if (part == DECIDE) {
+            *out = all_finite(values, m) &&
+                   sio_decide(s, guard, values, permitted ? permitted + i * s->z.choices : NULL, 0, k->work);
+        } else {
+            const int trusted = slots[SIO_DOUBT] == 0;
+            out[m + OUT_CERTIFIED] = sio_accept(s, guard, values, out, out + m + OUT_DECAY, k->work);
+            out[m + OUT_H] = slots[SIO_H], out[m + OUT_CHANGED] = slots[SIO_CHANGED];
+            out[m + OUT_LEFT] = trusted && !(slots[SIO_H] >= 0 && slots[SIO_COVERED]);
+        }
     }
     return release(&held, Py_NewRef(Py_None));
 }
@@ -261,7 +364,7 @@ static PyObject *kernel_step(Kernel *k, PyObject *const *args, Py_ssize_t given)
 
 static PyMethodDef methods[] = {
     METHOD(h), METHOD(filter), METHOD(start), METHOD(observe), METHOD(decide), METHOD(accept),
-    METHOD(step), {NULL, NULL, 0, NULL},
+    METHOD(step), METHOD(answer), METHOD(each), {NULL, NULL, 0, NULL},
 };
 
 static PyTypeObject kernel_type = {

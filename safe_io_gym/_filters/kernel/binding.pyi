@@ -17,6 +17,18 @@ class Kernel:
         self, xi: Array, proposals: Array, h: Array, permitted: Mask | None, out: Array
     ) -> None:
         """Write the inputs into `xi`, and rows of decided, h, h_output and covered into `out`."""
+    def answer(self, xi: Array, u: Array, y: Array | None, out: Array) -> None:
+        """Filter states in the user's units. See `batch.decision_in` for the rows of `out`."""
+    def each(
+        self,
+        part: int,
+        guards: Array,
+        rows: NDArray[Any],
+        values: Array,
+        permitted: Mask | None,
+        out: Array,
+    ) -> None:
+        """Do a part of a step for some rows of `guards`. See `CompiledGuards`."""
     def start(self, guard: Array, y: NDArray[Any], at_rest: bool) -> None: ...
     def observe(self, guard: Array, y: NDArray[Any]) -> bool:
         """Return whether the reading was a surprise."""

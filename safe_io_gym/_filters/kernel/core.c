@@ -5,10 +5,12 @@
  */
 #include <math.h>
 #include <stddef.h>
-#include <string.h>
 
 #ifndef SIO_HOT /* marks the functions that take most of the time */
 #define SIO_HOT
+#endif
+#ifndef SIO_ANY_ORDER /* marks a loop whose minima may be taken in any order */
+#define SIO_ANY_ORDER(...)
 #endif
 
 #define SIO_ROUND_OFF 1e-12 /* these three are explained in _base/tolerances.py */
@@ -98,7 +100,7 @@ static double sio_clip(double x, double low, double high) { return sio_min(sio_m
 static double sio_snapped(double h) { return h < 0 && h >= -SIO_FEASIBLE ? 0.0 : h; }
 static void sio_copy(double *to, const double *from, int count)
 {
-    memmove(to, from, (size_t)count * sizeof *to);
+    for (int i = 0; i < count; i++) to[i] = from[i]; /* `to` may overlap `from` from below */
 }
 
 static double sio_dot(const double *a, const double *b, int count)
@@ -111,6 +113,7 @@ static double sio_dot(const double *a, const double *b, int count)
 static double sio_least(const double *x, int count)
 {
     double least = SIO_HUGE;
+    SIO_ANY_ORDER(min : least)
     for (int i = 0; i < count; i++) least = sio_min(least, x[i]);
     return least;
 }
@@ -181,29 +184,24 @@ static double sio_in_range(const sio_shield *s, const double *xi, int i, double 
  * those that it lowers, and the rest. `pull` is 1 / |the input's entry|.
  */
 
-static SIO_HOT void sio_slack(const sio_shield *s, double *slack, const double *xi)
+static void sio_slack(const sio_shield *s, double *slack, const double *xi)
 {
     for (int i = 0; i < s->z.rows; i++) slack[i] = 1;
     sio_add_product(slack, xi, s->H, s->n, s->z.rows);
 }
 
-static SIO_HOT sio_verdict sio_measure(const sio_shield *s, const double *slack, double u)
+static sio_verdict sio_measure(const sio_shield *s, const double *slack, double u)
 {
-    const double *g = s->H + s->slot * s->z.rows;
-    double h[4] = {SIO_HUGE, SIO_HUGE, SIO_HUGE, SIO_HUGE}, out[4] = {SIO_HUGE, SIO_HUGE, SIO_HUGE, SIO_HUGE};
+    const double *g = s->H + s->slot * s->z.rows, *hard = s->hard;
+    double h = SIO_HUGE, out = SIO_HUGE;
     sio_verdict v;
-    int i = 0;
-    for (; i + 4 <= s->z.rows; i += 4) /* four minima at once, as each waits for the one before */
-        for (int k = 0; k < 4; k++) {
-            const double after = slack[i + k] + g[i + k] * u;
-            h[k] = sio_min(h[k], after), out[k] = sio_min(out[k], after + s->hard[i + k]);
-        }
-    for (; i < s->z.rows; i++) {
+    SIO_ANY_ORDER(min : h, out)
+    for (int i = 0; i < s->z.rows; i++) {
         const double after = slack[i] + g[i] * u;
-        h[0] = sio_min(h[0], after), out[0] = sio_min(out[0], after + s->hard[i]);
+        h = sio_min(h, after), out = sio_min(out, after + hard[i]);
     }
-    v.h_output = sio_least(out, 4) < SIO_HUGE / 2 ? sio_least(out, 4) : 1.0;
-    v.h = sio_min(sio_least(h, 4), v.h_output), v.covered = 1;
+    v.h_output = out < SIO_HUGE / 2 ? out : 1.0;
+    v.h = sio_min(h, v.h_output), v.covered = 1;
     return v;
 }
 
@@ -224,11 +222,12 @@ static double sio_interval(const sio_shield *s, const double *slack, double floo
 }
 
 /* Clip the proposal. Returns 0 where the QP's answer may be another. */
-static int sio_clipped(const sio_shield *s, const double *slack, double wish, double h, double *u,
-                       sio_verdict *v)
+static SIO_HOT int sio_clipped(const sio_shield *s, const double *xi, double *slack, double wish,
+                               double h, double *u, sio_verdict *v)
 {
     const int moved = s->z.rising + s->z.falling;
     double floor = (1 - s->lambda_min) * sio_max(h, 0), ends[2] = {0, 0};
+    sio_slack(s, slack, xi);
     if (!(fabs(wish) * s->steepest < SIO_HUGE)) return 0;
     *v = sio_measure(s, slack, *u = wish);
     if (v->h >= floor - SIO_ROUND_OFF) return 1;
@@ -241,6 +240,12 @@ static int sio_clipped(const sio_shield *s, const double *slack, double wish, do
     *v = sio_measure(s, slack, *u = sio_clip(wish, ends[0], ends[1]));
     if (floor > 0 && fabs(*u - wish) * s->steepest * h * h > s->beta * (h - floor)) return 0;
     return ends[1] - ends[0] >= -SIO_ROUND_OFF && v->h >= floor - SIO_FEASIBLE;
+}
+
+static SIO_HOT double sio_polytope_h(const sio_shield *s, const double *xi, double *slack)
+{
+    sio_slack(s, slack, xi);
+    return sio_least(slack, s->z.rows);
 }
 
 /* The other cases, by bisection, for a controller that has no QP solver: the best λ, or else the
@@ -476,8 +481,7 @@ static double sio_h(const sio_shield *s, const double *xi, double *work)
 {
     if (s->z.method == SIO_BACKUP)
         return sio_roll_out(s, xi, xi + s->slot, work, work + s->z.faces).h;
-    sio_slack(s, work, xi);
-    return sio_snapped(sio_measure(s, work, 0).h);
+    return sio_snapped(sio_polytope_h(s, xi, work));
 }
 
 /* Filter.decide_batch, which writes the input into `xi`. Unless it must decide `alone`, it
@@ -493,8 +497,7 @@ static int sio_filter(const sio_shield *s, double *xi, const double *wish, doubl
                           : sio_search(s, xi, wish, floor, u, work);
     } else if (s->z.method == SIO_INTERVAL) {
         xi[s->slot] = 0;
-        sio_slack(s, work, xi);
-        if (!sio_clipped(s, work, *wish, h, u, v)) {
+        if (!sio_clipped(s, xi, work, *wish, h, u, v)) {
             if (!alone) return 0;
             *v = sio_bisected(s, xi, work, sio_clip(*wish, -SIO_ASTRAY, SIO_ASTRAY), h, u);
         }
@@ -545,9 +548,15 @@ static int sio_decide(const sio_shield *s, double *guard, const double *u,
     return 1;
 }
 
-/* Guards.accept. Returns whether the step is certified. */
-static int sio_accept(const sio_shield *s, double *guard, const double *u, double *applied,
-                      double *decay, double *work)
+/* decay_of */
+static double sio_decay(const sio_shield *s, double before, double h)
+{
+    if (h < (1 - s->lambda_min) * before - SIO_ROUND_OFF) return h > 0 ? 1 - h / before : 1;
+    return s->lambda_min;
+}
+
+/* Guards.accept, but for the next prediction. Returns whether the step is certified. */
+static int sio_conclude(const sio_shield *s, double *guard, const double *u, double *applied, double *decay)
 {
     const int m = s->z.m;
     double *slots = guard + s->n + s->z.p;
@@ -560,12 +569,17 @@ static int sio_accept(const sio_shield *s, double *guard, const double *u, doubl
         for (int i = 0; i < m; i++)
             applied[i] = sio_clip(guard[s->slot + i] * s->scale[i] + s->centre[i], s->user_low[i],
                                   s->user_high[i]);
-    *decay = s->lambda_min;
-    if (h < (1 - *decay) * before - SIO_ROUND_OFF) *decay = h > 0 ? 1 - h / before : 1;
+    *decay = sio_decay(s, before, h);
     slots[SIO_H] = h, slots[SIO_H_OUTPUT] = slots[SIO_NEXT_H_OUTPUT];
     slots[SIO_DOUBT] = sio_max(doubt - 1, 0);
-    sio_predict(s, guard + s->n, guard, work);
     return doubt == 0 && h >= 0 && before >= 0 && slots[SIO_COVERED] != 0;
+}
+
+static int sio_accept(const sio_shield *s, double *guard, const double *u, double *applied,
+                      double *decay, double *work)
+{
+    sio_predict(s, guard + s->n, guard, work);
+    return sio_conclude(s, guard, u, applied, decay);
 }
 
 /* Guards.start, with Predictor.resting_state. Not for a shield that needs a solver. */

@@ -32,7 +32,7 @@ class PolytopicFilter(Filter):
 
     def workspace(self) -> Workspace:
         """See `Filter.workspace`."""
-        return Workspace(self.predictor, self.barrier)
+        return Workspace(self.predictor, self._problem.barrier)
 
     def h_batch(self, xi: Array) -> Array:
         """See `Filter.h_batch`."""
@@ -65,17 +65,26 @@ class PolytopicFilter(Filter):
         out: Verdicts,
     ) -> None:
         """Solve the QP of each of these rows in turn."""
-        slot, space = self._problem.slot, None
+        space = None
         for row in rows:
             if spaces is None:  # the rows share warm solvers, and have no last plan
                 space = space or self.workspace()
                 space.plan, space.outside = None, 0
             else:
                 space = spaces[row]
-            state, before = xi[row], h.item(row)
-            state[slot], space.outside = 0.0, space.outside + 1 if before < 0 else 0
-            best = Step(self._problem, space, state, proposals[row], max(before, 0.0)).choose()
-            state[slot], space.plan, out.h[row], out.h_output[row] = best
+            out.h[row], out.h_output[row], _ = self.decide(
+                xi[row], proposals[row], h.item(row), space
+            )
+
+    def decide(
+        self, xi: Array, proposal: Array, h: float, space: Workspace
+    ) -> tuple[float, float, bool]:
+        """See `Filter.decide`."""
+        slot = self._problem.slot
+        xi[slot], space.outside = 0.0, space.outside + 1 if h < 0 else 0
+        best = Step(self._problem, space, xi, proposal, max(h, 0.0)).choose()
+        xi[slot], space.plan = best.u, best.plan
+        return best.h, best.h_output, True
 
     def saved(self) -> Saved:
         """See `Filter.saved`."""

@@ -28,7 +28,7 @@ class Programs:
     def __init__(self, model: LinearPredictor, barrier: Barrier) -> None:
         self._m = m = model.scaling.m
         rows = np.hstack([barrier.H[:, model.u_slot], barrier.G])
-        self.movable = rows.any(axis=1)
+        self.movable = np.flatnonzero(rows.any(axis=1))
         self._A, self._softness = rows[self.movable], barrier.softness[self.movable]
         exact = (self._softness == 0) & (np.count_nonzero(self._A, axis=1) == 1)
         self._aim = np.where(exact, 0.0, AIM)
@@ -48,12 +48,16 @@ class Programs:
         return target
 
     def fixed_decay(
-        self, solver: type[Projector], slack: Array, u: Array, floor: float, aim: float
+        self, solver: type[Projector], slack: Array, u: Array, floor: float, aim: bool
     ) -> Solution | None:
-        """Solve the paper's QP with `(1 - λ) h` held at `floor`."""
+        """Solve the paper's QP with `(1 - λ) h` held at `floor`, or if we `aim` just above."""
         if solver not in self._warm:
             self._warm[solver] = solver(self._A, self._weights)
-        bounds = slack[self.movable] - floor - aim * self._aim
+        bounds = slack[self.movable]
+        if aim:
+            bounds -= self._aim
+        if floor:
+            bounds -= floor
         return self._warm[solver].project(self._target(u), bounds)
 
     def free_decay(

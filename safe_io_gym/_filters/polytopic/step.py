@@ -1,7 +1,9 @@
 """One decision, in the four steps of docs/method.md. The second is `IntervalFilter`'s."""
 
 import logging
+import math
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,6 +18,7 @@ from safe_io_gym._filters.polytopic.workspace import Workspace
 from safe_io_gym._predictors.linear.model import LinearPredictor
 from safe_io_gym._predictors.linear.tube import tubes
 from safe_io_gym._safe_sets.barrier import Barrier
+from safe_io_gym._safe_sets.margin import snapped
 from safe_io_gym._safe_sets.predictive import predictive_barrier
 from safe_io_gym._solvers.qp import Daqp, Osqp, Projector
 
@@ -26,6 +29,15 @@ _NEAR = 1e-2
 
 # A proposal further out than this, scaled, is drawn in along its ray, for the solvers' sake.
 _FARTHEST = 1e3
+
+
+def _pairs(low: Array, high: Array) -> list[tuple[float, float]]:
+    """Return limits as floats, on which a few values are clipped faster than by NumPy."""
+    return list(zip(low.tolist(), high.tolist(), strict=True))
+
+
+def _least(x: Array) -> float:
+    return x.item(x.argmin()) if len(x) else math.inf
 
 
 class Trial(NamedTuple):
@@ -41,13 +53,29 @@ class Problem:
     """What all the steps of one shield share."""
 
     def __init__(self, model: LinearPredictor, barrier: Barrier, settings: Settings) -> None:
+        # The rows are sorted: those on inputs first, and those that nothing moves in the middle.
+        hard = barrier.softness == 0
+        moved = barrier.H[:, model.u_slot].any(axis=1) | barrier.G.any(axis=1)
+        order = np.lexsort((moved != hard, ~hard))
+        barrier = replace(
+            barrier, H=barrier.H[order], G=barrier.G[order], softness=barrier.softness[order]
+        )
+        first = int(np.sum(hard & moved))
+        self.inputs, self.settled = int(hard.sum()), slice(first, first + int(np.sum(~moved)))
         self.model, self.barrier, self.settings = model, barrier, settings
         osqp = settings.solver == "osqp"
         self.solvers: tuple[type[Projector], ...] = (Osqp, Daqp) if osqp else (Daqp,)
-        self.low, self.high = (side[: model.scaling.m] for side in model.scaling.box)
-        self.slot = model.u_slot
-        self.Hu = np.ascontiguousarray(barrier.H[:, self.slot])
+        self.m, self.slot, self.slews = (
+            model.scaling.m,
+            model.u_slot,
+            model.scaling.slew is not None,
+        )
+        self.box = _pairs(*(side[: self.m] for side in model.scaling.box))
         self.coupled = bool(model.scaling.u_limits.coupled.any())
+        # Columns come first in memory, which suits these tall matrices.
+        self.H, self.Hu = (np.asfortranarray(x) for x in (barrier.H, barrier.H[:, self.slot]))
+        self.ones = np.ones(len(order))
+        self.moves = np.asfortranarray(np.hstack([self.Hu, barrier.G]))
 
     @cached_property
     def way_back(self) -> Barrier | None:
@@ -66,13 +94,14 @@ class Step:
 
     def __init__(self, problem: Problem, space: Workspace, s: Array, wish: Array, h: float) -> None:
         self._problem, self._space, self._s, self._h, self._m = problem, space, s, h, len(wish)
-        self._wish = wish / max(1.0, np.abs(wish).max() / _FARTHEST)
-        self._slack, self._range = 1 - problem.barrier.H @ s, problem.model.input_range(s)
-        self._settled = self._slack[~space.programs.movable].min(initial=1.0)
+        far = max(map(abs, wish.tolist())) / _FARTHEST
+        self._wish, self._slack = wish / far if far > 1 else wish, problem.ones - problem.H.dot(s)
+        self._range = _pairs(*problem.model.input_range(s)) if problem.slews else problem.box
+        self._settled = min(_least(self._slack[problem.settled]), 1.0)
         self._floor = max(min((1 - problem.settings.lambda_min) * h, self._settled), 0.0)
         self._shifted: Array | None = None  # the last plan, a step on, as `[u, v]`
-        if space.plan is not None and problem.barrier.plan_size:
-            self._shifted = problem.barrier.follow @ np.append(s, space.plan)
+        if space.plan is not None and len(space.plan):
+            self._shifted = problem.barrier.follow.dot(np.concatenate([s, space.plan]))
 
     def choose(self) -> Trial:
         """Return the first answer that passes the check, or else the best way back."""
@@ -84,31 +113,32 @@ class Step:
 
     # Step 1: a feasible proposal passes.
 
-    def _clipped_proposal(self) -> Array | None:
+    def _clipped_proposal(self) -> list[float] | None:
         """Return the proposal within the input limits, unless a larger λ would be cheaper."""
-        wish, shrink = self._wish, 1 - self._floor
-        low, high = shrink * self._problem.low, shrink * self._problem.high
-        clipped = np.clip(wish, low - ROUND_OFF, high + ROUND_OFF)
-        if (clipped != wish).any():
-            clipped = np.clip(wish, low, high)
-        multiplier = float(np.abs((wish - clipped) * clipped).sum() / shrink)
-        return clipped if self._decay_is_optimal(multiplier, self._floor) else None
+        wish, shrink, clipped, pull = self._wish.tolist(), 1 - self._floor, [], 0.0
+        for x, (low, high) in zip(wish, self._problem.box, strict=True):
+            clipped.append(inside := min(max(x, shrink * low), shrink * high))
+            pull += abs((x - inside) * inside)
+        if math.dist(wish, clipped) <= ROUND_OFF:
+            return list(wish)
+        return clipped if self._decay_is_optimal(pull / shrink, self._floor) else None
 
-    def _as_proposed(self, u: Array | None) -> Trial | None:
+    def _as_proposed(self, u: list[float] | None) -> Trial | None:
         if u is None:
             return None
         size = self._problem.barrier.plan_size
-        plan = np.zeros(size) if self._shifted is None else self._shifted[self._m :]
-        trial = self._measure(np.append(u, plan))
+        trial = self._measure(
+            u + ([0.0] * size if self._shifted is None else self._shifted.tolist()[self._m :])
+        )
         if trial.h < self._floor - ROUND_OFF:
             return None
         return self._checked(self._replanned(trial), ROUND_OFF)
 
     # Step 3: the solver runs, first with λ held and then with λ free.
 
-    def _solved(self, clipped: Array | None) -> Trial | None:
+    def _solved(self, clipped: list[float] | None) -> Trial | None:
         """Ask each solver in turn. Failing that, ask for no more than the boundary itself."""
-        for floor, aim in ((self._floor, 1.0), (0.0, 0.0)):
+        for floor, aim in ((self._floor, True), (0.0, False)):
             for solver in self._problem.solvers:
                 answer = self._with_decay_held(solver, floor, aim, clipped)
                 if answer or (floor > 0 and (answer := self._with_decay_free(solver))):
@@ -117,24 +147,29 @@ class Step:
         return None
 
     def _with_decay_held(
-        self, solver: type[Projector], floor: float, aim: float, clipped: Array | None
+        self, solver: type[Projector], floor: float, aim: bool, clipped: list[float] | None
     ) -> Trial | None:
         answer = self._space.programs.fixed_decay(solver, self._slack, self._wish, floor, aim)
         if answer is None or not self._decay_is_optimal(answer.multiplier, floor):
             return None
-        u, plan = answer.x[: self._m], answer.x[self._m :]
-        if clipped is not None and len(plan) and np.abs(u - clipped).max() < _NEAR:
-            unchanged = self._replanned(self._measure(np.append(clipped, plan)))
+        x = answer.x.tolist()
+        u, plan = x[: self._m], x[self._m :]
+        if clipped is not None and plan and math.dist(u, clipped) < _NEAR:
+            unchanged = self._replanned(self._measure(clipped + plan))
             if self._checked(unchanged, ROUND_OFF):
                 return unchanged
-        trial = self._measure(answer.x)
+        trial = self._measure(x)
         # An active constraint pins the margin, so no better plan exists, unless it is an input's.
         return self._checked(self._replanned(trial) if self._problem.coupled else trial, AIM)
 
     def _with_decay_free(self, solver: type[Projector]) -> Trial | None:
         decay, beta = 1 - self._floor / self._h, self._problem.settings.beta
         x = self._space.programs.free_decay(solver, self._slack, self._wish, self._h, decay, beta)
-        return None if x is None else self._checked(self._replanned(self._measure(x)), self._floor)
+        return (
+            None
+            if x is None
+            else self._checked(self._replanned(self._measure(x.tolist())), self._floor)
+        )
 
     def _decay_is_optimal(self, multiplier: float, floor: float) -> bool:
         """Say whether raising λ, and so lowering `floor`, would cost more than it saves."""
@@ -143,17 +178,18 @@ class Step:
 
     # Step 4: every answer is checked. Then come the last plan, and the recovery problem.
 
-    def _measure(self, x: Array) -> Trial:
+    def _measure(self, values: list[float]) -> Trial:
         """Measure the margins of `[u, v]` as it would be applied."""
-        problem, margin, plan = self._problem, self._space.margin, x[self._m :]
-        if not np.isfinite(x).all():
-            return Trial(x[: self._m], plan, -np.inf, -np.inf)
-        u = np.minimum(
-            np.maximum(x[: self._m], self._range[0] - ROUND_OFF), self._range[1] + ROUND_OFF
-        )
-        after = self._slack - problem.Hu @ u
-        h_output = margin.under(after, plan)
-        return Trial(u, plan, min(margin.inputs(after), h_output), h_output)
+        problem, m, finite = self._problem, self._m, math.isfinite(sum(values))
+        for index, (low, high) in enumerate(self._range):
+            values[index] = min(max(values[index], low - ROUND_OFF), high + ROUND_OFF)
+        x = np.array(values)
+        if not finite:
+            return Trial(x[:m], x[m:], -math.inf, -math.inf)
+        after = self._slack - problem.moves.dot(x)
+        h_input, least = _least(after[: problem.inputs]), _least(after[problem.inputs :])
+        h_output = 1.0 if least == math.inf else snapped(least)
+        return Trial(x[:m], x[m:], min(snapped(h_input), h_output), h_output)
 
     def _replanned(self, trial: Trial) -> Trial:
         """Return the same input with the plan that leaves the most margin."""
@@ -173,7 +209,7 @@ class Step:
         """The last plan is still safe, unless the plant broke away."""
         if self._shifted is None:
             return None
-        trial = self._checked(self._replanned(self._measure(self._shifted)), self._floor)
+        trial = self._checked(self._replanned(self._measure(self._shifted.tolist())), self._floor)
         if trial:
             _log.info("the QP gave no safe answer, so the last plan was followed")
         return trial
@@ -186,8 +222,9 @@ class Step:
         if space.outside > 2 * problem.model.t_ini and not size and problem.way_back:
             space.detour = space.detour or Programs(problem.model, problem.way_back)
             programs, slack = space.detour, 1 - problem.way_back.H @ self._s
-        for x in programs.rescues(slack, np.clip(self._wish, *self._range), self._range):
-            trials.append(self._replanned(self._measure(x[: self._m + size])))
+        reach = problem.model.input_range(self._s)
+        for x in programs.rescues(slack, np.clip(self._wish, *reach), reach):
+            trials.append(self._replanned(self._measure(x.tolist()[: self._m + size])))
             if trials[-1].h >= 0 or space.outside:  # leaving the set takes a second opinion
                 break
         if not trials:

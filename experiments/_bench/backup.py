@@ -1,0 +1,80 @@
+"""One step of the backup method on the pendulum, under a hostile agent."""
+
+import warnings
+from functools import cache
+
+import gymnasium as gym
+import numpy as np
+
+from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.errors import SafeIOWarning
+from safe_io_gym._reports.tables import Table
+from safe_io_gym._shield import Shield
+from safe_io_gym.agents import BangBangAgent
+from safe_io_gym.experiments._bench.nonlinear import TASKS, fitted
+from safe_io_gym.experiments._bench.race import HEADER, Plant, Step, installed, lap_rows, race
+
+PENDULUM = TASKS["Pendulum-v1"]
+_HORIZON, _PERIOD, _TORQUE = 25, 0.05, 2.0
+_MARGIN, _SLACK_PRICE = 1e-3, 1e4  # the peer's limit is soft, so that it always has an answer
+
+
+@cache
+def pendulum_shield() -> Shield:
+    """Return the pendulum's shield, which several sections share."""
+    return fitted(PENDULUM, 0)[1]
+
+
+def _plant() -> tuple[Plant, Array]:
+    env = gym.make(PENDULUM.env).unwrapped
+    return lambda u: env.step(u)[0].astype(float), env.reset(seed=0)[0].astype(float)
+
+
+def _ipopt_step() -> Step:
+    """Return a predictive filter on the true model and state, warm-started from its last plan."""
+    import casadi  # noqa: PLC0415 - optional
+
+    given, x = casadi.SX.sym("given", 3), casadi.SX.sym("x", _HORIZON + 1)
+    angle, speed, rows = given[0], given[1], []
+    for step in range(_HORIZON):
+        speed = speed + _PERIOD * (15 * casadi.sin(angle) + 3 * x[step])
+        angle = angle + _PERIOD * speed
+        rows += [speed - x[-1], -speed - x[-1]]
+    cost = (x[0] - given[2]) ** 2 + 1e-4 * casadi.sumsqr(x[1:-1]) + _SLACK_PRICE * x[-1]
+    ipopt = {
+        "print_level": 0,
+        "sb": "yes",
+        "warm_start_init_point": "yes",
+        "mu_init": 1e-4,
+        "tol": 1e-5,
+    }
+    problem = {"x": x, "p": given, "f": cost, "g": casadi.vertcat(*rows)}
+    solver = casadi.nlpsol("filter", "ipopt", problem, {"ipopt": ipopt, "print_time": False})
+    low, high = [-_TORQUE] * _HORIZON + [0.0], [_TORQUE] * _HORIZON + [np.inf]
+    warm = {"x0": np.zeros(_HORIZON + 1)}
+
+    def decide(u: Array, y: Array) -> tuple[Array]:
+        state = [np.arctan2(y[1], y[0]), y[2], u[0]]
+        answer = solver(p=state, lbx=low, ubx=high, ubg=PENDULUM.high[2] - _MARGIN, **warm)
+        plan = answer["x"].full().ravel()
+        warm.update(x0=np.r_[plan[1:-1], plan[-2:]], lam_x0=answer["lam_x"], lam_g0=answer["lam_g"])
+        return (plan[:1],)
+
+    return decide
+
+
+def measure(*, quick: bool) -> Table:
+    """Race `guard.step` against IPOPT."""
+    title, steps = "A backup step on the pendulum", 50 if quick else 3_000
+    if not installed("torch"):
+        return Table(title, HEADER, [["torch", "not installed", *[""] * 4]])
+    filters: dict[str, Step] = {"guard.step": pendulum_shield().start(_plant()[1]).step}
+    if installed("casadi"):
+        filters["IPOPT, true model"] = _ipopt_step()
+    agent = BangBangAgent(gym.spaces.Box(-_TORQUE, _TORQUE, dtype=np.float64), seed=0)
+    limits = [np.array(PENDULUM.low), np.array(PENDULUM.high)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SafeIOWarning)  # violations are counted instead
+        laps = race(filters, _plant, np.array([agent() for _ in range(steps)]), limits)
+    rows = lap_rows(laps, [] if installed("casadi") else ["casadi"])
+    return Table(f"{title}, {steps:,} steps", HEADER, rows)
