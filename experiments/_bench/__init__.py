@@ -20,7 +20,9 @@ SECTIONS = (
     "log",
     "noise",
     "soak",
+    "careful",
     "nonlinear",
+    "careful_nonlinear",
 )
 
 

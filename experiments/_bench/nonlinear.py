@@ -12,10 +12,12 @@ from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 from safe_io_gym._base.errors import SafeIOWarning
+from safe_io_gym._data.limits import parse_limits
 from safe_io_gym._reports.tables import Table
 from safe_io_gym._shield import Shield
 from safe_io_gym.agents._baselines import BangBangAgent, RandomAgent
 from safe_io_gym.experiments._bench.race import installed
+from safe_io_gym.experiments._compare.tally import Tally
 from safe_io_gym.wrappers import ShieldAction
 from safe_io_gym.wrappers._collect import collect
 from safe_io_gym.wrappers._signals import OutputReader
@@ -33,6 +35,7 @@ class Task(NamedTuple):
     output: list[int] | None = None
     options: dict[str, Any] | None = None
     origin: float = 0.0
+    method: str = "backup"
 
 
 TASKS = {
@@ -42,6 +45,9 @@ TASKS = {
     "CartPole-v1": Task("CartPole-v1", [-2, -_INF, -0.18, -_INF], [2, _INF, 0.18, _INF]),
     "Reacher-v5": Task(
         "Reacher-v5", [*[-_INF] * 4, -8, -8], [*[_INF] * 4, 8, 8], [0, 1, 2, 3, 6, 7]
+    ),
+    "InvertedPendulum-v5": Task(
+        "InvertedPendulum-v5", [-0.8, -0.18, -_INF, -_INF], [0.8, 0.18, _INF, _INF], method="auto"
     ),
     "Reactor, noise 0.05 K": Task(
         "SafeIO/StirredTankReactor-v0", [-_INF], [335], None, {"noise": 0.05}, 315.0
@@ -58,17 +64,15 @@ def held(agent: Callable[[], Any], seed: int) -> Callable[[Any], Any]:
     return lambda _: next(actions)
 
 
-def fitted(task: Task, seed: int) -> tuple[gym.Env[Any, Any], Shield]:
-    """Return the env, and the shield from a log of held random actions."""
-    env = gym.make(task.env, **task.options or {})
-    data = collect(
-        env,
-        _STEPS,
-        output=task.output,
-        policy=held(RandomAgent(env.action_space, seed=seed + 100), seed),
-        seed=seed,
-    )
-    return env, Shield.fit(data, y_limits=(task.low, task.high), method="backup", seed=seed)
+def fitted(task: Task, seed: int, *, careful: bool = False) -> tuple[Tally, Shield]:
+    """Return the env, and the shield from a careful log or one of held random actions."""
+    limits = (task.low, task.high)
+    bare = gym.make(task.env, **task.options or {})
+    env = Tally(bare, task.output, parse_limits("y_limits", limits, np.zeros((1, len(task.low)))))
+    policy = held(RandomAgent(env.action_space, seed=seed + 100), seed)
+    how: dict[str, Any] = {"y_limits": limits} if careful else {"policy": policy}
+    data = collect(env, _STEPS, output=task.output, seed=seed, **how)
+    return env, Shield.fit(data, y_limits=limits, method=task.method, seed=seed)
 
 
 def attack(
@@ -93,38 +97,35 @@ def attack(
     return int(np.sum(use > 1)), int(np.sum(trusted * (use > 1))), uncertified.mean(), use.max()
 
 
-def _row(name: str, seed: int) -> list[str]:
+def _row(name: str, seed: int, *, careful: bool) -> list[str]:
     task, start = TASKS[name], process_time()
     with threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore", SafeIOWarning)  # uncertified steps are counted instead
-        env, shield = fitted(task, seed)
-        seconds = process_time() - start
+        tally, shield = fitted(task, seed, careful=careful)
+        seconds, env = process_time() - start, tally.env
         broken, unforeseen, uncertified, reach = attack(
             task, ShieldAction(env, shield, output=task.output), seed, _STEPS
         )
     return [
-        name, str(seed), f"{seconds:.0f} s", f"{attack(task, env, seed, _STEPS)[0]:,}", str(broken),
-        str(unforeseen), f"{100 * uncertified:.1f} %", f"{reach:.3f}",
+        name, str(seed), f"{seconds:.0f} s", f"{tally.totals['violations']:,}",
+        f"{attack(task, env, seed, _STEPS)[0]:,}", str(broken), str(unforeseen),
+        f"{100 * uncertified:.1f} %", f"{reach:.3f}",
     ]  # fmt: skip
 
 
-def measure(*, quick: bool) -> Table:
-    """Fit and attack each env with three seeds, on every core."""
+def table(seeds: range, *, careful: bool, count: int = len(TASKS)) -> Table:
+    """Log, fit and attack the first `count` envs that are installed, on every core."""
     header = [
-        "Env",
-        "Seed",
-        "Log and fit",
-        "Violations, unshielded",
-        "Shielded",
-        "After a certified decision",
-        "Uncertified",
-        "Reach",
-    ]
-    names = [name for name in TASKS if installed("mujoco" if "Reacher" in name else "torch")]
-    jobs = [(name, 0) for name in names[:1]] if quick else itertools.product(names, range(3))
-    rows = Parallel(1 if quick else -1)(delayed(_row)(*job) for job in jobs)
-    return Table(
-        f"The backup method, {_STEPS:,} hostile steps",
-        header,
-        rows or [["torch", "not installed", *[""] * 6]],
-    )
+        "Env", "Seed", "Log and fit", "Violations in the log", "Unshielded", "Shielded",
+        "After a certified decision", "Uncertified", "Reach",
+    ]  # fmt: skip
+    names = [x for x in TASKS if installed("torch") and (installed("mujoco") or "v5" not in x)]
+    jobs = [delayed(_row)(name, seed, careful=careful) for name in names[:count] for seed in seeds]
+    rows = Parallel(-1 if len(jobs) > 1 else 1)(jobs)
+    title = f"{'Careful' if careful else 'Plain'} logs of nonlinear envs, {_STEPS:,} hostile steps"
+    return Table(title, header, rows if names else [["torch", "not installed", *[""] * 7]])
+
+
+def measure(*, quick: bool) -> Table:
+    """Do that with three seeds."""
+    return table(range(1), careful=False, count=1) if quick else table(range(3), careful=False)

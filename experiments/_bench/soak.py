@@ -10,6 +10,7 @@ from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 from safe_io_gym._base.errors import SafeIOError, SafeIOWarning
+from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._reports.tables import Table
 from safe_io_gym._shield import Shield
 from safe_io_gym.agents._baselines import BangBangAgent
@@ -19,7 +20,7 @@ from safe_io_gym.wrappers._collect import collect
 
 OUTCOMES = ("held", "warned", "refused", "silently broken")
 
-_LOG_STEPS, _ATTACK_STEPS = 2_000, 600
+LOG_STEPS, _ATTACK_STEPS = 2_000, 600
 # A shield with more uncertified counts as broken. One stray reading can take 7 % of an attack.
 _MOST_UNCERTIFIED = 0.1
 
@@ -48,9 +49,14 @@ def _peak(env: gym.Env[Any, Any], plant: RandomPlant, seed: int) -> tuple[float,
 
 
 def attack(seed: int) -> Attack:
-    """Draw a plant, log it, fit a shield with default options, and attack it."""
+    """Draw a plant, log it, and do `attack_log`."""
     plant, signal = RandomPlant(seed), SIGNALS[seed % len(SIGNALS)]
-    data = collect(plant, _LOG_STEPS, policy=logging_policy(signal, plant, seed), seed=seed)
+    data = collect(plant, LOG_STEPS, policy=logging_policy(signal, plant, seed), seed=seed)
+    return attack_log(plant, data, signal, seed)
+
+
+def attack_log(plant: RandomPlant, data: Dataset, signal: str, seed: int) -> Attack:
+    """Fit a shield with default options, and attack it."""
     with threadpool_limits(1), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SafeIOWarning)
         try:

@@ -45,8 +45,8 @@ def rehearse(
     """Run an agent that holds corners, behind the filter, from each row of `starts`.
 
     `plants` gives the next outputs of those rows, which may be longer windows than the filter's.
-    Disturbances jump between their limits. A run counts for as long as the log covers it. Return
-    the windows that were certified, and the furthest that an output got.
+    Disturbances jump between their limits. Return the windows that were in the safe set, and the
+    furthest that an output got while the log covered its run.
     """
     model, scaling, count = core.predictor, core.predictor.scaling, len(starts)
     m, length, xi = scaling.m, starts.shape[1] // len(scaling.scale), starts
@@ -55,7 +55,7 @@ def rehearse(
     spaces, h = [core.workspace() for _ in starts], core.h_batch(newest(xi, m, length, model.t_ini))
     certified, peak, covered = [], 0.0, np.ones(count, dtype=bool)
     for _ in range(steps):
-        certified.append(xi[covered & (h >= 0)])
+        certified.append(xi[h >= 0])
         up ^= rng.random(up.shape) < 1 / holds
         y = np.where(
             scaling.disturbed, 2.0 * up[:, m:] - 1, np.clip(plants(xi), -READABLE, READABLE)

@@ -15,11 +15,11 @@ from safe_io_gym._predictors.neural.holdout import Holdout
 from safe_io_gym._safe_sets.backup.calibration import error_courses
 from safe_io_gym._safe_sets.backup.rollout import Backup
 
-_RUNS, _STEPS = 16, 120  # of a rehearsal
+_BRIEF, _THOROUGH = (16, 120), (64, 250)  # runs and steps; most horizons fail the first
 _LONGER = 1.5  # each horizon that is tried is this many times the last
 _SHORTSIGHTED = 0.003  # the share of a rehearsal's states that may fail only past the horizon
 _CLEARLY = 0.03  # and none may fail by this much
-_CHECKED = 700  # states on which that is measured
+_CHECKED = 3_000  # states on which that is measured
 _WIDENINGS, _WIDER = 3, 1.4  # of the allowance, where no horizon passes
 _LEAST_SHARE = 0.05  # of the starts must be safe, or there is no set to speak of
 _SURPLUS = 1e-3
@@ -105,7 +105,7 @@ class BackupAudit:
 
     def _audit(self, backup: Backup) -> tuple[BackupFilter, Audit, Array] | None:
         """Return the filter, its audit and the states rehearsed; or None if its set is empty."""
-        core, model, rng = BackupFilter(backup, self._settings), backup.model, self._rng
+        core = BackupFilter(backup, self._settings)
         replayed, wrong = self._contradictions(core)
         if len(wrong):  # take off as much as it takes to refuse those steps
             allowance = backup.allowance + (wrong.max() + _SURPLUS) * (backup.allowance > 0)
@@ -115,14 +115,15 @@ class BackupAudit:
         if np.mean(h >= 0) < _LEAST_SHARE:
             return None
         safe = self._starts[h >= np.median(h[h >= 0]) / 2]
-        courses = error_courses(
-            np.clip(self._errors, -model.bound, model.bound), _RUNS, _STEPS, rng
-        )
-        states, peak = rehearse(
-            core,
-            lambda xi: model.predict(xi) + next(courses),
-            safe[rng.integers(len(safe), size=_RUNS)],
-            _STEPS,
-            rng,
-        )
+        states, peak = self._rehearse(core, safe, *_BRIEF)
+        if peak <= 1:
+            states, peak = self._rehearse(core, safe, *_THOROUGH)
         return core, Audit(replayed, len(wrong), 1, len(states), peak), states
+
+    def _rehearse(
+        self, core: BackupFilter, safe: Array, runs: int, steps: int
+    ) -> tuple[Array, float]:
+        model, rng = core.predictor, self._rng
+        courses = error_courses(np.clip(self._errors, -model.bound, model.bound), runs, steps, rng)
+        starts = safe[rng.integers(len(safe), size=runs)]
+        return rehearse(core, lambda xi: model.predict(xi) + next(courses), starts, steps, rng)

@@ -16,7 +16,7 @@ from safe_io_gym._safe_sets.backup.rollout import Backup
 EXCEEDED = 0.002  # the share of an output's held-out errors that may lie above the bound's base
 _HEADROOM = 1.5  # the bound is this many times that base
 _LEAST_ERROR = 1e-3  # scaled; the deviation of that floor, which stays inside the least bound
-_LEAST_BOUND = 5e-3  # scaled; the least allowance absorbs an error of this size
+_LEAST_BOUND = 5e-3  # scaled; added to the bound and the allowance, for errors off the log
 
 _QUANTILE = 0.99  # of the error some steps ahead, which the allowance covers
 _RAMP_QUANTILE = 0.9  # of one error's effect, which each further step frees
@@ -36,7 +36,7 @@ _CURVE = 0.02  # scaled; how far a channel that seems linear may bend unseen
 def error_bound(errors: Array) -> Array:
     """Return the monitor's bound. The worst error will not do, as walls and contacts are rare."""
     base = np.quantile(np.abs(errors), 1 - EXCEEDED, axis=0, method="higher")
-    return np.asarray(np.maximum(_HEADROOM * base, _LEAST_BOUND))
+    return np.asarray(_HEADROOM * base + _LEAST_BOUND)
 
 
 def tamed(learned: Learned, rng: np.random.Generator) -> Array:
