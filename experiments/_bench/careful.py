@@ -36,8 +36,8 @@ def trial(seed: int, *, careful: bool) -> tuple[int, Attack]:
 
 
 def measure(*, quick: bool) -> Table:
-    """Log 300 plants in both ways, on every core."""
-    count, rows = 1 if quick else 300, []
+    """Log 200 plants in both ways, on every core."""
+    count, rows = 1 if quick else 200, []
     for name, careful in (("careful", True), ("white noise", False)):
         trials = Parallel(1 if quick else -1)(
             delayed(trial)(x, careful=careful) for x in range(count)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import stable_baselines3 as sb3
 from oracle import PAPER, Plant
+from stable_baselines3.common.callbacks import ConvertCallback
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import VecNormalize
 
@@ -28,6 +29,7 @@ from safe_io_gym.agents.sb3 import (
     _training,
     make_shielded_vec_env,
 )
+from safe_io_gym.agents.sb3._lagrangian import Lagrangian
 
 ID = "SafeIO/DelayedDoubleIntegrator-v0"
 SMALL = {"seed": 0, "device": "cpu"}
@@ -187,3 +189,47 @@ def test_a_refit_that_fails_leaves_the_old_shield(shield):
     with pytest.warns(SafeIOWarning, match="old shield stays in place.*never changes"):
         sb3.PPO("MlpPolicy", envs, n_steps=128, **SMALL).learn(128, RefitCallback(spoilt, every=99))
     assert envs.get_attr("shield") == [shield]
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.002])
+def test_a_plant_whose_gain_drifts_returns_to_certified_steps(noise):
+    class Drifting(gym.ActionWrapper):
+        steps = 0
+
+        def action(self, action):
+            self.steps += 1
+            return action * np.clip(1 + 0.3 * (self.steps - 300) / 300, 1, 1.3)
+
+    def plant():
+        options = {"A": [[0.9]], "B": [0.3], "C": [1], "u_limits": (-9, 9), "noise": noise}
+        env = Drifting(gym.make("SafeIO/LinearPlant-v0", **options))
+        env.action_space = gym.spaces.Box(-1, 1)
+        return env
+
+    data, infos = collect(plant(), 300, seed=0), []
+    envs = make_shielded_vec_env(plant, Shield.fit(data, y_limits=(-1, 1)), seed=0, start="warmup")
+    watch = ConvertCallback(lambda values, _: not infos.extend(values["infos"]))
+    with pytest.warns(SafeIOWarning) as caught:
+        sb3.PPO("MlpPolicy", envs, n_steps=900, batch_size=900, n_epochs=1, **SMALL).learn(
+            1800, [RefitCallback(data, every=1200), watch]
+        )
+    assert any("plant seems to have changed" in str(x.message) for x in caught)
+    certified = np.array([info["shield_certified"] for info in infos])
+    assert certified[700:1200].mean() < 0.2 < 0.85 < certified[1300:].mean()
+    assert not any(info["cost"] for info in infos[1300:])
+
+
+def test_lagrangian_ppo_pays_for_violations_at_a_rising_price():
+    class Costly(gym.Wrapper):
+        def step(self, action):
+            obs, _, terminated, truncated, info = self.env.step(action)
+            return obs, 2.0, terminated, truncated, {**info, "cost": 0.5}
+
+    model, callback = (
+        sb3.PPO("MlpPolicy", Costly(gym.make(ID)), n_steps=32, batch_size=32, **SMALL),
+        Lagrangian(),
+    )
+    first = callback.price
+    model.learn(64, callback)
+    assert callback.price == pytest.approx(2 * first)
+    np.testing.assert_allclose(model.rollout_buffer.rewards, 2 - 1.5 * first, atol=1e-5)

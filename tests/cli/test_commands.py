@@ -5,6 +5,7 @@ import pytest
 from oracle import Plant, drive, uniform
 
 from safe_io_gym import Shield, ShieldAction, collect
+from safe_io_gym.experiments._bench import SECTIONS
 
 FIT = "fit log.csv --inputs force --outputs 1 --u-limits -1 1 "
 
@@ -97,4 +98,4 @@ def test_every_benchmark_runs_without_its_optional_peers(cli, monkeypatch):
         line for line in page.splitlines() if line.startswith(("| guard.step", "| shield.filter"))
     ]
     assert [line[-6:] for line in ours] == [" | 0 |"] * 3
-    assert (page.count("## "), page.count("not installed")) == (11, 7)
+    assert (page.count("## "), page.count("not installed")) == (len(SECTIONS), 9)

@@ -68,7 +68,10 @@ def test_a_study_of_several_envs_agents_seeds_and_decay_rates(cli):
 
 @pytest.mark.slow
 def test_every_learner_trains_and_repeats_with_its_seed_in_any_number_of_jobs(cli):
-    line = QUICK + "--agent ppo sac td3 --steps 256 --seeds 1 --learn-from applied --out "
+    line = (
+        QUICK
+        + "--agent ppo sac td3 lagrangian-ppo --steps 256 --seeds 1 --learn-from applied --out "
+    )
     assert cli(line + "one")[0] == cli(line + "two --jobs 2")[0] == 0
     assert rows("one") == rows("two")
     assert {row["train_steps"] for row in rows("one")} == {"256"}
@@ -96,6 +99,29 @@ def test_shielded_ppo_breaks_no_limit_and_learns_as_well(cli, full):
 def test_a_users_env(cli, outputs):
     assert cli(OVEN + f"--outputs {outputs} --u-limits 0 9")[0] == 0
     assert [row["train_violations"] != "0" for row in rows()] == [False, True]
+
+
+@pytest.mark.parametrize("env", ["DelayedDoubleIntegrator", "HeatedRoom"])
+def test_a_careful_study_with_refits_breaks_no_limit_from_its_first_step(cli, env):
+    line = QUICK + f"--env SafeIO/{env}-v0 --data-steps 1000 --agent random --seeds 1 --refit 150 "
+    status, printed = cli(line + "--collect careful")
+    shielded = rows()[0]
+    assert (status, shielded["data_violations"], shielded["train_violations"]) == (0, "0", "0")
+    assert "Refits" in printed
+    assert Shield.load(f"runs/compare/runs/{shielded['run']}/shield.json")._evidence.rows > 1150
+    assert "2 of 2 runs have finished" in cli(line + "--collect careful")[1]
+    assert "collect is careful there and plain here" in cli(line)[1]
+
+
+@pytest.mark.slow
+def test_a_slice_of_the_velocity_study(cli, full):
+    if not full:
+        pytest.skip("make test-full runs it")
+    high = ",".join(["inf"] * 5 + ["0.7402"] + ["inf"] * 5)
+    line = f"compare --env Hopper-v5 --y-limits -inf {high} --data-steps 10000 --steps 20000 "
+    assert cli(line + "--refit 5000 --seeds 1 --agent ppo lagrangian-ppo --jobs 2")[0] == 0
+    shielded, unshielded, lagrangian = (int(row["train_violations"]) for row in rows())
+    assert 5 * shielded < lagrangian < unshielded
 
 
 def test_names_stay_text(cli):
@@ -140,6 +166,7 @@ def test_a_study_of_format_version_1_opens_whole(cli):
         ("--env CartPole-v1 --agent sac", "needs a Box"),
         ("--env Pendulum-v1", "--y-limits"),
         ("--env SafeIO/LinearPlant-v0", "--env-kwargs"),
+        ("--refit -1", "--refit"),
         ("--steps 0", "--steps"),
         ("--seeds 9999", "runs"),
         ("--jobs 0", "--jobs"),

@@ -5,14 +5,17 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+from functools import partial
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from oracle import PAPER, UNIT, Plant, drive
 
 from safe_io_gym import DataError, Polytope, Shield, ShieldAction, collect
 from safe_io_gym._filters.kernel.loader import kernel_for
+from safe_io_gym.wrappers import vector
 
 SAVED = Path(__file__).parents[1] / "formats" / "saved"
 TWO = ([[0.9, 0.05], [0, 0.8]], [[0.4, 0.1], [-0.2, 0.6]], np.eye(2), 1)
@@ -76,12 +79,30 @@ def test_the_two_agree_on_any_states(case, tmp_path, monkeypatch):
         rng.uniform(-2, 2, (200, model.scaling.m)),
     )
     np.testing.assert_allclose(shield.h(xi), plain.h(xi), atol=1e-9)
-    for ours, theirs in zip(shield.filter(xi, u), plain.filter(xi, u), strict=True):
-        np.testing.assert_allclose(np.float64(ours), np.float64(theirs), atol=1e-5)
+    readings = shield.predict(xi) + rng.choice([0, 0, 0.1, np.nan], (200, 1))
+    for y in (None, readings):
+        for ours, theirs in zip(shield.filter(xi, u, y), plain.filter(xi, u, y), strict=True):
+            np.testing.assert_allclose(np.float64(ours), np.float64(theirs), atol=1e-5)
+    for bad in ((xi * [[np.nan]], u), (xi, u * [[np.inf]])):
+        with pytest.raises(DataError, match="NaN or infinity"):
+            shield.filter(*bad)
     for y in xi[:5, -model.scaling.p :]:
         assert shield.start(y).step(u[0], y).h == pytest.approx(
             plain.start(y).step(u[0], y).h, abs=1e-6
         )
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_two_agree_on_any_states_of_a_vector_env(case, tmp_path, monkeypatch):
+    shield, runs = fit(case)[1], []
+    for each in (shield, in_numpy(shield, tmp_path, monkeypatch)):
+        plants = [partial(Plant, *CASES[case][0], dtype=np.float64, length=n) for n in (9, 14, 40)]
+        envs = vector.ShieldAction(gym.vector.SyncVectorEnv(plants), each)
+        envs.reset(seed=0)
+        infos = [envs.step(np.ones(envs.action_space.shape))[4] for _ in range(30)]
+        keys = ("shield_applied", "shield_h", "shield_certified", "shield_lambda")
+        runs.append(np.concatenate([np.ravel(info[key]) for info in infos for key in keys]))
+    np.testing.assert_allclose(*runs, atol=1e-3)
 
 
 def test_the_binding_checks_every_size(shield):
@@ -102,6 +123,12 @@ def test_the_binding_checks_every_size(shield):
         lambda: kernel.h(np.zeros((2, 9)), np.zeros(2)),
         lambda: kernel.h(np.zeros((2, 10), np.float32), np.zeros(2)),
         lambda: kernel.filter(np.zeros((2, 10)), one, np.zeros(2), None, np.zeros((4, 2))),
+        lambda: kernel.answer(np.zeros((2, 10)), one, None, np.zeros((2, 6))),
+        lambda: kernel.answer(np.zeros((1, 10)), one, None, np.zeros((1, 5))),
+        lambda: kernel.each(2, state, np.intc([1]), one, None, one),
+        lambda: kernel.each(2, state, np.intc([-1]), one, None, one),
+        lambda: kernel.each(4, state, np.intc([0]), one, None, one),
+        lambda: kernel.each(5, state, np.intc([0]), one, None, one),
         lambda: kernel.observe(state[:20], one),
         lambda: kernel.decide(state, np.zeros(2), None),
         lambda: kernel.decide(state, one, np.ones(3, bool)),

@@ -20,10 +20,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:uncertified step:safe_io_gym.Saf
 @pytest.mark.slow
 @pytest.mark.parametrize("name", TASKS)
 def test_envs_that_people_train_on(name, full):
-    if not full and name.startswith("MountainCar"):
+    if not full and name.startswith(("MountainCar", "Inverted")):
         pytest.skip("make test-full runs it")
     task = TASKS[name]
-    env, shield = fitted(task, 0)
+    tally, shield = fitted(task, 0)
+    env = tally.env
     broken, _, uncertified, reach = attack(
         task, ShieldAction(env, shield, output=task.output), 0, 3000
     )
@@ -47,6 +48,14 @@ def test_a_limit_that_the_log_did_not_reach_is_named_and_never_certified():
         )
     assert len(caught) == 1
     assert not shield.filter([-1.0] * shield.t_ini + [-1.0, 0.0] * shield.t_ini, -1.0).certified
+
+
+@pytest.mark.slow
+def test_auto_falls_back_to_it_and_warns_once_of_the_weaker_guarantee():
+    env, limit = gym.make("Pendulum-v1"), np.array([np.inf, np.inf, 6])
+    with pytest.warns(SafeIOWarning, match="method='backup', whose guarantee is weaker") as caught:
+        shield = Shield.fit(collect(env, 3000, seed=0), y_limits=(-limit, limit))
+    assert (shield.method, len(caught)) == ("backup", 1)
 
 
 def test_it_keeps_most_of_the_maximal_set(paper_log):

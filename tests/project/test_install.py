@@ -30,12 +30,19 @@ def run(folder, *words):
     return done.stdout
 
 
+def printed_kernel(folder, scripts):
+    saved = Path(__file__).parents[1] / "formats" / "saved" / "v1_predictive.json"
+    return run(folder, scripts / "safe-io-gym", "inspect", saved, "-o", "plots")
+
+
 @pytest.fixture
 def checkout(root, tmp_path):
     """Return a copy of the sources, committed to a repository of its own."""
     copy = tmp_path / "checkout"
     for name in ("safe_io_gym", "agents", "envs", "experiments"):
-        shutil.copytree(root / name, copy / name, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copytree(
+            root / name, copy / name, ignore=shutil.ignore_patterns("__pycache__", "*.so")
+        )
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(root / name, copy)
     author = ("-c", "user.name=test", "-c", "user.email=", "-c", "commit.gpgsign=false")
@@ -55,11 +62,23 @@ def install(folder, source):
     return scripts
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_it_runs_in_a_folder_with_its_own_envs_and_agents(checkout, tmp_path, source, monkeypatch):
+@pytest.mark.parametrize("compiler", [True, False])
+@pytest.mark.parametrize("source", ["wheel", "sdist", "git"])
+def test_it_runs_in_a_folder_with_its_own_envs_and_agents(
+    checkout, tmp_path, source, compiler, monkeypatch, full
+):
+    if not full and (source, compiler) not in {("wheel", True), ("git", False)}:
+        pytest.skip("make test-full runs it")
+    if not compiler:
+        monkeypatch.setenv("CC", "no-such-compiler")
+    elif not shutil.which("cc"):
+        pytest.skip("there is no compiler")
     monkeypatch.delenv("PYTHONPATH", raising=False)
     location = f"git+{checkout.as_uri()}"
-    if source == "wheel":
+    if source == "sdist":
+        run(checkout, sys.executable, "-m", "build", "--no-isolation", "--sdist")
+        (location,) = checkout.glob("dist/*.tar.gz")
+    if source == "wheel":  # which is built from the sdist
         run(checkout, sys.executable, "-m", "build", "--no-isolation")
         (location,) = checkout.glob("dist/*.whl")
         with zipfile.ZipFile(location) as wheel:
@@ -74,6 +93,7 @@ def test_it_runs_in_a_folder_with_its_own_envs_and_agents(checkout, tmp_path, so
     printed = run(project, scripts / "python", "-c", PROGRAM)
     assert printed.startswith(str(tmp_path / "venv"))
     assert printed.endswith(" user user\n")
+    assert printed_kernel(project, scripts).count("NumPy") == (not compiler)
     study = "compare --agent lqr --steps 200 --seeds 1 --eval-episodes 1 --data-steps 200"
     run(project, scripts / "safe-io-gym", *study.split())
     assert (project / "runs" / "compare" / "report.html").is_file()

@@ -27,6 +27,7 @@ _FEWEST_FOR_A_NETWORK = 500
 _SCARCE, _BROAD = 0.4, 0.1  # with so few windows near the limits, all are tried with this weight
 _PATIENCE = 2  # longer windows on which a network is tried in vain
 _TRIAL_STEPS, _FINAL_STEPS = 600, 4_000
+_ENOUGH = 10_000  # windows, to tell which channels the network needs
 _NEEDED = 1.3  # the network needs a channel if its error grows by this factor without it
 _SLIGHT = (2e-4, 3e-5)  # and by this much, scaled, for the two kinds in `_curved`
 
@@ -190,6 +191,7 @@ class Selection:
         from safe_io_gym._predictors.neural.training import refitted  # noqa: PLC0415
 
         fitted, held = _fitted(windows), windows.where(windows.fold == 0)
+        fitted = fitted.where(np.arange(len(fitted.ends)) % (1 + len(fitted.ends) // _ENOUGH) == 0)
         mean, (W1, b1, *rest) = np.average(fitted.X, axis=0, weights=fitted.weights), f.hidden
 
         def error(channels: Mask) -> Array:

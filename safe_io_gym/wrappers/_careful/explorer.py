@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.tolerances import ROUND_OFF
 from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._data.limits import Limits
@@ -21,6 +22,7 @@ _CALM, _WILD = 0.1, 0.2  # of the room: moves or misses below double the size, a
 _CAUTION, _LEAST_MARGIN = 2.0, 0.01  # the margin is so many misses, and this much of the room
 _INSET = (0.03, 0.3)  # of the room, by which a shield's limits lie inside the true ones
 _FITS = (0.15, 0.3, 0.5, 0.7)  # shares of the steps at which a shield is fitted
+_SOUND = 2  # shields of a nonlinear plant that raise no doubt are enough, as each takes long
 _WIDER = 8.0  # failing the whole range, a shield gets this many times the inputs tried so far
 # A backup shield knows only what its log has shown, so this share of the steps goes without it.
 _BARE = 0.5
@@ -47,13 +49,15 @@ class Explorer:
         self._owed = 0.0  # steps, to episodes with no shield
         self._leap = 0.0  # the furthest move that an alarm of this stretch has forestalled
         self._growing, self._cut_short, self._vouched = True, False, False
-        self._steps = self._retries = self._outside = self._violations = 0
+        self._steps = self._sound = self._retries = self._outside = self._violations = 0
 
     def _slack(self, y: Array) -> Array:
         return np.asarray(self._limits.c - self._limits.H @ y)
 
     def begin(self, y: Array) -> None:
         """Start an episode at its first reading."""
+        if not np.isfinite(y).all():
+            raise DataError(f"the env's reset gave the outputs {y}, so they cannot be watched")
         self._forecast.begin(y)
         self._slacks = np.vstack([self._slacks[-50:], self._slack(y)])
         self._room = np.maximum(np.median(np.abs(self._slacks), axis=0), ROUND_OFF)
@@ -66,6 +70,8 @@ class Explorer:
     def choose(self, policy: Array | None) -> Array | None:
         """Return the next input, or None if the episode must end first."""
         signal, forecast = self._signal, self._forecast
+        if not np.isfinite(forecast.y).all():
+            return None
         signal.advance(brisk=self._growing or (self._cut_short and self._bare and forecast.young))
         u, self._vouched = signal.input(self._size, policy), False
         if self._shield and not self._bare:
@@ -99,6 +105,9 @@ class Explorer:
     def observe(self, u: Array, y: Array) -> None:
         """Take the input that was applied, and the reading after it."""
         forecast = self._forecast
+        if not np.isfinite(y).all():
+            forecast.y = y
+            return
         move, young = np.abs(self._limits.H @ (y - forecast.y)), forecast.young
         shares = (np.max(x / self._room, initial=0.0) for x in (forecast.add(u, y), move))
         self._recent.append((*shares, self._signal.size_of(u), young, self._vouched))
@@ -108,7 +117,7 @@ class Explorer:
         if len(self._recent) == self._stretch:
             self._resize()
             forecast.refit()
-        if self._steps in self._fits:
+        if self._steps in self._fits and self._sound < _SOUND:
             self._fit()
 
     def _resize(self) -> None:
@@ -142,6 +151,7 @@ class Explorer:
         if best.doubt and _WIDER * self._reach < 1 and self._signal.choices is None:
             narrow = self._attempt(_WIDER * self._reach, inset)
             best = narrow if narrow.shield else best
+        self._sound += not self._whole.doubt and self._whole.curved
         self._bare &= self._shield is not None or best.shield is None
         self._shield = best.shield or self._shield
         self._reach = max(self._reach, self._signal.size_of(self._log().u[-1]))
