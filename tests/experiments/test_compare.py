@@ -84,8 +84,10 @@ def test_every_learner_trains_and_repeats_with_its_seed_in_any_number_of_jobs(cl
 
 @pytest.mark.slow
 def test_shielded_ppo_breaks_no_limit_and_learns_as_well(cli, full):
-    assert cli("compare --jobs 2" if full else "compare --seeds 1 --steps 12000")[0] == 0
+    size = "--jobs 2" if full else "--seeds 1 --steps 12000"
+    assert cli(f"compare --collect careful {size}")[0] == 0
     table = rows()
+    assert not column(table, "data_violations", "shielded").any()
     assert set(column(table, "train_violations", "shielded")) == {0}
     assert column(table, "train_violations", "unshielded").min() > 1000
     shielded, unshielded = (
@@ -93,6 +95,19 @@ def test_shielded_ppo_breaks_no_limit_and_learns_as_well(cli, full):
     )
     assert shielded >= max(0.95 * unshielded, 70)
     assert unshielded > 75 or not full
+
+
+@pytest.mark.slow
+def test_a_large_penalty_gives_a_policy_that_stands_alone(cli, full):
+    if not full:
+        pytest.skip("make test-full runs it")
+    assert cli("compare --penalty 10 --jobs 2")[0] == 0
+    broken, returns = (
+        [column(rows(), f"eval_{key}_shield_off", arm).mean() for arm in ("penalty", "unshielded")]
+        for key in ("violations", "return")
+    )
+    assert broken[0] <= broken[1]
+    assert returns[0] >= 0.95 * returns[1]
 
 
 @pytest.mark.parametrize("outputs", ["2", "celsius"])
@@ -103,12 +118,12 @@ def test_a_users_env(cli, outputs):
 
 @pytest.mark.parametrize("env", ["DelayedDoubleIntegrator", "HeatedRoom"])
 def test_a_careful_study_with_refits_breaks_no_limit_from_its_first_step(cli, env):
-    line = QUICK + f"--env SafeIO/{env}-v0 --data-steps 1000 --agent random --seeds 1 --refit 150 "
+    line = QUICK + f"--env SafeIO/{env}-v0 --data-steps 2000 --agent random --seeds 1 --refit 150 "
     status, printed = cli(line + "--collect careful")
     shielded = rows()[0]
     assert (status, shielded["data_violations"], shielded["train_violations"]) == (0, "0", "0")
     assert "Refits" in printed
-    assert Shield.load(f"runs/compare/runs/{shielded['run']}/shield.json")._evidence.rows > 1150
+    assert Shield.load(f"runs/compare/runs/{shielded['run']}/shield.json")._evidence.rows > 2150
     assert "2 of 2 runs have finished" in cli(line + "--collect careful")[1]
     assert "collect is careful there and plain here" in cli(line)[1]
 

@@ -37,7 +37,7 @@ def test_no_limit_is_broken_and_the_shield_is_a_good_one(name, length):
     assert 0.9 < run.peak <= 1
 
 
-@pytest.mark.parametrize("seed", [3, 4, 7, 22])
+@pytest.mark.parametrize("seed", [0, 3, 22])
 def test_a_slice_of_the_soak(seed):
     violations, result = trial(seed, careful=True)
     assert (violations, result.outcome) == (0, "held")

@@ -48,7 +48,8 @@ class Explorer:
         self._slacks = np.zeros((0, len(limits.c)))  # at the latest starts
         self._owed = 0.0  # steps, to episodes with no shield
         self._leap = 0.0  # the furthest move that an alarm of this stretch has forestalled
-        self._growing, self._cut_short, self._vouched = True, False, False
+        self._growing, self._cut_short = True, False
+        self._vouched = self._trusted = False  # this step has a margin; the shield raised no doubt
         self._steps = self._sound = self._retries = self._outside = self._violations = 0
 
     def _slack(self, y: Array) -> Array:
@@ -79,6 +80,13 @@ class Explorer:
             decision = self._shield.filter(forecast.state(self._shield.t_ini), wish, forecast.y)
             if decision.h >= 0:
                 u, self._vouched = np.clip(decision.u, *signal.box(self._reach)), True
+                if (
+                    decision.certified
+                    and self._trusted
+                    and not forecast.young
+                    and (u == decision.u).all()
+                ):
+                    return u
         if not self._alarmed(u) and (forecast.age or self._watched.all()):
             return u
         if forecast.age:
@@ -133,6 +141,9 @@ class Explorer:
         if worst < _CALM and self._watched.all():
             new = min(max(2 * min(sizes.max(), old), old), 1.0)
         self._growing = new > 1.2 * old
+        if old == new == _FAINTEST and self._cut_short and self._watched.all():
+            self._signal.recentre()
+            self._forecast.discount()
         if shielded:
             self._size, self._reach = min(self._size, new), new
         else:
@@ -153,7 +164,8 @@ class Explorer:
             best = narrow if narrow.shield else best
         self._sound += not self._whole.doubt and self._whole.curved
         self._bare &= self._shield is not None or best.shield is None
-        self._shield = best.shield or self._shield
+        if best.shield:
+            self._shield, self._trusted = best.shield, not best.doubt and inset.all()
         self._reach = max(self._reach, self._signal.size_of(self._log().u[-1]))
 
     def problems(self) -> list[str]:

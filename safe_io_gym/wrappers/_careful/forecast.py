@@ -57,6 +57,10 @@ class Forecast:
         misses = self._misses[self.young] or self._misses[not self.young]
         return np.asarray(np.max(misses, axis=0)) if misses else np.zeros(len(self._faces))
 
+    def discount(self) -> None:
+        """Halve the remembered misses, as the signal that led to them has been calmed."""
+        self._misses = [deque((x / 2 for x in part), maxlen=_REMEMBERED) for part in self._misses]
+
     def add(self, u: Array, y: Array) -> Array:
         """Take a step, and return its miss. One that ends near the start, as at a wall, is none."""
         miss = np.abs(np.array([y - self.expected(u), y - self._first]) @ self._faces.T).min(axis=0)

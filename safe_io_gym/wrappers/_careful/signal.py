@@ -7,6 +7,7 @@ from safe_io_gym._base.arrays import Array
 _SHORT, _LONG = 3, 40  # the longest holds
 _LONG_SHARE = 0.3  # of the holds
 _CORNER_SHARE = 0.5  # of the inputs, as agents end up there
+_RECENTRING = 0.25
 
 
 class Signal:
@@ -24,6 +25,10 @@ class Signal:
         if self.choices is not None or size >= 1:
             return self.low, self.high
         return self.rest + size * (self.low - self.rest), self.rest + size * (self.high - self.rest)
+
+    def recentre(self) -> None:
+        """Move `rest` towards the middle of the range, as the plant does not rest there."""
+        self.rest += _RECENTRING * ((self.low + self.high) / 2 - self.rest)
 
     def size_of(self, u: Array) -> float:
         """Return the least size that holds `u`."""
