@@ -2,6 +2,7 @@
 
 import warnings
 from functools import cache
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -41,7 +42,7 @@ def _ipopt_step() -> Step:
         angle = angle + _PERIOD * speed
         rows += [speed - x[-1], -speed - x[-1]]
     cost = (x[0] - given[2]) ** 2 + 1e-4 * casadi.sumsqr(x[1:-1]) + _SLACK_PRICE * x[-1]
-    ipopt = {
+    ipopt: dict[str, Any] = {
         "print_level": 0,
         "sb": "yes",
         "warm_start_init_point": "yes",

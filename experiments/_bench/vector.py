@@ -34,7 +34,7 @@ class PaperPlants(gym.vector.VectorEnv[Any, Any, Any]):
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         """Step each plant, or reset it if its episode has ended."""
         (position, speed, older, newer), going = self._x, self._age < _EPISODE
-        self._x = going * np.array(
+        self._x[:] = going * np.array(
             [position + 0.1 * speed, speed + 0.1 * older, newer, actions[:, 0]]
         )
         self._age = going * (self._age + 1)

@@ -7,6 +7,7 @@ import numpy as np
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.errors import EmptySafeSetError
 from safe_io_gym._filters.backup.filter import BackupFilter
+from safe_io_gym._filters.backup.search import most_roll_outs
 from safe_io_gym._filters.interface import Settings
 from safe_io_gym._methods.audit import rehearse
 from safe_io_gym._predictors.evidence import Audit
@@ -16,6 +17,7 @@ from safe_io_gym._safe_sets.backup.calibration import error_courses
 from safe_io_gym._safe_sets.backup.rollout import Backup
 
 _BRIEF, _THOROUGH = (16, 120), (64, 250)  # runs and steps; most horizons fail the first
+_MOST_WORK = 8 * 10**10  # multiplications of the second, at worst
 _LONGER = 1.5  # each horizon that is tried is this many times the last
 _SHORTSIGHTED = 0.003  # the share of a rehearsal's states that may fail only past the horizon
 _CLEARLY = 0.03  # and none may fail by this much
@@ -87,9 +89,8 @@ class BackupAudit:
         """Check the rehearsed states, and the logged ones, which may have taken longer to reach."""
         sample = states[self._rng.integers(len(states), size=_CHECKED)]
         logged = self._starts[core.h_batch(self._starts) >= 0]
-        plain = BackupFilter(replace(longest, allowance=0 * longest.allowance), self._settings)
-        margins = [plain.h_batch(x) for x in (sample, logged)]
-        return all(np.mean(h < 0) <= _SHORTSIGHTED and (h > -_CLEARLY).all() for h in margins)
+        uses = (longest.worst_use(x) for x in (sample, logged))
+        return all(np.mean(x > 1) <= _SHORTSIGHTED and (x < 1 + _CLEARLY).all() for x in uses)
 
     def _contradictions(self, core: BackupFilter) -> tuple[int, Array]:
         """Replay the log. Errors past the bound are expected, but not ones that break a limit."""
@@ -116,8 +117,10 @@ class BackupAudit:
             return None
         safe = self._starts[h >= np.median(h[h >= 0]) / 2]
         states, peak = self._rehearse(core, safe, *_BRIEF)
-        if peak <= 1:
-            states, peak = self._rehearse(core, safe, *_THOROUGH)
+        weights = sum(x.size for x in (*backup.model.f.arrays, *backup.policy.arrays))
+        work = _THOROUGH[1] * most_roll_outs(backup.model.scaling.m) * backup.horizon * weights
+        if peak <= 1 and (runs := min(_THOROUGH[0], _MOST_WORK // work)) >= _BRIEF[0]:
+            states, peak = self._rehearse(core, safe, runs, _THOROUGH[1])
         return core, Audit(replayed, len(wrong), 1, len(states), peak), states
 
     def _rehearse(

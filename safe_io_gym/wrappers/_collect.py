@@ -33,7 +33,7 @@ def _signal(codec: ActionCodec, u_limits: LimitsLike | None, rng: np.random.Gene
     if (
         limits.coupled.any()
         or not (np.isfinite(high - low) & (low < high)).all()
-        or np.size(choices) == 0
+        or (choices is not None and not len(choices))
     ):
         raise DataError(
             f"a careful log needs a finite range of inputs in the action space {codec.space}; "

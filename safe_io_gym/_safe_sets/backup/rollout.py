@@ -124,10 +124,21 @@ class Backup:
         for (state, y), allowance in zip(
             self.course(xi, self.horizon), self.allowance[1:], strict=True
         ):
-            sample = np.hstack([state[:, slot], state[:, -p:]])
-            covered &= ((sample >= self.cover[0]) & (sample <= self.cover[1])).all(axis=1)
+            covered &= self._covers(np.hstack([state[:, slot], state[:, -p:]]))
             margins = np.minimum(margins, 1 - y @ self.C.T - allowance)
         return margins, covered
+
+    def worst_use(self, xi: Array) -> Array:
+        """Return the most that each roll-out uses of a limit, while the log still covers it."""
+        p, slot = self.model.scaling.p, self.model.u_slot
+        worst, covered = np.zeros(len(xi)), np.ones(len(xi), dtype=bool)
+        for state, y in self.course(xi, self.horizon):
+            covered &= self._covers(np.hstack([state[:, slot], state[:, -p:]]))
+            worst = np.maximum(worst, covered * (y @ self.C.T).max(axis=1, initial=0.0))
+        return worst
+
+    def _covers(self, samples: Array) -> Mask:
+        return np.asarray(((samples >= self.cover[0]) & (samples <= self.cover[1])).all(axis=1))
 
     def saved(self) -> Saved:
         """Return the `backup` of a shield file."""

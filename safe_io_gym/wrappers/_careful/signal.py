@@ -54,6 +54,6 @@ class Signal:
         if self.choices is not None:
             return policy if policy is not None and self._follows else self._held
         if policy is None:
-            return self.rest + size * (self._held - self.rest)
+            return np.asarray(self.rest + size * (self._held - self.rest))
         middle = (self.low + self.high) / 2
         return np.asarray(np.clip(policy + size * (self._held - middle), self.low, self.high))
