@@ -291,3 +291,8 @@ def test_a_damaged_log_gives_a_result_or_a_data_error(tmp_path, kind):
         except DataError:
             outcomes.add(DataError)
     assert DataError in outcomes <= {Dataset, DataError}
+
+
+def test_a_file_of_one_long_line_is_refused(root):
+    with pytest.raises(DataError):
+        Dataset.read(root / "tests/formats/saved/v1_predictive.json", inputs="u", outputs="y")

@@ -157,7 +157,8 @@ def table_columns(
         if np.isnan(column).all():
             raise DataError(
                 f"column {table.names[place] if table.names else place!r} holds no plain numbers: "
-                f"row {lines[0][0]} has {first[place]!r}; remove units and signs from its cells"
+                f"row {lines[0][0]} has {first[place]!r}; "
+                + ("remove units and signs from its cells" if first[place] else "is it empty?")
             )
     return Columns(
         names,

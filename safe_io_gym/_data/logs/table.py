@@ -16,7 +16,8 @@ Row = list[str]
 HEAD_ROWS = 1_000  # searched for the header and the first row of data
 
 STAMP = re.compile(
-    r"(\d{1,4}([-/.])\w{1,3}\2\d{2,4}\b|\d{1,3}:\d\d).*|.*\d{4}.*\d:\d\d.*|.*\d:\d\d.* \d{4}"
+    r"(?!.{100})"  # on a long cell, the rest would backtrack for minutes
+    r"(?:(\d{1,4}([-/.])\w{1,3}\2\d{2,4}\b|\d{1,3}:\d\d).*|.*\d{4}.*\d:\d\d.*|.*\d:\d\d.* \d{4})"
 )
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*([eE][-+−]?\d+)?\s*%?")
 _MISSING = re.compile(
