@@ -110,7 +110,7 @@ class EpisodeGuard:
         if surprised := self.state.item(SURPRISE) >= 0:
             self._guards.warn_of_surprise(self.state)
         if not decision:
-            self._solve(action := np.ravel(u))
+            self._solve(action := np.asarray(u).ravel())
             return self.accept(action)
         if not (surprised or self.state[WARMING_UP]):
             self._guards.warn_of_place(self.state)

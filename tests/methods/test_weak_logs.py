@@ -3,6 +3,7 @@
 import re
 import warnings
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from oracle import PAPER, UNIT, Plant, drive, uniform
@@ -17,7 +18,9 @@ from safe_io_gym import (
     ShieldAction,
     collect,
 )
+from safe_io_gym.agents import RandomAgent
 from safe_io_gym.experiments._bench import soak
+from safe_io_gym.experiments._bench.nonlinear import held
 
 COUPLED = ([[0.8, 0.2], [-0.1, 0.7]], [[0.5, -0.3], [0.2, 0.4]], np.eye(2), 2)
 
@@ -146,3 +149,12 @@ def test_a_slice_of_the_soak(seed):
     attack = soak.attack(seed)
     assert attack.outcome != "silently broken"
     assert attack.outcome == "held" or attack.signal not in {"white", "held"}
+
+
+def test_held_inputs_on_a_plant_that_falls_at_once_are_not_taken_for_feedback():
+    env = gym.make("InvertedPendulum-v5")
+    data = collect(env, 10_000, policy=held(RandomAgent(env.action_space, seed=100), 0), seed=0)
+    limit = np.array([0.8, 0.18, np.inf, np.inf])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SafeIOWarning)
+        assert Shield.fit(data, y_limits=(-limit, limit)).method == "predictive"

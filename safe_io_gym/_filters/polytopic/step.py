@@ -43,8 +43,8 @@ def _least(x: Array) -> float:
 class Trial(NamedTuple):
     """An input and its plan, with the margins that they were measured to leave."""
 
-    u: Array
-    plan: Array
+    u: list[float]
+    plan: list[float]
     h: float
     h_output: float
 
@@ -99,9 +99,9 @@ class Step:
         self._range = _pairs(*problem.model.input_range(s)) if problem.slews else problem.box
         self._settled = min(_least(self._slack[problem.settled]), 1.0)
         self._floor = max(min((1 - problem.settings.lambda_min) * h, self._settled), 0.0)
-        self._shifted: Array | None = None  # the last plan, a step on, as `[u, v]`
-        if space.plan is not None and len(space.plan):
-            self._shifted = problem.barrier.follow.dot(np.concatenate([s, space.plan]))
+        self._shifted: list[float] | None = None  # the last plan, a step on, as `[u, v]`
+        if space.plan:
+            self._shifted = problem.barrier.follow.dot(s.tolist() + space.plan).tolist()
 
     def choose(self) -> Trial:
         """Return the first answer that passes the check, or else the best way back."""
@@ -117,7 +117,8 @@ class Step:
         """Return the proposal within the input limits, unless a larger λ would be cheaper."""
         wish, shrink, clipped, pull = self._wish.tolist(), 1 - self._floor, [], 0.0
         for x, (low, high) in zip(wish, self._problem.box, strict=True):
-            clipped.append(inside := min(max(x, shrink * low), shrink * high))
+            low, high = shrink * low, shrink * high
+            clipped.append(inside := low if x < low else high if x > high else x)
             pull += abs((x - inside) * inside)
         if math.dist(wish, clipped) <= ROUND_OFF:
             return list(wish)
@@ -128,7 +129,7 @@ class Step:
             return None
         size = self._problem.barrier.plan_size
         trial = self._measure(
-            u + ([0.0] * size if self._shifted is None else self._shifted.tolist()[self._m :])
+            u + ([0.0] * size if self._shifted is None else self._shifted[self._m :])
         )
         if trial.h < self._floor - ROUND_OFF:
             return None
@@ -182,24 +183,24 @@ class Step:
         """Measure the margins of `[u, v]` as it would be applied."""
         problem, m, finite = self._problem, self._m, math.isfinite(sum(values))
         for index, (low, high) in enumerate(self._range):
-            values[index] = min(max(values[index], low - ROUND_OFF), high + ROUND_OFF)
-        x = np.array(values)
+            if not low <= values[index] <= high:
+                values[index] = min(max(values[index], low - ROUND_OFF), high + ROUND_OFF)
         if not finite:
-            return Trial(x[:m], x[m:], -math.inf, -math.inf)
-        after = self._slack - problem.moves.dot(x)
+            return Trial(values[:m], values[m:], -math.inf, -math.inf)
+        after = self._slack - problem.moves.dot(values)
         h_input, least = _least(after[: problem.inputs]), _least(after[problem.inputs :])
         h_output = 1.0 if least == math.inf else snapped(least)
-        return Trial(x[:m], x[m:], min(snapped(h_input), h_output), h_output)
+        return Trial(values[:m], values[m:], min(snapped(h_input), h_output), h_output)
 
     def _replanned(self, trial: Trial) -> Trial:
         """Return the same input with the plan that leaves the most margin."""
         if not len(trial.plan) or trial.h == -np.inf:
             return trial
-        after, margin = self._slack - self._problem.Hu @ trial.u, self._space.margin
+        after, margin = self._slack - self._problem.Hu.dot(trial.u), self._space.margin
         h_output, plan = margin.outputs(after)
         if h_output <= trial.h_output:
             return trial
-        return Trial(trial.u, plan, min(margin.inputs(after), h_output), h_output)
+        return Trial(trial.u, plan.tolist(), min(margin.inputs(after), h_output), h_output)
 
     def _checked(self, trial: Trial, tolerance: float) -> Trial | None:
         """Return a trial that is safe, and no further than `tolerance` below the floor."""
@@ -209,7 +210,7 @@ class Step:
         """The last plan is still safe, unless the plant broke away."""
         if self._shifted is None:
             return None
-        trial = self._checked(self._replanned(self._measure(self._shifted.tolist())), self._floor)
+        trial = self._checked(self._replanned(self._measure(self._shifted)), self._floor)
         if trial:
             _log.info("the QP gave no safe answer, so the last plan was followed")
         return trial

@@ -3,7 +3,6 @@
 from functools import cached_property
 from typing import Any
 
-from safe_io_gym._base.arrays import Array
 from safe_io_gym._filters.polytopic.programs import Programs
 from safe_io_gym._predictors.linear.model import LinearPredictor
 from safe_io_gym._safe_sets.barrier import Barrier
@@ -15,7 +14,7 @@ class Workspace:
 
     def __init__(self, model: LinearPredictor, barrier: Barrier) -> None:
         self._model, self._barrier = model, barrier
-        self.plan: Array | None = None
+        self.plan: list[float] | None = None
         self.outside = 0  # steps in a row outside the safe set
         self.detour: Programs | None = None
 

@@ -14,6 +14,9 @@ _LOOK_AHEAD = 6
 # That takes more than six sinusoids.
 _RICHNESS = 12
 
+# Windows that fewer of the rows have are from the odd long episode, and speak for no other.
+_TYPICAL = 0.1
+
 
 def refusal(identifier: Identifier, t_ini: int) -> DataError:
     """Return the error for a window that the log does not determine."""
@@ -40,7 +43,12 @@ def _check_not_autonomous(identifier: Identifier, t_ini: int) -> None:
     """
     fit = identifier.fit(t_ini)
     telling = fit is not None and fit.enough and (fit.exact or t_ini <= _RICHNESS)
-    if fit is not None and telling and fit.unexcited is not None:
+    if (
+        fit is not None
+        and telling
+        and fit.unexcited is not None
+        and len(fit.ends) > _TYPICAL * len(identifier.samples)
+    ):
         raise refusal(identifier, t_ini)
 
 
