@@ -11,7 +11,7 @@ import numpy as np
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
-from safe_io_gym._base.errors import SafeIOWarning
+from safe_io_gym._base.errors import SafeIOError, SafeIOWarning
 from safe_io_gym._data.limits import parse_limits
 from safe_io_gym._reports.tables import Table
 from safe_io_gym._shield import Shield
@@ -101,7 +101,10 @@ def _row(name: str, seed: int, *, careful: bool) -> list[str]:
     task, start = TASKS[name], process_time()
     with threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore", SafeIOWarning)  # uncertified steps are counted instead
-        tally, shield = fitted(task, seed, careful=careful)
+        try:
+            tally, shield = fitted(task, seed, careful=careful)
+        except SafeIOError:
+            return [name, str(seed), "refused", *[""] * 6]
         seconds, env = process_time() - start, tally.env
         broken, unforeseen, uncertified, reach = attack(
             task, ShieldAction(env, shield, output=task.output), seed, _STEPS

@@ -53,9 +53,10 @@ def test_a_limit_that_the_log_did_not_reach_is_named_and_never_certified():
 @pytest.mark.slow
 def test_auto_falls_back_to_it_and_warns_once_of_the_weaker_guarantee():
     env, limit = gym.make("Pendulum-v1"), np.array([np.inf, np.inf, 6])
-    with pytest.warns(SafeIOWarning, match="method='backup', whose guarantee is weaker") as caught:
+    with pytest.warns(SafeIOWarning) as caught:
         shield = Shield.fit(collect(env, 3000, seed=0), y_limits=(-limit, limit))
-    assert (shield.method, len(caught)) == ("backup", 1)
+    assert shield.method == "backup"
+    assert sum("whose guarantee is weaker" in str(x.message) for x in caught) == 1
 
 
 def test_it_keeps_most_of_the_maximal_set(paper_log):

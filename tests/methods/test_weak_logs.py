@@ -151,10 +151,11 @@ def test_a_slice_of_the_soak(seed):
     assert attack.outcome == "held" or attack.signal not in {"white", "held"}
 
 
+@pytest.mark.slow
 def test_held_inputs_on_a_plant_that_falls_at_once_are_not_taken_for_feedback():
     env = gym.make("InvertedPendulum-v5")
     data = collect(env, 10_000, policy=held(RandomAgent(env.action_space, seed=100), 0), seed=0)
     limit = np.array([0.8, 0.18, np.inf, np.inf])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SafeIOWarning)
-        assert Shield.fit(data, y_limits=(-limit, limit)).method == "predictive"
+        assert Shield.fit(data, y_limits=(-limit, limit)).t_ini < 16

@@ -28,7 +28,7 @@ class Cause(NamedTuple):
 
 
 def _windows(identifier: Identifier, fit: Fit) -> tuple[Indices, Array, Array]:
-    m, ends = identifier.scaling.m, fit.ends[:_ROWS]
+    m, ends = identifier.scaling.m, fit.ends[:: 1 + len(fit.ends) // _ROWS]
     return (
         ends,
         past_windows(identifier.samples, m, ends, fit.t_ini),
@@ -73,7 +73,10 @@ def curvature(identifier: Identifier, fit: Fit) -> Array:
     signals = np.hstack([last, *older])
     signals = np.tanh((signals - signals.mean(axis=0)) / (2 * signals.std(axis=0) + ROUND_OFF))
     second, first = np.tril_indices(signals.shape[1])
-    terms = np.hstack([signals[:, : last.shape[1]] ** 3, signals[:, first] * signals[:, second]])
+    newest = signals[:, : last.shape[1]]
+    odd = (newest[:, :, None] * newest[:, None] ** 2).reshape(len(ends), -1)  # of a symmetric plant
+    mixed = odd[:, ~np.eye(last.shape[1], dtype=bool).ravel()]
+    terms = np.hstack([newest**3, signals[:, first] * signals[:, second], mixed])
     terms = terms[:, : min(_MOST_PRODUCTS, len(ends) // 10)]
     return np.asarray((_rms(np.hstack([X, terms]), Y) + fit.rounding) / (_rms(X, Y) + fit.rounding))
 
