@@ -83,7 +83,10 @@ class Refitter:
         if shield and not news:
             self.shield = shield
         news = news and f"the old shield stays in place: {news}"
-        at_odds = shield is None or _error_ratio(shield, before, old) > _FAR_WORSE
+        # On a nonlinear plant, a new region cannot be told from a change.
+        at_odds = before.method != "backup" and (
+            shield is None or _error_ratio(shield, before, old) > _FAR_WORSE
+        )
         if at_odds and self._start_over([x for part in by_env for x in part[len(part) // 2 :]]):
             news = "the plant seems to have changed, so the older rows are dropped from the log"
         self.refits += self.shield is not before
