@@ -108,7 +108,11 @@ class Step:
         answer = None
         if self._settled > -AIM:
             clipped = self._clipped_proposal()
-            answer = self._as_proposed(clipped) or self._solved(clipped)
+            if self._space.corrected and self._space.plan:  # likely again; a plan's QP tells too
+                answer = self._solved(clipped) or self._as_proposed(clipped)
+            else:
+                answer = self._as_proposed(clipped) or self._solved(clipped)
+            self._space.corrected = answer is not None and answer.u != clipped
         return answer or self._last_plan() or self._recovery()
 
     # Step 1: a feasible proposal passes.

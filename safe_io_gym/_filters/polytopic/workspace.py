@@ -12,6 +12,8 @@ from safe_io_gym._safe_sets.margin import Margin
 class Workspace:
     """Warm solvers and the last plan. Solvers are made when first needed, and never pickled."""
 
+    corrected = False  # whether the last step needed the solver
+
     def __init__(self, model: LinearPredictor, barrier: Barrier) -> None:
         self._model, self._barrier = model, barrier
         self.plan: list[float] | None = None
@@ -29,6 +31,5 @@ class Workspace:
         return Programs(self._model, self._barrier)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: vars(self)[key] for key in ("_model", "_barrier", "plan", "outside")} | {
-            "detour": None
-        }
+        kept = ("_model", "_barrier", "plan", "outside", "corrected")
+        return {key: getattr(self, key) for key in kept} | {"detour": None}
