@@ -48,8 +48,8 @@ def _starts(learned: Learned, backup: Backup, rng: np.random.Generator) -> Array
     """Return logged states inside the limits. Half are moved along a rest, where that is linear."""
     model, windows = backup.model, learned.windows
     scaling, m = model.scaling, model.scaling.m
-    inside = scaling.output_use(windows.X[:, -scaling.p :]) <= 1
-    odds = rarity(windows) * (inside & windows.near if (inside & windows.near).any() else 1.0)
+    inside = (scaling.output_use(windows.X[:, -scaling.p :]) <= 1) & windows.near
+    odds = rarity(windows) * (inside if inside.any() else 1.0)
     states = windows.X[rng.choice(len(odds), _STARTS, p=odds / odds.sum())]
     rests = model.linear.equilibria[1]
     if (np.abs(rests[learned.curved]) > 0.05).any():

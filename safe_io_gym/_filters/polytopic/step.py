@@ -65,12 +65,8 @@ class Problem:
         self.model, self.barrier, self.settings = model, barrier, settings
         osqp = settings.solver == "osqp"
         self.solvers: tuple[type[Projector], ...] = (Osqp, Daqp) if osqp else (Daqp,)
-        self.m, self.slot, self.slews = (
-            model.scaling.m,
-            model.u_slot,
-            model.scaling.slew is not None,
-        )
-        self.box = _pairs(*(side[: self.m] for side in model.scaling.box))
+        self.slot, self.slews = model.u_slot, model.scaling.slew is not None
+        self.box = _pairs(*(side[: model.scaling.m] for side in model.scaling.box))
         self.coupled = bool(model.scaling.u_limits.coupled.any())
         # Columns come first in memory, which suits these tall matrices.
         self.H, self.Hu = (np.asfortranarray(x) for x in (barrier.H, barrier.H[:, self.slot]))

@@ -116,7 +116,7 @@ class Backup:
 
     def roll_out(self, xi: Array) -> tuple[Array, Mask]:
         """Return each limit's least margin along each roll-out, and whether the log covers it."""
-        p, slot = self.model.scaling.p, self.model.u_slot
+        p = self.model.scaling.p
         margins, covered = (
             1 - xi[:, -p:] @ self.C.T - self.allowance[0],
             np.ones(len(xi), dtype=bool),
@@ -124,20 +124,20 @@ class Backup:
         for (state, y), allowance in zip(
             self.course(xi, self.horizon), self.allowance[1:], strict=True
         ):
-            covered &= self._covers(np.hstack([state[:, slot], state[:, -p:]]))
+            covered &= self._covers(state)
             margins = np.minimum(margins, 1 - y @ self.C.T - allowance)
         return margins, covered
 
     def worst_use(self, xi: Array) -> Array:
         """Return the most that each roll-out uses of a limit, while the log still covers it."""
-        p, slot = self.model.scaling.p, self.model.u_slot
         worst, covered = np.zeros(len(xi)), np.ones(len(xi), dtype=bool)
         for state, y in self.course(xi, self.horizon):
-            covered &= self._covers(np.hstack([state[:, slot], state[:, -p:]]))
+            covered &= self._covers(state)
             worst = np.maximum(worst, covered * (y @ self.C.T).max(axis=1, initial=0.0))
         return worst
 
-    def _covers(self, samples: Array) -> Mask:
+    def _covers(self, xi: Array) -> Mask:
+        samples = np.hstack([xi[:, self.model.u_slot], xi[:, -self.model.scaling.p :]])
         return np.asarray(((samples >= self.cover[0]) & (samples <= self.cover[1])).all(axis=1))
 
     def saved(self) -> Saved:

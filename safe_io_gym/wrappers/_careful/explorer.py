@@ -149,28 +149,29 @@ class Explorer:
         else:
             self._size, self._reach = new, max(self._reach, new)
 
-    def _attempt(self, size: float, inset: Array | float) -> Attempt:
+    def _attempt(self, data: Dataset, size: float, inset: Array | float) -> Attempt:
         limits, signal = self._limits, self._signal
         faces = Polytope(limits.H, limits.c - inset) if len(limits.c) else (limits.low, limits.high)
-        return attempt(self._log(), signal.box(size), faces, curved=self._whole.curved)
+        return attempt(data, signal.box(size), faces, curved=self._whole.curved)
 
     def _fit(self) -> None:
         """Go on behind a new shield, far enough inside the limits to raise no alarm."""
         inset = np.clip(2 * _CAUTION * self._forecast.miss() / self._room, *_INSET) * self._room
         inset = np.minimum(inset, self._slacks.min(axis=0).clip(0) / 2)
-        best = self._whole = self._attempt(1.0, inset)
+        data = self._log()
+        best = self._whole = self._attempt(data, 1.0, inset)
         if best.doubt and _WIDER * self._reach < 1 and self._signal.choices is None:
-            narrow = self._attempt(_WIDER * self._reach, inset)
+            narrow = self._attempt(data, _WIDER * self._reach, inset)
             best = narrow if narrow.shield else best
         self._sound += not self._whole.doubt and self._whole.curved
         self._bare &= self._shield is not None or best.shield is None
         if best.shield:
             self._shield, self._trusted = best.shield, not best.doubt and inset.all()
-        self._reach = max(self._reach, self._signal.size_of(self._log().u[-1]))
+        self._reach = max(self._reach, self._signal.size_of(data.u[-1]))
 
     def problems(self) -> list[str]:
         """Return what the user must be told of the finished log."""
-        doubt = self._whole.doubt and self._attempt(1.0, 0.0).doubt
+        doubt = self._whole.doubt and self._attempt(self._log(), 1.0, 0.0).doubt
         told = {
             f"the env started outside y_limits {self._outside} time(s), though a reset is taken "
             "to be safe; widen the limits, or start it inside them": self._outside,
