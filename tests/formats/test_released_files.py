@@ -1,0 +1,33 @@
+"""Shield files that releases wrote, with the decisions that those releases took on them."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from safe_io_gym import Shield
+
+SAVED = Path(__file__).parent / "saved"
+DECISIONS = json.loads((SAVED / "decisions.json").read_text())
+
+
+@pytest.mark.filterwarnings("ignore:uncertified step:safe_io_gym.SafeIOWarning")
+@pytest.mark.parametrize("kernel", ["compiled", "numpy"])
+@pytest.mark.parametrize("name", DECISIONS)
+def test_it_decides_as_it_did(name, kernel, monkeypatch):
+    monkeypatch.setenv("SAFE_IO_GYM_KERNEL", kernel)
+    then = DECISIONS[name]
+    guard = Shield.load(SAVED / f"{name}.json").start(then["y"][0])
+    now = [guard.step(u, y) for u, y in zip(then["proposed"], then["y"], strict=True)]
+    assert any(decision.intervened for decision in now)
+    np.testing.assert_allclose([decision.u for decision in now], then["u"], atol=1e-5)
+    np.testing.assert_allclose([decision.h for decision in now], then["h"], atol=1e-5)
+    assert [decision.certified for decision in now] == then["certified"]
+
+
+@pytest.mark.parametrize("name", DECISIONS)
+def test_it_is_saved_again_whole(name, tmp_path):
+    Shield.load(SAVED / f"{name}.json").save(tmp_path / "again.json")
+    again = json.loads((tmp_path / "again.json").read_text())
+    assert again == json.loads((SAVED / f"{name}.json").read_text())
