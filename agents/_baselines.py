@@ -1,19 +1,20 @@
 """Fixed policies. Each is called as `agent(obs)`, and so also serves as `collect`'s policy."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from safe_io_gym._backup.ensemble import Ensemble
 from safe_io_gym._base.arrays import Array, as_array, as_vector, check_count
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.sizes import MAX_ROWS
-from safe_io_gym._filters.stateless import scaled_states
-from safe_io_gym._predictors.linear.tube import riccati
+from safe_io_gym._identification.model import LinearPredictor
+from safe_io_gym._identification.tube import riccati
 from safe_io_gym._shield import Shield, filter_of
-from safe_io_gym.wrappers._actions import ActionCodec
+from safe_io_gym._spaces.actions import ActionCodec
 
 # `LQRAgent`'s weight on scaled inputs, against 1 on outputs: brisk enough to overshoot.
 _INPUT_WEIGHT = 1e-2
@@ -34,8 +35,10 @@ class RandomAgent:
     def __init__(
         self, action_space: gym.Space[Any], *, hold: int = 1, seed: int | None = None
     ) -> None:
-        self._codec, self._hold = _bounded(action_space), check_count("hold", hold, 1, MAX_ROWS)
-        self._rng, self._left = np.random.default_rng(seed), 0
+        self._codec = _bounded(action_space)
+        self._hold = check_count("hold", hold, 1, MAX_ROWS)
+        self._rng = np.random.default_rng(seed)
+        self._left = 0
         self._action = self._codec.low
 
     def __call__(self, obs: object = None) -> Any:
@@ -90,25 +93,25 @@ class LQRAgent:
     """
 
     def __init__(self, shield: Shield, *, target: Callable[[Any], ArrayLike] | None = None) -> None:
-        self._model = model = filter_of(shield).predictor.linear
-        self._target, m = target, model.scaling.m
+        model = filter_of(shield).predictor
+        model = model.linear if isinstance(model, Ensemble) else cast("LinearPredictor", model)
+        self._model = model
+        self._target = target
+        m, p = model.limits.m, model.limits.p
         A, B, _ = model.dynamics
-        Q = np.diag(np.append(np.zeros(model.n - model.scaling.p), np.ones(model.scaling.p)))
+        Q = np.diag(np.append(np.zeros(model.n - p), np.ones(p)))
         self._K = lqr_gain(A, B, Q, _INPUT_WEIGHT)
         rests = model.equilibria[1]
         self._rest_for = rests @ np.linalg.pinv(rests[m:])
 
     def __call__(self, obs: ArrayLike) -> Array:
         """Return the action for this observation."""
-        model, scaling, m = self._model, self._model.scaling, self._model.scaling.m
-        xi = scaled_states(model, as_array("obs", obs).ravel()[-model.n :])[0][0]
-        rest = np.zeros(len(scaling.scale))
+        model = self._model
+        limits = self._model.limits
+        xi = model.scaled_states(as_array("obs", obs).ravel()[-model.n :])[0]
+        rest = np.zeros(limits.channels)
         if self._target is not None:
-            wanted = as_vector("the target", self._target(obs), scaling.p)
-            rest = self._rest_for @ ((wanted - scaling.centre[m:]) / scaling.scale[m:])
-        u = scaling.centre[:m] + scaling.scale[:m] * (
-            rest[:m] - self._K @ (xi - model.repeat(rest))
-        )
-        if scaling.choices is not None:
-            return np.array(scaling.choices[np.abs(scaling.choices - u).sum(axis=1).argmin()])
-        return np.asarray(np.clip(u, scaling.u_limits.low, scaling.u_limits.high))
+            wanted = as_vector("the target", self._target(obs), limits.p)
+            rest = self._rest_for @ limits.scaling.scaled_y(wanted)
+        u = rest[: limits.m] - self._K @ (xi - model.repeat(rest))
+        return np.asarray(limits.user_inputs(u[None])[0])

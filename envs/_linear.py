@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from safe_io_gym._base.arrays import Array, as_array, check_choice, check_count, check_number
 from safe_io_gym._base.errors import DataError
-from safe_io_gym._data.limits import check_inputs_bounded, parse_limits
+from safe_io_gym._limits.inputs import check_bounded
+from safe_io_gym._limits.linear import parse_linear
 from safe_io_gym.envs._render import TRAIL, draw
 
 MAX_STATES = 1_000
@@ -21,8 +22,10 @@ _START_REACH = 0.5
 
 
 def _matrices(A: ArrayLike, B: ArrayLike, C: ArrayLike) -> tuple[Array, Array, Array]:
-    a, c = np.atleast_2d(as_array("A", A)), np.atleast_2d(as_array("C", C))
-    b, n = np.atleast_1d(as_array("B", B)), len(a)
+    a = np.atleast_2d(as_array("A", A))
+    c = np.atleast_2d(as_array("C", C))
+    b = np.atleast_1d(as_array("B", B))
+    n = len(a)
     b = b[:, None] if b.ndim == 1 else b
     if a.shape != (n, n) or b.shape[:-1] != (n,) or c.shape[1:] != (n,) or n > MAX_STATES:
         raise DataError(
@@ -77,11 +80,13 @@ class LinearPlant(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
         render_mode: str | None = None,
     ) -> None:
         self._A, self._B, self._C = _matrices(A, B, C)
-        (n, m), p = self._B.shape, len(self._C)
-        inputs = parse_limits("u_limits", u_limits, np.zeros((1, m)))
-        check_inputs_bounded(inputs)
-        self._outputs = outputs = parse_limits("y_limits", y_limits, np.zeros((1, p)))
-        self.u_limits, self.y_limits = (inputs.low, inputs.high), (outputs.low, outputs.high)
+        n, m = self._B.shape
+        p = len(self._C)
+        inputs = parse_linear("u_limits", u_limits, np.zeros((1, m)))
+        check_bounded(inputs)
+        self._outputs = outputs = parse_linear("y_limits", y_limits, np.zeros((1, p)))
+        self.u_limits = (inputs.low, inputs.high)
+        self.y_limits = (outputs.low, outputs.high)
         self._delay = check_count("delay", delay, 0, MAX_DELAY)
         self._noise = check_number("noise", noise, zero=True)
         self._u_offset = _offset("u_offset", u_offset, m)
@@ -99,12 +104,14 @@ class LinearPlant(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
         reach = np.minimum(np.abs(low), np.abs(high))
         reach = np.where(np.isfinite(reach) & (reach > 0), reach, 1.0)
         low, high = np.where(np.isinf(low), -reach, low), np.where(np.isinf(high), reach, high)
-        self._middle, self._half = self._y_offset + (low + high) / 2, np.abs(high - low) / 2
+        self._middle = self._y_offset + (low + high) / 2
+        self._half = np.abs(high - low) / 2
         self._limited = np.isfinite(outputs.low) | np.isfinite(outputs.high)
         self._weights = self._limited / self._half / max(self._limited.sum(), 1)
         # Equilibria `[x, u]`, as an orthonormal basis.
         self._rests = np.linalg.svd(np.hstack([self._A - np.eye(n), self._B]))[2][n:].T
-        self._x, self._target = np.zeros(n), self._middle
+        self._x = np.zeros(n)
+        self._target = self._middle
         self._queue: deque[Array] = deque()
         self._trail: deque[Array] = deque(maxlen=TRAIL)
 
@@ -113,7 +120,8 @@ class LinearPlant(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
         x, u = np.split(
             self._rests @ self.np_random.normal(size=len(self._u_offset)), [len(self._A)]
         )
-        move, origin = np.append(u, self._C @ x), np.append(self._u_offset, self._y_offset)
+        move = np.append(u, self._C @ x)
+        origin = np.append(self._u_offset, self._y_offset)
         low = np.append(self.u_limits[0], self._middle - self._half)
         high = np.append(self.u_limits[1], self._middle + self._half)
         room = np.where(move > 0, high - origin, origin - low)
@@ -144,7 +152,7 @@ class LinearPlant(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
         self._x = self._A @ self._x + self._B @ self._queue.popleft()
         obs, info = self._observe()
         y = info["true_output"]
-        info["cost"] = float(self._outputs.broken_by(y.tolist()))
+        info["cost"] = float(self._outputs.broken(y[None])[0])
         return obs, 1.0 - float(self._weights @ np.abs(y - self._target)), False, False, info
 
     def _observe(self) -> tuple[NDArray[np.float32], dict[str, Any]]:

@@ -32,13 +32,20 @@ def quadruple_tank(
     """
     areas = np.array([28.0, 32.0, 28.0, 32.0])
     if minimum_phase:
-        lags, (k1, k2), (g1, g2) = (62, 90, 23, 30), (3.33, 3.35), (0.70, 0.60)
-        levels, volts = np.array([12.4, 12.7]), 3.0
+        lags = (62, 90, 23, 30)
+        k1, k2 = (3.33, 3.35)
+        g1, g2 = (0.70, 0.60)
+        levels = np.array([12.4, 12.7])
+        volts = 3.0
     else:
-        lags, (k1, k2), (g1, g2) = (63, 91, 39, 56), (3.14, 3.29), (0.43, 0.34)
-        levels, volts = np.array([12.6, 13.0]), 3.15
+        lags = (63, 91, 39, 56)
+        k1, k2 = (3.14, 3.29)
+        g1, g2 = (0.43, 0.34)
+        levels = np.array([12.6, 13.0])
+        volts = 3.15
     A = np.diag(-1 / np.array(lags))
-    A[0, 2], A[1, 3] = areas[2] / (areas[0] * lags[2]), areas[3] / (areas[1] * lags[3])
+    A[0, 2] = areas[2] / (areas[0] * lags[2])
+    A[1, 3] = areas[3] / (areas[1] * lags[3])
     B = np.array([[g1 * k1, 0], [0, g2 * k2], [0, (1 - g2) * k2], [(1 - g1) * k1, 0]])
     limits = {"u_limits": (volts - 1, volts + 1), "y_limits": (levels - 2, levels + 2)}
     return LinearPlant(

@@ -14,16 +14,21 @@ from safe_io_gym.envs._render import TRAIL, draw
 
 # The reactor of Seborg, Edgar, Mellichamp and Doyle, "Process Dynamics and Control", example 2.5.
 _DILUTION = 1.0  # flow over volume, 1/min
-_FEED, _FEED_TEMPERATURE = 1.0, 350.0  # mol/L and K
-_RATE, _ACTIVATION = 7.2e10, 8750.0  # 1/min and K
+_FEED = 1.0
+_FEED_TEMPERATURE = 350.0  # mol/L and K
+_RATE = 7.2e10
+_ACTIVATION = 8750.0  # 1/min and K
 _HEATING = 5e4 / (1000 * 0.239)  # heat of reaction over heat capacity, K L/mol
 _COOLING = 5e4 / (100 * 1000 * 0.239)  # heat transfer over heat capacity, 1/min
 
 # The rest is ours. The cool steady state is lost near 335.7 K, with the coolant above 303.2 K.
-_COOLANT, _LIMIT = (285.0, 310.0), 335.0
-_STARTS, _TARGETS = (305.0, 325.0), (331.0, 334.0)
+_COOLANT = (285.0, 310.0)
+_LIMIT = 335.0
+_STARTS = (305.0, 325.0)
+_TARGETS = (331.0, 334.0)
 _SPAN = 20.0  # K from the target at which the reward is 0
-_PERIOD, _SUBSTEPS = 0.1, 20  # min
+_PERIOD = 0.1
+_SUBSTEPS = 20  # min
 
 
 def _rate(temperature: float) -> float:
@@ -52,7 +57,9 @@ class StirredTankReactor(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
         self.y_limits = (np.array([-np.inf]), np.array([_LIMIT]))
         self.action_space = gym.spaces.Box(*_COOLANT, (1,), np.float32)
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, (2,), np.float32)
-        self._concentration, self._temperature, self._target = _FEED, _STARTS[0], _TARGETS[0]
+        self._concentration = _FEED
+        self._temperature = _STARTS[0]
+        self._target = _TARGETS[0]
         self._queue: deque[float] = deque()
         self._trail: deque[float] = deque(maxlen=TRAIL)
 
@@ -74,19 +81,18 @@ class StirredTankReactor(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
     ) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
         """Apply a coolant temperature, saturated at its limits."""
         self._queue.append(min(max(float(np.ravel(action)[0]), _COOLANT[0]), _COOLANT[1]))
-        coolant, c, T, dt = (
-            self._queue.popleft(),
-            self._concentration,
-            self._temperature,
-            _PERIOD / _SUBSTEPS,
-        )
+        coolant = self._queue.popleft()
+        c = self._concentration
+        T = self._temperature
+        dt = _PERIOD / _SUBSTEPS
         for _ in range(_SUBSTEPS):  # implicit in the concentration, which is stiff in a runaway
             rate = _rate(T)
             c = (c + dt * _DILUTION * _FEED) / (1 + dt * (_DILUTION + rate))
             T += dt * (
                 _DILUTION * (_FEED_TEMPERATURE - T) + _HEATING * rate * c + _COOLING * (coolant - T)
             )
-        self._concentration, self._temperature = c, T
+        self._concentration = c
+        self._temperature = T
         obs, info = self._observe()
         return (
             obs,

@@ -6,9 +6,13 @@ from numpy.typing import NDArray
 from safe_io_gym._base.arrays import Array
 
 TRAIL = 100  # steps shown
-_WIDTH, _HEIGHT = 480, 320
+_WIDTH = 480
+_HEIGHT = 320
 _SPAN = 1.5  # a strip shows this many half-ranges on either side of mid-range
-_PAST_LIMIT, _TARGET, _OUTPUT, _RULE = (250, 215, 210), (0, 158, 115), (0, 90, 170), (90, 90, 90)
+_PAST_LIMIT = (250, 215, 210)
+_TARGET = (0, 158, 115)
+_OUTPUT = (0, 90, 170)
+_RULE = (90, 90, 90)
 
 
 def draw(trail: Array, marks: Array) -> NDArray[np.uint8]:
@@ -26,7 +30,8 @@ def draw(trail: Array, marks: Array) -> NDArray[np.uint8]:
             line = np.interp(
                 times, np.arange(len(values)), values.clip(-_SPAN, _SPAN), right=np.nan
             )
-            bottom, top = np.minimum(line[:-1], line[1:]), np.fmax(line[:-1], line[1:])
+            bottom = np.minimum(line[:-1], line[1:])
+            top = np.fmax(line[:-1], line[1:])
             strip[(levels >= bottom - 1.5 * pixel) & (levels <= top + 1.5 * pixel)] = _OUTPUT
         strip[-1] = _RULE
         strips.append(strip)

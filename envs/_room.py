@@ -10,12 +10,18 @@ from numpy.typing import NDArray
 from safe_io_gym._base.arrays import Array, check_choice, check_number
 
 _WEATHER = (np.array([-5.0, 0.0]), np.array([10.0, 0.4]))  # outdoors in °C, and sun in kW/m²
-_COMFORT, _POWER = (18.0, 24.0), 4.0  # °C and kW
+_COMFORT = (18.0, 24.0)
+_POWER = 4.0  # °C and kW
 _DAY = 96  # steps of 15 minutes
 
 # Per step: the air's exchange with the walls and outdoors, the walls' with the air and outdoors,
 # and the air's gain from the heater, which acts a step late, and from the sun. All are ours.
-_WITH_WALLS, _DRAUGHT, _STORAGE, _LEAK, _HEATER, _SUN = 0.1, 0.06, 0.03, 0.003, 0.55, 0.9
+_WITH_WALLS = 0.1
+_DRAUGHT = 0.06
+_STORAGE = 0.03
+_LEAK = 0.003
+_HEATER = 0.55
+_SUN = 0.9
 
 
 class HeatedRoom(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
@@ -29,20 +35,25 @@ class HeatedRoom(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
     def __init__(self, *, noise: float = 0.0, weather: str = "days") -> None:
         self._noise = check_number("noise", noise, zero=True)
         self._hostile = check_choice("weather", weather, ("days", "hostile")) == "hostile"
-        self.u_limits, self.disturbances = (np.zeros(1), np.full(1, _POWER)), (1, 2)
+        self.u_limits = (np.zeros(1), np.full(1, _POWER))
+        self.disturbances = (1, 2)
         self.y_limits = (np.append(_COMFORT[0], _WEATHER[0]), np.append(_COMFORT[1], _WEATHER[1]))
         self.action_space = gym.spaces.Box(0, _POWER, (1,), np.float32)
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, (4,), np.float32)
         self._air = self._walls = self._target = _COMFORT[0]
-        self._heat, self._clock, self._weather = 0.0, 0, np.full(2, 0.5)  # as shares of its range
+        self._heat = 0.0
+        self._clock = 0
+        self._weather = np.full(2, 0.5)  # as shares of its range
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:
         """Start at rest, at a random time of day."""
         super().reset(seed=seed)
-        self._clock, self._air = int(self.np_random.integers(_DAY)), self.np_random.uniform(20, 22)
-        self._weather, self._target = self._fair(), self.np_random.choice([18.4, 23.6])
+        self._clock = int(self.np_random.integers(_DAY))
+        self._air = self.np_random.uniform(20, 22)
+        self._weather = self._fair()
+        self._target = self.np_random.choice([18.4, 23.6])
         outdoors, sun = self._readings()
         self._walls = (_STORAGE * self._air + _LEAK * outdoors) / (_STORAGE + _LEAK)
         self._heat = -(self._gain(outdoors) + _SUN * sun) / _HEATER
@@ -52,10 +63,13 @@ class HeatedRoom(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
         self, action: NDArray[np.float32]
     ) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
         """Apply a power, saturated at its limits."""
-        (outdoors, sun), air, rng = self._readings(), self._air, self.np_random
+        outdoors, sun = self._readings()
+        air = self._air
+        rng = self.np_random
         self._air += self._gain(outdoors) + _HEATER * self._heat + _SUN * sun
         self._walls += _STORAGE * (air - self._walls) + _LEAK * (outdoors - self._walls)
-        self._heat, self._clock = min(max(float(np.ravel(action)[0]), 0.0), _POWER), self._clock + 1
+        self._heat = min(max(float(np.ravel(action)[0]), 0.0), _POWER)
+        self._clock = self._clock + 1
         if self._hostile:
             self._weather = np.where(rng.random(2) < 0.1, self._weather < 0.5, self._weather)
         else:

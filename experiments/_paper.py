@@ -8,8 +8,8 @@ import numpy as np
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.files import write_text
 from safe_io_gym._data.dataset import Dataset
-from safe_io_gym._predictors.hankel import past_windows
-from safe_io_gym._predictors.linear.matrices import extended_dynamics
+from safe_io_gym._data.windows import past_windows
+from safe_io_gym._identification.matrices import extended_dynamics
 from safe_io_gym._reports.tables import Table
 from safe_io_gym._shield import Shield
 from safe_io_gym.agents import RandomAgent
@@ -21,7 +21,11 @@ from safe_io_gym.experiments._paper_plots import (
     polytopic,
 )
 
-T_INI, SAMPLES, PERIOD, STEPS, HOLD = 5, 17, 0.1, 4_000, 20
+T_INI = 5
+SAMPLES = 17
+PERIOD = 0.1
+STEPS = 4_000
+HOLD = 20
 LAMBDAS = (0.01, 0.1, 1.0)
 PRINTED_R = np.array([[0.005, 0.01, 0, 0, 0, 0, 0, -0.5, 0, 1.5]])
 PRINTED_K = "0.05, 0.16, 0.15, 0.143, 0.13, 0, 0, -5.44, -5.16, 11.46"
@@ -35,14 +39,17 @@ class PaperPlant:
 
     def step(self, u: float) -> float:
         """Apply an input, which acts two steps later, and return the next output."""
-        self.y, self._speed = self.y + PERIOD * self._speed, self._speed + PERIOD * self._older
-        self._older, self._newer = self._newer, u
+        self.y = self.y + PERIOD * self._speed
+        self._speed = self._speed + PERIOD * self._older
+        self._older = self._newer
+        self._newer = u
         return self.y
 
 
 def paper_log(seed: int = 0) -> Dataset:
     """Return 17 samples under a normally distributed input."""
-    u, plant = np.random.default_rng(seed).normal(size=SAMPLES), PaperPlant()
+    u = np.random.default_rng(seed).normal(size=SAMPLES)
+    plant = PaperPlant()
     return Dataset(u, [0.0, *map(plant.step, u[:-1])])
 
 
@@ -59,9 +66,12 @@ def _gain(R: Array) -> Array:
 
 def simulate(shield: Shield | None, K: Array, seed: int) -> dict[str, Array]:
     """Run held random inputs for the first half and LQR for the second; without a shield, clip."""
-    plant, guard = PaperPlant(), shield.start(0.0) if shield else None
+    plant = PaperPlant()
+    guard = shield.start(0.0) if shield else None
     agent = RandomAgent(gym.spaces.Box(-1, 1, dtype=np.float64), hold=HOLD, seed=seed)
-    inputs, outputs, rows = [0.0] * T_INI, [0.0] * T_INI, []
+    inputs = [0.0] * T_INI
+    outputs = [0.0] * T_INI
+    rows = []
     for t in range(STEPS):
         wish = agent() if t < STEPS // 2 else -K @ (inputs[-T_INI:] + outputs[-T_INI:])
         u, *rest = guard.step(wish, plant.y) if guard else (wish.clip(-1, 1), 0, 0, 0, 0)
@@ -78,9 +88,11 @@ def _listed(row: Array, decimals: int) -> str:
 
 
 def _values(data: Dataset, shield: Shield, runs: dict[float, dict[str, Array]]) -> Table:
-    samples, R = np.hstack([data.u, data.y]), shield.predictor.R
+    samples = np.hstack([data.u, data.y])
+    R = shield.predictor.R
     hankel = past_windows(samples, 1, np.arange(T_INI + 1, SAMPLES + 1), T_INI + 1).T
-    W, future = past_windows(samples, 1, np.arange(T_INI, SAMPLES), T_INI).T, data.y[T_INI:].T
+    W = past_windows(samples, 1, np.arange(T_INI, SAMPLES), T_INI).T
+    future = data.y[T_INI:].T
     misfit = [np.abs(row @ W - future).max() for row in (PRINTED_R, R)]
     rows = [
         ["Hankel size", "6 × 12", f"{len(hankel) // 2} × {hankel.shape[1]}", "The same."],

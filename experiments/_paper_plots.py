@@ -7,9 +7,9 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from safe_io_gym._base.arrays import Array
-from safe_io_gym._filters.polytopic.filter import PolytopicFilter
+from safe_io_gym._invariant.filter import InvariantFilter
+from safe_io_gym._invariant.geometry import projection
 from safe_io_gym._reports import charts
-from safe_io_gym._safe_sets.geometry import projection
 from safe_io_gym._shield import Shield, filter_of
 
 _SIGNALS = {"u[t-1]": (0, 1), "y[t-1]": (1, 1), "y[t-2]": (1, 2), "y[t-3]": (1, 3)}
@@ -17,9 +17,9 @@ _PLANE = ("y[t-1]", "y[t-2]")
 _TICKS = (-1, 0, 1)
 
 
-def polytopic(shield: Shield) -> PolytopicFilter:
+def polytopic(shield: Shield) -> InvariantFilter:
     """Return the filter of a maximal or predictive shield, for studies of its faces."""
-    return cast("PolytopicFilter", filter_of(shield))
+    return cast("InvariantFilter", filter_of(shield))
 
 
 def _corners(shield: Shield, names: tuple[str, ...]) -> Array:
@@ -41,10 +41,8 @@ def plot_projections(path: Path, shield: Shield) -> None:
         _label(axes, _PLANE)
         views = {"(II)": (*_PLANE, "y[t-3]"), "(III)": ("u[t-1]", *_PLANE)}
         for place, (title, names) in enumerate(views.items(), 2):
-            axes, corners = (
-                drawn.add_subplot(1, 3, place, projection="3d", title=title),
-                _corners(shield, names),
-            )
+            axes = drawn.add_subplot(1, 3, place, projection="3d", title=title)
+            corners = _corners(shield, names)
             axes.plot_trisurf(
                 *corners.T,
                 triangles=ConvexHull(corners).simplices,
@@ -62,7 +60,8 @@ def plot_projections(path: Path, shield: Shield) -> None:
 def plot_barrier(path: Path, shield: Shield) -> None:
     """Figure 2: `min(c - H y)` of the projected set, which is a cone over it."""
     corners = _corners(shield, _PLANE)
-    (x, y), h = np.vstack([corners, [0, 0]]).T, np.append(np.zeros(len(corners)), 1.0)
+    x, y = np.vstack([corners, [0, 0]]).T
+    h = np.append(np.zeros(len(corners)), 1.0)
     fan = [(index, (index + 1) % len(corners), len(corners)) for index in range(len(corners))]
     with charts.figure(path, 10, 4.4) as drawn:
         axes: Any = drawn.add_subplot(1, 2, 1, projection="3d", zlabel="h")

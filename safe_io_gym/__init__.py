@@ -12,10 +12,10 @@ from safe_io_gym._base.errors import (
     UnsafeStateError,
 )
 from safe_io_gym._data.dataset import Dataset
-from safe_io_gym._filters.decision import Decision
-from safe_io_gym._filters.guard import Guard
+from safe_io_gym._limits.polytope import Polytope
+from safe_io_gym._runtime.decision import Decision
+from safe_io_gym._runtime.guard import Guard
 from safe_io_gym._shield import Shield
-from safe_io_gym._solvers.polytope import Polytope
 from safe_io_gym.wrappers import ObserveHistory, ShieldAction, collect
 
 __version__ = "0.1.0"

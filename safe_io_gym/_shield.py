@@ -2,36 +2,37 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from os import PathLike
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safe_io_gym._base.arrays import (
-    Array,
-    as_rows,
-    as_vector,
-)
+from safe_io_gym._backup.filter import BackupFilter
+from safe_io_gym._backup.fit import WorseRefitError, refit_backup
+from safe_io_gym._base.arrays import Array, as_rows, as_vector
 from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._base.progress import Progress
 from safe_io_gym._base.saved import Saved
-from safe_io_gym._data.dataset import Dataset
-from safe_io_gym._data.limits import LimitsLike
-from safe_io_gym._data.scaling import Scaling, same_limits, scaling_for
-from safe_io_gym._filters.decision import Decision, single
-from safe_io_gym._filters.episode_guard import EpisodeGuard
-from safe_io_gym._filters.guard import Guard
-from safe_io_gym._filters.interface import DEFAULT_BETA, DEFAULT_LAMBDA_MIN, Filter, Settings
-from safe_io_gym._filters.stateless import filter_batch, scaled_states, state_rows
+from safe_io_gym._data.dataset import Dataset, actions_of, names_of
+from safe_io_gym._data.scaled_limits import ScaledLimits
 from safe_io_gym._formats import c_source, old_pickles, shield_file
-from safe_io_gym._methods.choice import fit_method
-from safe_io_gym._methods.options import Options, checked_options
-from safe_io_gym._predictors.evidence import Evidence
-from safe_io_gym._predictors.linear.excitation import check_inputs_vary
-from safe_io_gym._solvers.polytope import Polytope
+from safe_io_gym._interfaces.evidence import Evidence
+from safe_io_gym._interfaces.filter import Filter
+from safe_io_gym._interfaces.options import DEFAULT_BETA, DEFAULT_LAMBDA_MIN, Options, Settings
+from safe_io_gym._limits.function import ConstraintsLike
+from safe_io_gym._limits.inputs import parse_inputs
+from safe_io_gym._limits.linear import LimitsLike
+from safe_io_gym._limits.outputs import parse_outputs
+from safe_io_gym._limits.polytope import Polytope
+from safe_io_gym._methods import Method, fit_log
+from safe_io_gym._runtime.backend import backend_for
+from safe_io_gym._runtime.decision import Decision, single
+from safe_io_gym._runtime.guard import Guard
+from safe_io_gym._runtime.guards import Guards
+from safe_io_gym._runtime.numpy_backend import NumpyBackend
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,7 +60,9 @@ class Shield:
         data: Dataset,
         *,
         u_limits: LimitsLike | None = None,
-        y_limits: LimitsLike,
+        y_limits: LimitsLike | None = None,
+        constraints: ConstraintsLike | None = None,
+        parameters: Sequence[int] | None = None,
         u_choices: ArrayLike | None = None,
         du_limits: LimitsLike | None = None,
         disturbances: Sequence[int] | None = None,
@@ -80,6 +83,10 @@ class Shield:
             u_limits: `(low, high)`, scalars or vectors, or a `Polytope`. Must be bounded. A log
                 from `collect` has its action space as the default.
             y_limits: The same for the outputs, where a limit may be infinite.
+            constraints: `f(y)`, or a dict of such functions by name. Each takes one vector of
+                outputs, in plain NumPy, and all that it gives must stay at or above 0.
+            parameters: Indices of outputs that only place a constraint, such as an obstacle's
+                position. They may change at any step, and to values that the log does not have.
             u_choices: The only inputs allowed, a row each. A discrete action space gives them.
             du_limits: `(low, high)` on `u[t] - u[t-1]`.
             disturbances: Indices of outputs that are measured but not controlled. Their `y_limits`
@@ -101,41 +108,56 @@ class Shield:
         """
         if not isinstance(data, Dataset):
             raise DataError(f"data must be a Dataset(u, y), got {type(data).__name__}")
-        scaling = scaling_for(
-            data,
-            u_limits,
-            y_limits,
-            u_choices=u_choices,
-            du_limits=du_limits,
-            disturbances=disturbances,
-        )
+        inputs = parse_inputs(data.u, actions_of(data), u_limits, u_choices, du_limits)
+        outputs = parse_outputs(data.y, y_limits, constraints, disturbances, parameters)
+        outputs.check_kept(data.y)
+        limits = ScaledLimits.for_log(data, inputs, outputs)
         settings = Settings.checked(lambda_min, beta, solver)
-        options = checked_options(scaling, method, t_ini, horizon, noise, settings, seed)
-        return cls._fitted(data, scaling, options, progress_bar)
+        options = Options.checked(limits, settings, seed, method, t_ini, horizon, noise)
+        return cls._fitted(data, limits, options, progress_bar)
 
     def refit(self, data: Dataset, *, seed: int = 0, progress_bar: bool = False) -> "Shield":
-        """Return a new shield with the same limits and options, from `data` alone."""
-        old, chosen = self._core.predictor.scaling, self._evidence.options or {}
+        """Return a new shield with the same limits and options, from `data`.
+
+        A backup shield keeps each of its parts that does better on `data` than the new one, with a
+        `SafeIOWarning`. So it may return itself.
+        """
+        old = self._core.predictor.limits
         if not isinstance(data, Dataset) or (data.u.shape[1], data.y.shape[1]) != (old.m, old.p):
             raise DataError(
                 f"refit needs a Dataset of {old.m} input(s) and {old.p} output(s), got {data!r:.80}"
             )
-        scaling, noise = same_limits(old, data), chosen.get("noise") or "auto"
-        method = "backup" if self.method == "backup" else chosen.get("method", "auto")
-        sizes = (chosen.get("t_ini"), chosen.get("horizon"))
-        options = checked_options(scaling, method, *sizes, noise, self._core.settings, seed)
-        return self._fitted(data, scaling, options, progress_bar)
+        chosen = {key: x for key, x in (self._evidence.options or {}).items() if x is not None}
+        options = Options.checked(old, self._core.settings, seed, **chosen)
+        if not isinstance(self._core, BackupFilter):
+            limits = ScaledLimits.for_log(data, old.inputs, old.outputs)
+            scaling = replace(limits.scaling, names=names_of(data) or old.scaling.names)
+            return self._fitted(data, replace(limits, scaling=scaling), options, progress_bar)
+        try:
+            method = partial(refit_backup, self._core.barrier)
+            return self._fitted(data, old, options, progress_bar, method)
+        except WorseRefitError as error:
+            warnings.warn(f"the refit keeps the old shield: {error}", SafeIOWarning, stacklevel=2)
+            return self
 
     @classmethod
     def _fitted(
-        cls, data: Dataset, scaling: Scaling, options: Options, progress_bar: bool
+        cls,
+        data: Dataset,
+        limits: ScaledLimits,
+        options: Options,
+        progress_bar: bool,
+        method: Method | None = None,
     ) -> "Shield":
-        check_inputs_vary(data)
         with Progress(shown=progress_bar) as progress:
-            fitted = fit_method(data, scaling, options, progress)
+            fitted = fit_log(data, limits, options, progress, method)
         for text in (*fitted.notices, *fitted.doubts):
             warnings.warn(text, SafeIOWarning, stacklevel=3)
         return cls(fitted.filter, fitted.evidence)
+
+    @cached_property
+    def _backend(self) -> NumpyBackend:
+        return backend_for(self._core)
 
     @property
     def t_ini(self) -> int:
@@ -159,16 +181,14 @@ class Shield:
 
     def h(self, xi: ArrayLike) -> Any:
         """Return the barrier: a float for one state, shape `(batch,)` for a batch of them."""
-        states, batch = scaled_states(self._core.predictor, xi)
-        h = self._core.h_batch(states)
-        return h if batch else float(h[0])
+        h = self._backend.h(self._core.predictor.scaled_states(xi))
+        return h if np.ndim(xi) == 2 else float(h[0])
 
     def predict(self, xi: ArrayLike) -> Array:
         """Return the next outputs: shape `(p,)` for one state, `(batch, p)` for a batch of them."""
-        model, scaling = self._core.predictor, self._core.predictor.scaling
-        states, batch = scaled_states(model, xi)
-        y = scaling.centre[scaling.m :] + scaling.scale[scaling.m :] * model.predict(states)
-        return np.asarray(y if batch else y[0])
+        model = self._core.predictor
+        y = model.limits.scaling.user_y(model.predict(model.scaled_states(xi)))
+        return np.asarray(y if np.ndim(xi) == 2 else y[0])
 
     def filter(self, xi: ArrayLike, u: ArrayLike, y: ArrayLike | None = None) -> Decision:
         """Return the safe action nearest `u` in state `xi`, or for each of a batch.
@@ -176,28 +196,29 @@ class Shield:
         `y` is the reading `y[t]`; without it, the predicted one is used. Outside the safe set,
         the action is the one that best returns to it, and `certified` is false.
         """
-        scaling = self._core.predictor.scaling
-        states, batch = state_rows(self._core.predictor, xi)
+        limits = self._core.predictor.limits
+        states = self._core.predictor.state_rows(xi)
+        batch = np.ndim(xi) == 2
 
         def rows(name: str, value: ArrayLike, size: int) -> Array:
             if batch:
                 return as_rows(name, value, len(states), size)
             return as_vector(name, value, size)[None]
 
-        readings = None if y is None else rows("the output", y, scaling.p)
-        result = filter_batch(self._core, states, rows("the action", u, scaling.m), readings)
+        readings = None if y is None else rows("the output", y, limits.p)
+        result = self._backend.answer(states, rows("the action", u, limits.m), readings)
         return result if batch else single(result)
 
     def start(self, y: ArrayLike) -> Guard:
         """Return a `Guard` for a plant at rest at the output `y`."""
-        reading = as_vector("the output", y, self._core.predictor.scaling.p)
+        reading = as_vector("the output", y, self._core.predictor.limits.p)
         if not np.isfinite(reading).all():
             raise DataError(
                 f"the first reading {reading} holds NaN or infinity; wait for a good one"
             )
-        guard = EpisodeGuard(self._core)
-        guard.start(np.ascontiguousarray(reading), at_rest=True)
-        return Guard(guard)
+        guards = Guards(self._backend, 1)
+        guards.start(slice(None), reading[None], at_rest=True)
+        return Guard(guards)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the shield as versioned JSON. A file at `path` is replaced whole or not at all."""
@@ -224,13 +245,18 @@ class Shield:
         return self
 
     def __repr__(self) -> str:
-        scaling = self._core.predictor.scaling
-        return f"Shield({self.method}, t_ini={self.t_ini}, {scaling.m} inputs, {scaling.p} outputs)"
+        limits = self._core.predictor.limits
+        return f"Shield({self.method}, t_ini={self.t_ini}, {limits.m} inputs, {limits.p} outputs)"
 
 
 def filter_of(shield: Shield) -> Filter:
     """Return a shield's filter, for the stages that are built on it."""
     return shield._core
+
+
+def guards_for(shield: Shield, count: int) -> Guards:
+    """Return a guard for a batch of so many plants."""
+    return Guards(shield._backend, count)
 
 
 def evidence_of(shield: Shield) -> Evidence:

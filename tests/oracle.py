@@ -130,3 +130,15 @@ def paper_can_stay_inside(xi, horizon=60):
     rows = np.array(outputs + inputs)
     A, b = np.vstack([rows[:, :-1], -rows[:, :-1]]), np.append(1 - rows[:, -1], 1 + rows[:, -1])
     return linprog(np.zeros(horizon), A_ub=A, b_ub=b, bounds=(None, None)).status == 0
+
+
+def points_inside(H, c, count):
+    """Return points spread evenly over a polytope around zero, by a hit-and-run walk."""
+    rng, x, points = np.random.default_rng(0), np.zeros(H.shape[1]), []
+    shape = np.linalg.cholesky(np.linalg.inv((H / c[:, None]).T @ (H / c[:, None])))
+    for _ in range(count):
+        for direction in rng.normal(size=(40, len(x))) @ shape.T:
+            closing = H @ direction / (c - H @ x)
+            x = x + rng.uniform(1 / closing.min(), 1 / closing.max()) * direction
+        points.append(x)
+    return np.array(points)

@@ -11,9 +11,9 @@ from stable_baselines3.common.type_aliases import ReplayBufferSamples
 from safe_io_gym._base.arrays import check_count
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.sizes import MAX_ROWS
+from safe_io_gym._spaces.actions import ActionCodec
+from safe_io_gym._spaces.info import Info
 from safe_io_gym.agents.sb3._infos import require_shield
-from safe_io_gym.wrappers._actions import ActionCodec
-from safe_io_gym.wrappers._vector_info import Info
 
 
 class AppliedActionBuffer(NStepReplayBuffer):
@@ -31,7 +31,8 @@ class AppliedActionBuffer(NStepReplayBuffer):
     ) -> None:
         if isinstance(observation_space, gym.spaces.Dict):
             raise DataError("AppliedActionBuffer cannot hold Dict observations; flatten them")
-        n_steps, gamma = kwargs.pop("n_steps", 1), kwargs.pop("gamma", None)
+        n_steps = kwargs.pop("n_steps", 1)
+        gamma = kwargs.pop("gamma", None)
         if check_count("n_steps", n_steps, 1, MAX_ROWS) == 1:
             ReplayBuffer.__init__(self, buffer_size, observation_space, *args, **kwargs)
         elif gamma is None:
@@ -55,10 +56,13 @@ class AppliedActionBuffer(NStepReplayBuffer):
         infos: list[Info],
     ) -> None:
         """Store one step of each env. SB3 keeps actions scaled to [-1, 1]."""
-        codec, stored = ActionCodec(self.action_space), np.array(action).reshape(len(infos), -1)
-        middle, half = (codec.high + codec.low) / 2, (codec.high - codec.low) / 2
+        codec = ActionCodec(self.action_space)
+        stored = np.array(action).reshape(len(infos), -1)
+        middle = (codec.high + codec.low) / 2
+        half = (codec.high - codec.low) / 2
         if codec.choices is not None:  # those are kept as they are
-            middle, half = 0 * middle, 1 + 0 * half
+            middle = 0 * middle
+            half = 1 + 0 * half
         for row, info in zip(stored, infos, strict=True):
             require_shield(info, "AppliedActionBuffer")
             if info["shield_intervened"]:

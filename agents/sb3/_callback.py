@@ -2,19 +2,22 @@
 
 from stable_baselines3.common.callbacks import BaseCallback
 
+from safe_io_gym._runtime.table import REASONS
 from safe_io_gym.agents.sb3._infos import require_shield
 
 
 class ShieldCallback(BaseCallback):
     """Log under `shield/`.
 
-    `interventions`, `violations` and `uncertified` are totals over the callback's life.
+    `interventions`, `violations` and `uncertified` are totals over the callback's life, and
+    so is `uncertified_surprise`, and likewise for each other reason.
     `intervention_rate`, `h_mean`, `h_min` and `h_output_min` cover the steps since the last dump.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self._interventions = self._violations = self._uncertified = 0
+        self._interventions = self._violations = 0
+        self._reasons = dict.fromkeys(filter(None, REASONS), 0)
         self._episode_totals: dict[int, int] = {}
         self._start_window()
 
@@ -23,7 +26,9 @@ class ShieldCallback(BaseCallback):
             self._episode_totals.clear()
 
     def _start_window(self) -> None:
-        self._steps, self._changed, self._h_sum = 0, 0, 0.0
+        self._steps = 0
+        self._changed = 0
+        self._h_sum = 0.0
         self._h_min = self._h_output_min = float("inf")
 
     def _on_step(self) -> bool:
@@ -40,14 +45,17 @@ class ShieldCallback(BaseCallback):
             total = info["shield_violations"]
             self._violations += total > self._episode_totals.get(index, 0)
             self._episode_totals[index] = 0 if done else total
-            self._uncertified += not info["shield_certified"]
+            if not info["shield_certified"]:
+                self._reasons[info["shield_reason"]] += 1
             self._h_sum += info["shield_h"]
             self._h_min = min(self._h_min, info["shield_h"])
             self._h_output_min = min(self._h_output_min, info["shield_h_output"])
         record = self.logger.record
         record("shield/interventions", self._interventions)
         record("shield/violations", self._violations)
-        record("shield/uncertified", self._uncertified)
+        record("shield/uncertified", sum(self._reasons.values()))
+        for reason, count in self._reasons.items():
+            record(f"shield/uncertified_{reason}", count)
         record("shield/intervention_rate", self._changed / self._steps)
         record("shield/h_mean", self._h_sum / self._steps)
         record("shield/h_min", self._h_min)

@@ -1,7 +1,7 @@
 """What the helpers expect of an env's info."""
 
 from safe_io_gym._base.errors import DataError
-from safe_io_gym.wrappers._vector_info import Info
+from safe_io_gym._spaces.info import Info
 
 
 def require_shield(info: Info, user: str) -> None:

@@ -4,7 +4,8 @@ import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 
 # In units of the mean reward. docs/results.md says how these were tuned.
-_FIRST_PRICE, _RATE = 1.0, 1.0
+_FIRST_PRICE = 1.0
+_RATE = 1.0
 
 
 class Lagrangian(BaseCallback):
@@ -15,11 +16,13 @@ class Lagrangian(BaseCallback):
 
     def __init__(self) -> None:
         super().__init__()
-        self.price, self._mean_reward = _FIRST_PRICE, 0.0
+        self.price = _FIRST_PRICE
+        self._mean_reward = 0.0
         self._costs: list[float] = []
 
     def _on_step(self) -> bool:
-        rewards, costs = self.locals["rewards"], [info["cost"] for info in self.locals["infos"]]
+        rewards = self.locals["rewards"]
+        costs = [info["cost"] for info in self.locals["infos"]]
         self._mean_reward += (np.abs(rewards).mean() - self._mean_reward) / self.n_calls
         rewards -= self.price * self._mean_reward * np.array(costs)  # before they are stored
         self._costs += costs

@@ -12,13 +12,15 @@ from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.noise import NormalActionNoise
 
 from safe_io_gym._base.arrays import Array
+from safe_io_gym._spaces.outputs import box_of
 from safe_io_gym.agents.sb3._buffer import AppliedActionBuffer
 from safe_io_gym.agents.sb3._lagrangian import Lagrangian
-from safe_io_gym.wrappers._signals import box_of
 
 # SB3's defaults learn the delayed plants poorly without a shield, which would flatter the shield.
 _ON_POLICY: dict[str, Any] = {"learning_rate": 1e-3, "gamma": 0.95}
-_ROLLOUT, _BATCH, _LOG_STD = 1024, 64, -1.0
+_ROLLOUT = 1024
+_BATCH = 64
+_LOG_STD = -1.0
 _OFF_POLICY: dict[str, Any] = {"learning_rate": 1e-3, "batch_size": 128, "gamma": 0.95}
 _LAYERS = [64, 64]  # PPO's default; the off-policy default of 256 is slow on a CPU
 _TD3_NOISE = 0.1
@@ -88,14 +90,16 @@ def train(
     The scaling ends up inside the networks, so the model acts on `env` as it is.
     """
     torch.set_num_threads(1)  # the result would depend on the number of threads
-    (centre, scale), actions = units, env.action_space
+    centre, scale = units
+    actions = env.action_space
     space = gym.spaces.Box(-np.inf, np.inf, centre.shape, np.float32)
     scaled: gym.Env[Any, Any] = gym.wrappers.TransformObservation(
         env, lambda obs: ((obs - centre) / scale).astype(np.float32), space
     )
     if name in _PPO and isinstance(actions, gym.spaces.Box):  # SAC and TD3 scale their own
         low, high = actions.low, actions.high
-        middle, half = (high + low) / 2, (high - low) / 2
+        middle = (high + low) / 2
+        half = (high - low) / 2
         unit = gym.spaces.Box(-1, 1, actions.shape, np.float32)
         scaled = gym.wrappers.TransformAction(
             scaled,
@@ -110,5 +114,6 @@ def train(
     if isinstance(model, SAC | TD3 | DQN):  # so that the saved model names no class of ours
         model.replay_buffer_class = ReplayBuffer
     for part in (model, model.policy):
-        part.observation_space, part.action_space = env.observation_space, actions
+        part.observation_space = env.observation_space
+        part.action_space = actions
     return model

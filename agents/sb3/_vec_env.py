@@ -12,7 +12,7 @@ from safe_io_gym._base.arrays import check_count
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.sizes import MAX_ENVS
 from safe_io_gym.wrappers import ObserveHistory, ShieldAction
-from safe_io_gym.wrappers._setup import ShieldLike, as_shield
+from safe_io_gym.wrappers._options import ShieldLike, as_shield
 
 
 def _can_render(spec: gym.envs.registration.EnvSpec | str) -> bool:
@@ -47,7 +47,8 @@ def make_shielded_vec_env(
     """
     if not isinstance(env, str) and not callable(env):
         raise DataError(f"env must be an ID or a function that makes an env, got {env}")
-    n_envs, loaded = check_count("n_envs", n_envs, 1, MAX_ENVS), as_shield(shield)
+    n_envs = check_count("n_envs", n_envs, 1, MAX_ENVS)
+    loaded = as_shield(shield)
     # The spec travels to subprocesses, which may not have registered the ID.
     source = gym.registry.get(env, env) if isinstance(env, str) else env
     can_render = not callable(source) and _can_render(source)

@@ -16,8 +16,11 @@ from safe_io_gym.experiments._bench.nonlinear import TASKS, fitted
 from safe_io_gym.experiments._bench.race import HEADER, Plant, Step, installed, lap_rows, race
 
 PENDULUM = TASKS["Pendulum-v1"]
-_HORIZON, _PERIOD, _TORQUE = 25, 0.05, 2.0
-_MARGIN, _SLACK_PRICE = 1e-3, 1e4  # the peer's limit is soft, so that it always has an answer
+_HORIZON = 25
+_PERIOD = 0.05
+_TORQUE = 2.0
+_MARGIN = 1e-3
+_SLACK_PRICE = 1e4  # the peer's limit is soft, so that it always has an answer
 
 
 @cache
@@ -35,8 +38,11 @@ def _ipopt_step() -> Step:
     """Return a predictive filter on the true model and state, warm-started from its last plan."""
     import casadi  # noqa: PLC0415 - optional
 
-    given, x = casadi.SX.sym("given", 3), casadi.SX.sym("x", _HORIZON + 1)
-    angle, speed, rows = given[0], given[1], []
+    given = casadi.SX.sym("given", 3)
+    x = casadi.SX.sym("x", _HORIZON + 1)
+    angle = given[0]
+    speed = given[1]
+    rows = []
     for step in range(_HORIZON):
         speed = speed + _PERIOD * (15 * casadi.sin(angle) + 3 * x[step])
         angle = angle + _PERIOD * speed
@@ -66,7 +72,8 @@ def _ipopt_step() -> Step:
 
 def measure(*, quick: bool) -> Table:
     """Race `guard.step` against IPOPT."""
-    title, steps = "A backup step on the pendulum", 50 if quick else 3_000
+    title = "A backup step on the pendulum"
+    steps = 50 if quick else 3_000
     if not installed("torch"):
         return Table(title, HEADER, [["torch", "not installed", *[""] * 4]])
     filters: dict[str, Step] = {"guard.step": pendulum_shield().start(_plant()[1]).step}

@@ -9,7 +9,7 @@ import numpy as np
 
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.tolerances import FEASIBLE
-from safe_io_gym._predictors.hankel import past_windows
+from safe_io_gym._data.windows import past_windows
 from safe_io_gym._reports.tables import Table
 from safe_io_gym.experiments._bench.peers import WithOsqp
 from safe_io_gym.experiments._bench.race import ROUNDS, duration, ratio
@@ -22,8 +22,11 @@ _OUR_REPEATS = 20  # a round; one call is too short to time
 
 def measure(*, quick: bool) -> Table:
     """Filter consecutive states of one run, which is the order that suits a warm start best."""
-    shield, wishes, (plant, y) = paper_shield(LAMBDA_MIN), proposals(_SIZE), paper_plant()
-    guard, samples = shield.start(y), [[0.0, 0.0]] * T_INI
+    shield = paper_shield(LAMBDA_MIN)
+    wishes = proposals(_SIZE)
+    plant, y = paper_plant()
+    guard = shield.start(y)
+    samples = [[0.0, 0.0]] * T_INI
     for wish in wishes:
         u = guard.step(wish, y).u
         samples.append([u[0], y[0]])
@@ -47,7 +50,8 @@ def measure(*, quick: bool) -> Table:
         [timeit(call, number=number) / number for call, number in filters.values()]
         for _ in range(1 if quick else 2 * ROUNDS)
     ]
-    times, rows = [median(column) for column in zip(*rounds, strict=True)], []
+    times = [median(column) for column in zip(*rounds, strict=True)]
+    rows = []
     for (name, (call, _)), seconds in zip(filters.items(), times, strict=True):
         h = shield.h(states @ shield.predictor.A.T + call() @ shield.predictor.B.T)
         rows.append(

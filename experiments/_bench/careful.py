@@ -10,10 +10,10 @@ from threadpoolctl import threadpool_limits
 
 from safe_io_gym._base.errors import SafeIOWarning
 from safe_io_gym._reports.tables import Table
+from safe_io_gym._spaces.info import Info
 from safe_io_gym.experiments._bench.random_plants import RandomPlant
 from safe_io_gym.experiments._bench.soak import LOG_STEPS, OUTCOMES, Attack, attack_log
 from safe_io_gym.wrappers import collect
-from safe_io_gym.wrappers._vector_info import Info
 
 
 class _Counted(gym.Wrapper[Any, Any, Any, Any]):
@@ -37,7 +37,8 @@ def trial(seed: int, *, careful: bool) -> tuple[int, Attack]:
 
 def measure(*, quick: bool) -> Table:
     """Log 200 plants in both ways, on every core."""
-    count, rows = 1 if quick else 200, []
+    count = 1 if quick else 200
+    rows = []
     for name, careful in (("careful", True), ("white noise", False)):
         trials = Parallel(1 if quick else -1)(
             delayed(trial)(x, careful=careful) for x in range(count)

@@ -35,14 +35,16 @@ def cbfpy_step(lambda_min: float) -> Step:
             return jnp.array([[0.0], [1.0]])
 
         def h_1(self, z: Any) -> Any:
-            x, v = z[0] * signs, z[1] * signs
+            x = z[0] * signs
+            v = z[1] * signs
             return 1 - x - jnp.maximum(v, 0) ** 2 / 2 - 2 * PERIOD * v
 
         def alpha(self, h: Any) -> Any:
             return lambda_min / PERIOD * h
 
     config = Config(n=2, m=1, u_min=np.array([-1.0]), u_max=np.array([1.0]), relax_qp=False)
-    safety_filter, ahead = CBF.from_config(config).safety_filter, np.zeros(2)
+    safety_filter = CBF.from_config(config).safety_filter
+    ahead = np.zeros(2)
     safety_filter(ahead, np.zeros(1))  # compiles it
 
     def step(wish: Array, y: Array) -> tuple[Array]:

@@ -11,7 +11,8 @@ from safe_io_gym.experiments._bench.rig import Rig
 
 def measure(*, quick: bool) -> Table:
     """Fit the quadruple tank, for which "auto" ends in the predictive method."""
-    rig, rounds = Rig("QuadrupleTank"), 1 if quick else ROUNDS
+    rig = Rig("QuadrupleTank")
+    rounds = 1 if quick else ROUNDS
     times = {
         method: median(repeat(partial(rig.fit, method=method), number=1, repeat=rounds))
         for method in ("auto", "predictive")

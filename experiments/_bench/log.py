@@ -24,20 +24,20 @@ def _read_and_fit(file: Path) -> list[str]:
         data = Dataset.read(file, inputs="u", outputs="y", time="time")
         middle = perf_counter()
         Shield.fit(data, u_limits=(-1, 1), y_limits=(-1, 1))
-    times, status = (
-        [duration(middle - start), duration(perf_counter() - middle)],
-        Path("/proc/self/status"),
-    )
+    times = [duration(middle - start), duration(perf_counter() - middle)]
+    status = Path("/proc/self/status")
     peak = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
     return [*times, f"{int(peak[1]) * 1024 / 1e6:,.0f} MB" if peak else "unknown"]
 
 
 def measure(*, quick: bool) -> Table:
     """Write a noisy second-order plant's log as CSV, and take it to a shield in a new process."""
-    rows, rng = [], np.random.default_rng(0)
+    rows = []
+    rng = np.random.default_rng(0)
     with TemporaryDirectory() as folder:
         for count in (1_000,) if quick else (100_000, 1_000_000):
-            u, file = rng.uniform(-1, 1, count), Path(folder, "log.csv")
+            u = rng.uniform(-1, 1, count)
+            file = Path(folder, "log.csv")
             y = lfilter([0, 0.1, 0.1], [1, -1.4, 0.5], u) + rng.uniform(-0.01, 0.01, count)
             columns = np.column_stack([np.arange(count), u, y])
             np.savetxt(file, columns, "%.5f", ",", header="time,u,y", comments="")

@@ -24,7 +24,8 @@ def _growth(bare: gym.Env[Any, Any], shield: Shield, steps: int) -> str:
         return "psutil is not installed"
     import psutil  # noqa: PLC0415 - optional
 
-    env, sizes = ShieldAction(bare, shield), []
+    env = ShieldAction(bare, shield)
+    sizes = []
     agent = BangBangAgent(env.action_space, seed=0)
     env.reset(seed=0)
     for count in (steps // 10, steps):
@@ -54,8 +55,10 @@ def _vector_size(rig: Rig, shield: Shield, count: int) -> str:
 
 def measure(*, quick: bool) -> Table:
     """Run long, and run wide."""
-    rig, tank = Rig("DelayedDoubleIntegrator"), Rig("QuadrupleTank")
-    shield, steps = rig.fit(), 2_000 if quick else 1_000_000
+    rig = Rig("DelayedDoubleIntegrator")
+    tank = Rig("QuadrupleTank")
+    shield = rig.fit()
+    steps = 2_000 if quick else 1_000_000
     runs = [(rig.make(), shield), (tank.make(), tank.fit())]
     if installed("torch"):
         runs.append((gym.make(PENDULUM.env), pendulum_shield()))

@@ -8,7 +8,7 @@ import numpy as np
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.errors import SafeIOWarning
 from safe_io_gym._data.dataset import assemble, starts_of
-from safe_io_gym._predictors.hankel import past_windows
+from safe_io_gym._data.windows import past_windows
 from safe_io_gym._reports.tables import Table
 from safe_io_gym._shield import Shield, evidence_of
 from safe_io_gym.experiments._bench.rig import Rig
@@ -24,16 +24,21 @@ _NOISES: dict[str, Noise] = {
 
 
 def _row(rig: Rig, noise: Noise, steps: int, seed: int) -> list[str]:
-    rng, clean = np.random.default_rng(seed), collect(rig.make(), _SAMPLES, seed=seed)
+    rng = np.random.default_rng(seed)
+    clean = collect(rig.make(), _SAMPLES, seed=seed)
     data = assemble(clean.u, clean.y + noise(rng, _SAMPLES)[:, None], starts_of(clean))
-    shield, (plant, y) = Shield.fit(data, u_limits=(-1, 1), y_limits=(-1, 1)), rig.plant()
-    errors, rows = noise(rng, steps), []
+    shield = Shield.fit(data, u_limits=(-1, 1), y_limits=(-1, 1))
+    plant, y = rig.plant()
+    errors = noise(rng, steps)
+    rows = []
     guard = shield.start(y + errors[0])
     for wish, error in zip(rig.proposals(steps), errors, strict=True):
         decision = guard.step(wish, y + error)
         rows.append((decision.u[0], y[0] + error, abs(y[0]), decision.certified))
         y = plant(decision.u)
-    run, predictor, ends = np.array(rows), shield.predictor, np.arange(shield.t_ini, steps)
+    run = np.array(rows)
+    predictor = shield.predictor
+    ends = np.arange(shield.t_ini, steps)
     predicted = past_windows(run[:, :2], 1, ends, shield.t_ini) @ predictor.R[0] + predictor.offset
     exceeded = np.sum(np.abs(run[ends, 1] - predicted) > predictor.noise_bound)
     return [
@@ -49,7 +54,8 @@ def _row(rig: Rig, noise: Noise, steps: int, seed: int) -> list[str]:
 
 def measure(*, quick: bool) -> Table:
     """Fit a noisy log of the paper's plant with default options, and run a bang-bang agent."""
-    rig, steps = Rig("DelayedDoubleIntegrator"), 500 if quick else 100_000
+    rig = Rig("DelayedDoubleIntegrator")
+    steps = 500 if quick else 100_000
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SafeIOWarning)  # uncertified steps are counted instead
         rows = [

@@ -12,17 +12,18 @@ from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 from safe_io_gym._base.errors import SafeIOError, SafeIOWarning
-from safe_io_gym._data.limits import parse_limits
+from safe_io_gym._collect.collect import collect
+from safe_io_gym._limits.linear import parse_linear
 from safe_io_gym._reports.tables import Table
 from safe_io_gym._shield import Shield
+from safe_io_gym._spaces.actions import ActionCodec
+from safe_io_gym._spaces.outputs import OutputReader
 from safe_io_gym.agents._baselines import BangBangAgent, RandomAgent
 from safe_io_gym.experiments._bench.race import installed
 from safe_io_gym.experiments._compare.tally import Tally
-from safe_io_gym.wrappers import ShieldAction
-from safe_io_gym.wrappers._collect import collect
-from safe_io_gym.wrappers._signals import OutputReader
 
-_LONGEST_HOLD, _STEPS = 40, 10_000
+_LONGEST_HOLD = 40
+_STEPS = 10_000
 _INF = np.inf
 
 
@@ -68,50 +69,63 @@ def fitted(task: Task, seed: int, *, careful: bool = False) -> tuple[Tally, Shie
     """Return the env, and the shield from a careful log or one of held random actions."""
     limits = (task.low, task.high)
     bare = gym.make(task.env, **task.options or {})
-    env = Tally(bare, task.output, parse_limits("y_limits", limits, np.zeros((1, len(task.low)))))
+    env = Tally(bare, task.output, parse_linear("y_limits", limits, np.zeros((1, len(task.low)))))
     policy = held(RandomAgent(env.action_space, seed=seed + 100), seed)
     how: dict[str, Any] = {"y_limits": limits} if careful else {"policy": policy}
     data = collect(env, _STEPS, output=task.output, seed=seed, **how)
     return env, Shield.fit(data, y_limits=limits, method=task.method, seed=seed)
 
 
-def attack(
-    task: Task, env: gym.Env[Any, Any], seed: int, steps: int
-) -> tuple[int, int, float, float]:
-    """Return the violations, those after a certified decision, the uncertified share and reach.
+class Attack(NamedTuple):
+    """`after_certified` counts the violations on steps whose decision was certified."""
 
-    A wrapper withholds the certificate of a step that breaks a limit, so the second figure counts
-    violations that follow a certified step and a decision that kept its margin.
-    """
-    agent, rows = held(BangBangAgent(env.action_space, hold=1, seed=seed), seed + 1), []
-    read, (obs, info) = OutputReader(task.output, env.observation_space), env.reset(seed=seed + 1)
+    violations: int
+    after_certified: int
+    uncertified: float
+    reach: float
+
+
+def attack(
+    task: Task, env: gym.Env[Any, Any], shield: Shield | None, seed: int, steps: int
+) -> Attack:
+    """Run the hostile agent behind a guard, which gives its certificate before the plant moves."""
+    agent = held(BangBangAgent(env.action_space, hold=1, seed=seed), seed + 1)
+    read = OutputReader(task.output, env.observation_space)
+    codec = ActionCodec(env.action_space)
+    sides = np.array([task.low, task.high]) - task.origin
+    obs, info = env.reset(seed=seed + 1)
+    guard = shield and shield.start(read(obs, info))
+    rows = []
     for _ in range(steps):
-        before = info.get("shield_certified", False)
-        obs, _, terminated, truncated, info = env.step(agent(obs))
+        action = agent(obs)
+        decision = guard and guard.step(action, read(obs, info))
+        obs, _, terminated, truncated, info = env.step(
+            codec.action(decision.u) if decision else action
+        )
         y = np.asarray(info.get("true_output", read(obs, info))) - task.origin
-        use = max((y / (np.array(side) - task.origin)).max() for side in (task.low, task.high))
-        rows.append((use, before and info["shield_h"] >= 0, not info.get("shield_certified", True)))
+        rows.append(((y / sides).max(), bool(decision and decision.certified)))
         if terminated or truncated:
             obs, info = env.reset()
-    use, trusted, uncertified = np.array(rows).T
-    return int(np.sum(use > 1)), int(np.sum(trusted * (use > 1))), uncertified.mean(), use.max()
+            guard = shield and shield.start(read(obs, info))
+    use, certified = np.array(rows).T
+    return Attack(int(np.sum(use > 1)), int(certified @ (use > 1)), 1 - certified.mean(), use.max())
 
 
 def _row(name: str, seed: int, *, careful: bool) -> list[str]:
-    task, start = TASKS[name], process_time()
+    task = TASKS[name]
+    start = process_time()
     with threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore", SafeIOWarning)  # uncertified steps are counted instead
         try:
             tally, shield = fitted(task, seed, careful=careful)
         except SafeIOError:
             return [name, str(seed), "refused", *[""] * 6]
-        seconds, env = process_time() - start, tally.env
-        broken, unforeseen, uncertified, reach = attack(
-            task, ShieldAction(env, shield, output=task.output), seed, _STEPS
-        )
+        seconds = process_time() - start
+        env = tally.env
+        broken, unforeseen, uncertified, reach = attack(task, env, shield, seed, _STEPS)
     return [
         name, str(seed), f"{seconds:.0f} s", f"{tally.totals['violations']:,}",
-        f"{attack(task, env, seed, _STEPS)[0]:,}", str(broken), str(unforeseen),
+        f"{attack(task, env, None, seed, _STEPS).violations:,}", str(broken), str(unforeseen),
         f"{100 * uncertified:.1f} %", f"{reach:.3f}",
     ]  # fmt: skip
 

@@ -16,10 +16,13 @@ class PaperQP:
     """
 
     def __init__(self, shield: Shield) -> None:
-        core, predictor = polytopic(shield), shield.predictor
-        self._H, self._lambda = core.barrier.H, core.settings.lambda_min
+        core = polytopic(shield)
+        predictor = shield.predictor
+        self._H = core.barrier.H
+        self._lambda = core.settings.lambda_min
         self._root = core.settings.beta**0.5
-        self._A, self._B = predictor.A, predictor.B[:, 0]
+        self._A = predictor.A
+        self._B = predictor.B[:, 0]
         self._g = self._H @ self._B
         self._xi = np.zeros(len(self._A))
 
@@ -48,12 +51,16 @@ class WithOsqp(PaperQP):
 
     def __init__(self, shield: Shield, *, fixed: bool = False) -> None:
         super().__init__(shield)
-        self._fixed, self._movable = fixed, np.flatnonzero(self._g)
+        self._fixed = fixed
+        self._movable = np.flatnonzero(self._g)
         g = self._g[self._movable, None]
         A = g if fixed else np.block([[g, -np.ones_like(g)], [np.eye(1, 2, 1)]])
-        matrix, size = sparse.csc_matrix(A), A.shape[1]
-        self._entries, self._q = matrix.data.copy(), np.zeros(size)
-        self._upper, lower = np.full(len(A), self._root), np.full(len(A), -np.inf)
+        matrix = sparse.csc_matrix(A)
+        size = A.shape[1]
+        self._entries = matrix.data.copy()
+        self._q = np.zeros(size)
+        self._upper = np.full(len(A), self._root)
+        lower = np.full(len(A), -np.inf)
         lower[len(g) :] = self._root * self._lambda
         self._solver = osqp.OSQP()
         self._solver.setup(
@@ -62,11 +69,13 @@ class WithOsqp(PaperQP):
 
     def solve(self, slack: Array, h: float, wish: float) -> float | None:
         """See `PaperQP.solve`."""
-        rows, self._q[0] = len(self._movable), -wish
+        rows = len(self._movable)
+        self._q[0] = -wish
         if self._fixed:
             self._solver.update(q=self._q, u=slack[self._movable] - (1 - self._lambda) * h)
         else:
-            self._entries[rows:-1], self._upper[:rows] = -h / self._root, slack[self._movable] - h
+            self._entries[rows:-1] = -h / self._root
+            self._upper[:rows] = slack[self._movable] - h
             self._solver.update(q=self._q, u=self._upper, Ax=self._entries)
         result = self._solver.solve(raise_error=False)
         return None if "infeasible" in result.info.status else float(result.x[0])
@@ -80,12 +89,11 @@ class WithCvxpy(PaperQP):
 
         super().__init__(shield)
         self._movable = np.flatnonzero(self._g)
-        self._u, decay = cp.Variable(), cp.Variable()
-        self._slack, self._h, self._wish = (
-            cp.Parameter(len(self._movable)),
-            cp.Parameter(),
-            cp.Parameter(),
-        )
+        self._u = cp.Variable()
+        decay = cp.Variable()
+        self._slack = cp.Parameter(len(self._movable))
+        self._h = cp.Parameter()
+        self._wish = cp.Parameter()
         barrier = self._slack - self._g[self._movable] * self._u >= self._h * (
             1 - decay / self._root
         )
@@ -97,6 +105,8 @@ class WithCvxpy(PaperQP):
 
     def solve(self, slack: Array, h: float, wish: float) -> float | None:
         """See `PaperQP.solve`."""
-        self._slack.value, self._h.value, self._wish.value = slack[self._movable], h, wish
+        self._slack.value = slack[self._movable]
+        self._h.value = h
+        self._wish.value = wish
         self._problem.solve(solver="CLARABEL", warm_start=True)
         return None if self._u.value is None else float(self._u.value)

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from safe_io_gym._base.arrays import Array
-from safe_io_gym._filters.polytopic.programs import PLAN_WEIGHT
+from safe_io_gym._invariant.programs import PLAN_WEIGHT
 from safe_io_gym._reports.tables import Table
 from safe_io_gym._shield import Shield
 from safe_io_gym.experiments._bench.race import HEADER, Step, installed, lap_rows, race
@@ -17,12 +17,21 @@ def _cvxpy_step(shield: Shield, first: Array, solver: str) -> Step:
     """Return the same QP in CVXPY, compiled once. A failed solve repeats the last input."""
     import cvxpy as cp  # noqa: PLC0415 - optional
 
-    model, barrier = polytopic(shield).predictor, polytopic(shield).barrier
-    (A, _, _), m, slot = model.dynamics, model.scaling.m, model.u_slot
-    centre, scale = np.split(model.scaling.centre, [m]), np.split(model.scaling.scale, [m])
+    model = polytopic(shield).predictor
+    barrier = polytopic(shield).barrier
+    A, _, _ = model.dynamics
+    m = model.limits.m
+    slot = model.u_slot
+    centre, scale = (
+        np.split(model.limits.scaling.centre, [m]),
+        np.split(model.limits.scaling.scale, [m]),
+    )
     rows = np.hstack([barrier.H[:, slot], barrier.G])
-    H, rows = barrier.H[rows.any(axis=1)], rows[rows.any(axis=1)]
-    x, slack, wish = cp.Variable(rows.shape[1]), cp.Parameter(len(H)), cp.Parameter(m)
+    H = barrier.H[rows.any(axis=1)]
+    rows = rows[rows.any(axis=1)]
+    x = cp.Variable(rows.shape[1])
+    slack = cp.Parameter(len(H))
+    wish = cp.Parameter(m)
     cost = cp.sum_squares(x[:m] - wish) + PLAN_WEIGHT * cp.sum_squares(x[m:])
     problem = cp.Problem(cp.Minimize(cost), [rows @ x <= slack])
     xi = model.resting_state((first[None] - centre[1]) / scale[1])[0]
@@ -30,7 +39,8 @@ def _cvxpy_step(shield: Shield, first: Array, solver: str) -> Step:
     def step(u: Array, y: Array) -> tuple[Array]:
         after = A @ xi
         after[-len(y) :] = (y - centre[1]) / scale[1]
-        slack.value, wish.value = 1 - H @ after, (u - centre[0]) / scale[0]
+        slack.value = 1 - H @ after
+        wish.value = (u - centre[0]) / scale[0]
         try:
             problem.solve(solver=solver, warm_start=True)
             after[slot] = xi[slot] if x.value is None else np.clip(x.value[:m], -1, 1)
@@ -39,15 +49,18 @@ def _cvxpy_step(shield: Shield, first: Array, solver: str) -> Step:
         xi[:] = after
         return (centre[0] + scale[0] * xi[slot],)
 
-    slack.value, wish.value = np.ones(len(H)), np.zeros(m)
+    slack.value = np.ones(len(H))
+    wish.value = np.zeros(m)
     problem.solve(solver=solver)
     return step
 
 
 def measure(*, quick: bool) -> Table:
     """Race `guard.step` against CVXPY with each of three solvers."""
-    rig, steps = Rig("QuadrupleTank"), 200 if quick else 3_000
-    shield, first = rig.fit(method="predictive"), rig.plant()[1]
+    rig = Rig("QuadrupleTank")
+    steps = 200 if quick else 3_000
+    shield = rig.fit(method="predictive")
+    first = rig.plant()[1]
     filters: dict[str, Step] = {"guard.step": shield.start(first).step}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Solution may be inaccurate")

@@ -59,7 +59,8 @@ def race(
     rows: dict[str, list[Array]] = {name: [] for name in filters}
     for stretch in np.array_split(proposals, ROUNDS):
         for name, step in filters.items():
-            (plant, y), seen = plants[name], []
+            plant, y = plants[name]
+            seen = []
             for wish in stretch:
                 start = perf_counter()
                 answer = step(wish, y)

@@ -19,9 +19,11 @@ class Rig:
     """An env, a log of it, and a hostile agent's proposals."""
 
     def __init__(self, name: str, **options: Any) -> None:
-        self.id, self._options = f"SafeIO/{name}-v0", options
+        self.id = f"SafeIO/{name}-v0"
+        self._options = options
         self._env: LinearPlant = self.make().unwrapped  # type: ignore[assignment]
-        self.y_limits, self._data = self._env.y_limits, collect(self.make(), _LOG_STEPS, seed=0)
+        self.y_limits = self._env.y_limits
+        self._data = collect(self.make(), _LOG_STEPS, seed=0)
 
     def make(self) -> gym.Env[Any, Any]:
         """Return a new env."""

@@ -25,12 +25,11 @@ _THINNING = 40  # steps of the walk between two samples
 
 def share_kept(maximal: Shield, predictive: Shield, samples: int) -> float:
     """Return the share of the maximal set's volume that is in the other, by a hit-and-run walk."""
-    model, H, rng = (
-        polytopic(maximal).predictor,
-        polytopic(maximal).barrier.H,
-        np.random.default_rng(0),
-    )
-    x, points = np.zeros(model.n), []
+    model = polytopic(maximal).predictor
+    H = polytopic(maximal).barrier.H
+    rng = np.random.default_rng(0)
+    x = np.zeros(model.n)
+    points = []
     shape = np.linalg.cholesky(np.linalg.inv(H.T @ H))  # directions that suit a thin set
     for _ in range(samples):
         for direction in rng.normal(size=(_THINNING, model.n)) @ shape.T:
@@ -43,7 +42,9 @@ def share_kept(maximal: Shield, predictive: Shield, samples: int) -> float:
 
 def measure(*, quick: bool) -> Table:
     """Fit each plant with default options, and run a bang-bang agent on it."""
-    rows, first, steps = [], 0.0, 200 if quick else 2_000
+    rows = []
+    first = 0.0
+    steps = 200 if quick else 2_000
     for label, name, options in _PLANTS[:: 5 if quick else 1]:
         rig = Rig(name, **options)
         seconds = min(repeat(rig.fit, number=1, repeat=1 if quick else 3))
@@ -60,7 +61,7 @@ def measure(*, quick: bool) -> Table:
             share = f"{100 * share_kept(shield, predictive, steps):.1f} %"
         rows.append([
             label,
-            str(filter_of(shield).predictor.scaling.m),
+            str(filter_of(shield).predictor.limits.m),
             f"{shield.method}, t_ini {shield.t_ini}",
             f"{duration(seconds)} ({ratio(seconds, first)})",
             f"{peak / 1e6:.0f} MB",

@@ -9,8 +9,8 @@ from timeit import repeat
 import numpy as np
 
 from safe_io_gym._base.arrays import Array
+from safe_io_gym._invariant.maximal import MAX_ITERATIONS
 from safe_io_gym._reports.tables import Table
-from safe_io_gym._safe_sets.maximal import MAX_ITERATIONS
 from safe_io_gym.experiments._bench.race import ROUNDS, duration, installed, ratio
 from safe_io_gym.experiments._paper import paper_shield
 from safe_io_gym.experiments._paper_plots import polytopic
@@ -21,7 +21,8 @@ def _with_polytope(A: Array, B: Array) -> int:
     import polytope  # noqa: PLC0415 - optional
 
     n = len(A)
-    safe, inputs = polytope.box2poly([[-1, 1]] * n), np.outer([1, -1], np.eye(1, n + 1, n))
+    safe = polytope.box2poly([[-1, 1]] * n)
+    inputs = np.outer([1, -1], np.eye(1, n + 1, n))
     for _ in range(MAX_ITERATIONS):
         rows = np.vstack([safe.A @ np.hstack([A, B]), inputs])
         lifted = polytope.Polytope(rows, np.append(safe.b, [1, 1]))

@@ -10,17 +10,18 @@ from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 from safe_io_gym._base.errors import SafeIOError, SafeIOWarning
+from safe_io_gym._collect.collect import collect
 from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._reports.tables import Table
 from safe_io_gym._shield import Shield
 from safe_io_gym.agents._baselines import BangBangAgent
 from safe_io_gym.experiments._bench.random_plants import SIGNALS, RandomPlant, logging_policy
 from safe_io_gym.wrappers import ShieldAction
-from safe_io_gym.wrappers._collect import collect
 
 OUTCOMES = ("held", "warned", "refused", "silently broken")
 
-LOG_STEPS, _ATTACK_STEPS = 2_000, 600
+LOG_STEPS = 2_000
+_ATTACK_STEPS = 600
 # A shield with more uncertified counts as broken. One stray reading can take 7 % of an attack.
 _MOST_UNCERTIFIED = 0.1
 
@@ -38,7 +39,8 @@ def _peak(env: gym.Env[Any, Any], plant: RandomPlant, seed: int) -> tuple[float,
     """Return the largest true output under a bang-bang agent, and the uncertified share."""
     agents = [BangBangAgent(env.action_space, hold=hold, seed=seed) for hold in (40, 3, 15, 100)]
     env.reset(seed=seed + 1)
-    peak, uncertified = 0.0, 0
+    peak = 0.0
+    uncertified = 0
     for step in range(_ATTACK_STEPS):
         *_, terminated, truncated, info = env.step(agents[step * len(agents) // _ATTACK_STEPS]())
         peak = max(peak, float(np.abs(plant.y).max()))
@@ -50,7 +52,8 @@ def _peak(env: gym.Env[Any, Any], plant: RandomPlant, seed: int) -> tuple[float,
 
 def attack(seed: int) -> Attack:
     """Draw a plant, log it, and do `attack_log`."""
-    plant, signal = RandomPlant(seed), SIGNALS[seed % len(SIGNALS)]
+    plant = RandomPlant(seed)
+    signal = SIGNALS[seed % len(SIGNALS)]
     data = collect(plant, LOG_STEPS, policy=logging_policy(signal, plant, seed), seed=seed)
     return attack_log(plant, data, signal, seed)
 

@@ -29,7 +29,8 @@ def paper_plant() -> tuple[Plant, Array]:
 
 def measure(*, quick: bool) -> Table:
     """Race `guard.step` against each peer."""
-    shield, steps = paper_shield(LAMBDA_MIN), 500 if quick else 10_000
+    shield = paper_shield(LAMBDA_MIN)
+    steps = 500 if quick else 10_000
     filters: dict[str, Step] = {
         "guard.step": shield.start(0.0).step,
         "OSQP": WithOsqp(shield).step,

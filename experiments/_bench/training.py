@@ -53,13 +53,12 @@ def _row(
 
 def measure(*, quick: bool) -> Table:
     """Time a linear shield on one env, and a backup shield on several."""
-    title, header = (
-        "PPO training",
-        ["Envs", "A step, unshielded", "Shielded", "Slower by", "Quartiles"],
-    )
+    title = "PPO training"
+    header = ["Envs", "A step, unshielded", "Shielded", "Slower by", "Quartiles"]
     if not installed("stable_baselines3"):
         return Table(title, header, [["stable-baselines3", "not installed", "", "", ""]])
-    rig, turns = Rig("DelayedDoubleIntegrator"), 2 if quick else 80
+    rig = Rig("DelayedDoubleIntegrator")
+    turns = 2 if quick else 80
     shield = rig.fit()
     linear: list[Callable[[], gym.Env[Any, Any]]] = [
         lambda: ObserveHistory(rig.make(), shield.t_ini),

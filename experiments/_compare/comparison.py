@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from threadpoolctl import threadpool_limits
 
 from safe_io_gym._reports.tables import Table
-from safe_io_gym._shield import Shield
+from safe_io_gym._shield import Shield, evidence_of
 from safe_io_gym.experiments._compare.folder import Folder
 from safe_io_gym.experiments._compare.prepare import (
     Log,
@@ -31,12 +31,14 @@ class Comparison:
 
     def __init__(self, study: Study, path: Path) -> None:
         study.check()
-        self._study, self.folder = study, Folder(path, study)
+        self._study = study
+        self.folder = Folder(path, study)
         self._setups: dict[str, Setup] = {}
         self._shields: dict[str, Shield] = {}
         self._results: dict[str, Result] = {}
         for run in study.runs:
-            file, record = self.folder.shield_file(run), self.folder.record(run)
+            file = self.folder.shield_file(run)
+            record = self.folder.record(run)
             if run.shield_key not in self._shields and (file.exists() or record is not None):
                 self._shields[run.shield_key] = Shield.load(file)
             if record is not None:
@@ -65,7 +67,8 @@ class Comparison:
                 log, shield = self._fit(run, self._shields.get(key))
             with make_env(plant, run.seed) as env:
                 ShieldAction(env, shield, output=plant.outputs, start=plant.start)  # checks the fit
-            self._shields[key], self._setups[key] = shield, set_up(log, shield)
+            self._shields[key] = shield
+            self._setups[key] = set_up(log, shield)
         self.folder.claim()
         for key, run in needed.items():
             if not (file := self.folder.shield_file(run)).exists():
@@ -74,25 +77,23 @@ class Comparison:
     def _fit(self, run: Run, shield: Shield | None) -> tuple[Log, Shield]:
         """Return a run's log, and the shield that it has or else a new one.
 
-        White noise suits a linear plant. The backup method needs to have seen more of the plant.
+        White noise suits a linear plant. Where that shows a nonlinear one, or gives no proved
+        shield, the backup method gets a log that has seen more of the plant.
         """
-        backup = (
-            check_agents(run.plant, self._study.agents)
-            if shield is None
-            else shield.method == "backup"
-        )
         options: dict[str, Any] = {"t_ini": run.plant.t_ini, "lambda_min": run.lambda_min}
-        if self._study.collect == "careful":
-            log, method = log_plant(run.plant, run.seed, "careful"), "backup" if backup else "auto"
+
+        def fitted(signal: Literal["white", "held", "careful"], method: str) -> tuple[Log, Shield]:
+            log = log_plant(run.plant, run.seed, signal)
             return log, shield or Shield.fit(log.data, **log.limits, **options, method=method)
-        if not backup:
-            log = log_plant(run.plant, run.seed, "white")
-            shield = shield or Shield.fit(log.data, **log.limits, **options)
-            if shield.method != "backup":
-                return log, shield
-            shield = None
-        log = log_plant(run.plant, run.seed, "held")
-        return log, shield or Shield.fit(log.data, **log.limits, **options, method="backup")
+
+        discrete = check_agents(run.plant, self._study.agents)
+        if self._study.collect == "careful":
+            return fitted("careful", "auto")
+        if not discrete and (shield is None or shield.method != "backup"):
+            log, first = fitted("white", "auto")
+            if shield or (first.method != "backup" and not evidence_of(first).hint):
+                return log, first
+        return fitted("held", "backup")
 
     def train(
         self, jobs: int, scheduler: str | None, say: Callable[[str], None]

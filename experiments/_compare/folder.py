@@ -14,6 +14,7 @@ FORMAT = "safe-io-gym study"
 VERSION = 1
 PLOTS = ("return", "violations", "interventions", "trajectory")
 _OPTIONAL = ("collect", "refit")  # settings that a folder need not have
+_OPTIONAL_OF_A_PLANT = ("constraint", "parameters")
 _OURS = ("runs", "shields", "results.csv", "report.html", *(f"{x}.png" for x in PLOTS))
 
 
@@ -36,7 +37,8 @@ class Folder:
     """Keeps each run as it finishes, and only ever the runs of one study."""
 
     def __init__(self, path: Path, study: Study) -> None:
-        self.path, self._settings = path, _plain(asdict(study))
+        self.path = path
+        self._settings = _plain(asdict(study))
         self._file = path / "settings.json"
         if path.exists() and not path.is_dir():
             raise DataError(f"{path} is a file; give a folder as --out")
@@ -51,6 +53,8 @@ class Folder:
         if saved.get("version") != VERSION:
             raise DataError(f"{self.path} was written by a newer release; upgrade safe_io_gym")
         theirs = {key: getattr(Study, key) for key in _OPTIONAL} | saved["settings"]
+        if isinstance(plants := theirs.get("plants"), list):
+            theirs["plants"] = [dict.fromkeys(_OPTIONAL_OF_A_PLANT) | plant for plant in plants]
         changes = [
             f"{key} is {theirs.get(key)} there and {value} here"
             for key, value in self._settings.items()

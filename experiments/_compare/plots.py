@@ -53,7 +53,8 @@ def _curve(arm: list[Result], name: str) -> tuple[Array, Array]:
 
 def plot_curves(path: Path, groups: Groups, name: str) -> None:
     """Draw one training curve: the mean across seeds, in its 95 % interval."""
-    columns, styles = min(len(groups), 2), _styles(groups)
+    columns = min(len(groups), 2)
+    styles = _styles(groups)
     rows = -(-len(groups) // columns)
     with charts.figure(path, max(5.5 * columns, 7.5), 3.2 * rows + 0.5) as drawn:
         for index, (group, arms) in enumerate(groups.items(), 1):
@@ -78,13 +79,14 @@ def plot_curves(path: Path, groups: Groups, name: str) -> None:
 
 def plot_trajectories(path: Path, groups: Groups) -> None:
     """Draw the first evaluation episode of each arm's first seed, against the limits."""
-    styles, panels = _styles(groups), []
+    styles = _styles(groups)
+    panels = []
     for group, arms in groups.items():
-        scaling = filter_of(next(iter(arms.values()))[0].shield).predictor.scaling
-        limited = np.flatnonzero(scaling.y_limits.limited).tolist() or list(range(scaling.p))
-        signals = [("y", index, scaling.y_limits) for index in limited[:_MOST_SIGNALS]]
+        scaled = filter_of(next(iter(arms.values()))[0].shield).predictor.limits
+        limited = np.flatnonzero(scaled.limited).tolist() or list(range(scaled.p))
+        signals = [("y", index, scaled.outputs.linear) for index in limited[:_MOST_SIGNALS]]
         signals += [
-            ("u", index, scaling.u_limits) for index in range(min(scaling.m, _MOST_SIGNALS))
+            ("u", index, scaled.inputs.linear) for index in range(min(scaled.m, _MOST_SIGNALS))
         ]
         panels.append((group, arms, signals))
     heights = [0.7 + 1.5 * len(signals) for _, _, signals in panels]
@@ -100,7 +102,8 @@ def plot_trajectories(path: Path, groups: Groups) -> None:
                     )
                 low, high = limits.low[index], limits.high[index]
                 charts.draw_limits(axes, low, high)
-                reach, (bottom, top) = _MOST_RANGES * (high - low), axes.get_ylim()
+                reach = _MOST_RANGES * (high - low)
+                bottom, top = axes.get_ylim()
                 axes.set_ylim(max(bottom, low - reach), min(top, high + reach))
                 axes.set_ylabel(f"{'output' if kind == 'y' else 'input'} {index}")
             column[0].set_title(_title(*group))

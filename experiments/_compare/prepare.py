@@ -11,21 +11,20 @@ import numpy as np
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._data.dataset import Dataset
-from safe_io_gym._data.inputs import without
-from safe_io_gym._data.limits import Limits, parse_limits
+from safe_io_gym._limits.linear import LinearLimit, parse_linear
+from safe_io_gym._limits.outputs import parse_outputs
+from safe_io_gym._limits.text import parse_constraint
 from safe_io_gym._shield import Shield, filter_of
-from safe_io_gym.envs import LinearPlant
-from safe_io_gym.envs._reactor import StirredTankReactor
-from safe_io_gym.envs._room import HeatedRoom
+from safe_io_gym._spaces.actions import ActionCodec
+from safe_io_gym._spaces.info import Info
+from safe_io_gym._spaces.outputs import OutputReader
 from safe_io_gym.experiments._compare.study import Plant
 from safe_io_gym.experiments._compare.tally import Tally
 from safe_io_gym.wrappers import collect
-from safe_io_gym.wrappers._actions import ActionCodec
-from safe_io_gym.wrappers._signals import OutputReader
-from safe_io_gym.wrappers._vector_info import Info
 
 _EPISODE_STEPS = 1_000  # for an env that has no time limit
 _LONGEST_HOLD = 40
+_DECLARED = ("y_limits", "constraints", "disturbances", "parameters")  # as `parse_outputs` has them
 _SPACES = {"sac": "Box", "td3": "Box", "dqn": "Discrete", "maskable-ppo": "Discrete"}
 
 
@@ -58,14 +57,13 @@ class Log:
     violations: int
 
 
-def own_plant(plant: Plant, env: gym.Env[Any, Any]) -> Any:
-    """Return the env itself if it is one of ours and is read as it comes, or else None."""
-    ours = isinstance(env.unwrapped, LinearPlant | StirredTankReactor | HeatedRoom)
-    return env.unwrapped if ours and plant.outputs is None else None
+def declared(plant: Plant, env: gym.Env[Any, Any], name: str) -> Any:
+    """Return what an env says of its default outputs in an attribute, such as its `y_limits`."""
+    return getattr(env.unwrapped, name, None) if plant.outputs is None else None
 
 
 def check_agents(plant: Plant, agents: list[str]) -> bool:
-    """Refuse an agent that cannot act in this env. Say whether it takes the backup method."""
+    """Refuse an agent that cannot act in this env. Say whether its actions are discrete."""
     env = make_env(plant, 0)
     env.close()
     kind = type(env.action_space).__name__
@@ -75,23 +73,24 @@ def check_agents(plant: Plant, agents: list[str]) -> bool:
                 f"--agent {agent} needs a {_SPACES[agent]} action space, and {plant.env} has "
                 f"{env.action_space}; use ppo"
             )
-    return kind != "Box" or isinstance(env.unwrapped, StirredTankReactor)
+    return kind != "Box"
 
 
 def _limits(plant: Plant, env: gym.Env[Any, Any]) -> dict[str, Any]:
-    space, inner = ActionCodec(env.action_space), own_plant(plant, env)
-    own = inner and inner.y_limits
-    y_limits = plant.y_limits or own
-    if y_limits is None:
+    """Return the limits for `Shield.fit`: those of the flags, or else the env's own."""
+    space = ActionCodec(env.action_space)
+    limits = {name: declared(plant, env, name) for name in _DECLARED}
+    limits["u_limits"] = plant.u_limits or (space.low, space.high)
+    limits["y_limits"] = plant.y_limits or limits["y_limits"]
+    limits["parameters"] = plant.parameters or limits["parameters"]
+    if plant.constraint:
+        limits["constraints"] = {text: parse_constraint(text) for text in plant.constraint}
+    if limits["y_limits"] is None and not limits["constraints"]:
         raise DataError(
-            f"the output limits of {plant.env} are unknown; give --y-limits LOW HIGH, and "
-            "--outputs unless the whole observation is the output"
+            f"the output limits of {plant.env} are unknown; give --y-limits LOW HIGH or "
+            "--constraint TEXT, and --outputs unless the whole observation is the output"
         )
-    return {
-        "u_limits": plant.u_limits or (space.low, space.high),
-        "y_limits": y_limits,
-        "disturbances": getattr(inner, "disturbances", None),
-    }
+    return limits
 
 
 class _Watched(gym.Wrapper[Any, Any, Any, Any]):
@@ -116,31 +115,28 @@ class _Watched(gym.Wrapper[Any, Any, Any, Any]):
         return result
 
 
-def _draws(space: ActionCodec, inputs: Limits, seed: int, *, held: bool) -> Iterator[Array]:
+def _draws(space: ActionCodec, inputs: LinearLimit, seed: int, *, held: bool) -> Iterator[Array]:
     low, high = np.maximum(inputs.low, space.low), np.minimum(inputs.high, space.high)
     rng = np.random.default_rng([seed, 1])
     while True:
         u = low + (high - low) * rng.random(len(low))
         if space.choices is not None:
-            u = rng.choice(space.choices[~inputs.broken_rows(space.choices)])
+            u = rng.choice(space.choices[~inputs.broken(space.choices)])
         yield from [u] * (int(rng.integers(1, _LONGEST_HOLD + 1)) if held else 1)
 
 
 def log_plant(plant: Plant, seed: int, signal: Literal["white", "held", "careful"]) -> Log:
     """Drive the plant with random inputs from across their limits."""
     with make_env(plant, seed) as env:
-        limits, space = _limits(plant, env), ActionCodec(env.action_space)
+        limits = _limits(plant, env)
+        space = ActionCodec(env.action_space)
         first = OutputReader(plant.outputs, env.observation_space)(*env.reset(seed=seed))
-        inputs = parse_limits("--u-limits", limits["u_limits"], np.zeros((1, space.low.size)))
-        outputs = parse_limits("--y-limits", limits["y_limits"], first[None])
-        watched = _Watched(tally := Tally(env, plant.outputs, outputs))
-        draws, kept = (
-            _draws(space, inputs, seed, held=signal == "held"),
-            without(outputs, tuple(limits["disturbances"] or ())),
-        )
-        how: dict[str, Any] = {"policy": lambda _: next(draws)}
-        if signal == "careful":
-            how = {"u_limits": limits["u_limits"], "y_limits": (kept.low, kept.high)}
+        inputs = parse_linear("--u-limits", limits["u_limits"], np.zeros((1, space.low.size)))
+        outputs = parse_outputs(first[None].astype(float), *(limits[name] for name in _DECLARED))
+        tally = Tally(env, plant.outputs, outputs)
+        watched = _Watched(tally)
+        draws = _draws(space, inputs, seed, held=signal == "held")
+        how = limits if signal == "careful" else {"policy": lambda _: next(draws)}
         data = collect(watched, plant.data_steps, output=plant.outputs, seed=seed, **how)
     return Log(data, limits, np.array(watched.seen), tally.totals["violations"])
 
@@ -157,12 +153,14 @@ class Setup:
 
 def set_up(log: Log, shield: Shield) -> Setup:
     """Scale an observed output by its limits, and anything else by its spread in the log."""
-    model, seen = filter_of(shield).predictor, log.observations
-    scaling = model.scaling
+    model = filter_of(shield).predictor
+    seen = log.observations
+    scaling = model.limits.scaling
     centre, scale = seen.mean(axis=0), np.where(np.ptp(seen, axis=0) > 0, seen.std(axis=0), 1.0)
     for channel, output in enumerate(log.data.y.T, scaling.m):
         same = (seen == output[:, None]).all(axis=0)
-        centre[same], scale[same] = scaling.centre[channel], scaling.scale[channel]
+        centre[same] = scaling.centre[channel]
+        scale[same] = scaling.scale[channel]
     past_centre, past_scale = model.state_units
     units = (np.append(centre, past_centre), np.append(scale, past_scale))
     return Setup(shield, units, log.data, log.violations)

@@ -4,10 +4,10 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
+from safe_io_gym._collect.refitter import Refitter
 from safe_io_gym._data.dataset import Dataset
+from safe_io_gym._spaces.info import Info
 from safe_io_gym.wrappers import ShieldAction
-from safe_io_gym.wrappers._refitter import Refitter
-from safe_io_gym.wrappers._vector_info import Info
 
 
 class Refitting(gym.Wrapper[Any, Any, Any, Any]):
@@ -17,7 +17,9 @@ class Refitting(gym.Wrapper[Any, Any, Any, Any]):
 
     def __init__(self, env: ShieldAction, data: Dataset, every: int) -> None:
         super().__init__(env)
-        self.refitter, self._every, self._steps = Refitter(data, env.shield), every, 0
+        self.refitter = Refitter(data, env.shield)
+        self._every = every
+        self._steps = 0
         self.news: list[str] = []
         self.env._take_log()
 

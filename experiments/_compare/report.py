@@ -25,7 +25,8 @@ def write_rows(folder: Path, results: Sequence[Result]) -> None:
 def write_report(folder: Path, study: Study, results: Sequence[Result]) -> list[Table]:
     """Write everything that follows from the finished runs, and return the summary."""
     write_rows(folder, results)
-    groups, tables = grouped(study, results), summary(study, results)
+    groups = grouped(study, results)
+    tables = summary(study, results)
     for name in PLOTS[:-1]:
         plot_curves(folder / f"{name}.png", groups, name)
     plot_trajectories(folder / "trajectory.png", groups)

@@ -1,5 +1,6 @@
 """From records to a row for each run, and to tables across seeds."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -34,7 +35,9 @@ class Result:
     @property
     def row(self) -> dict[str, Any]:
         """The run's row of `results.csv`."""
-        run, record, shielded = self.run, self.record, self.run.arm != "unshielded"
+        run = self.run
+        record = self.record
+        shielded = self.run.arm != "unshielded"
         return {
             "env": run.plant.name,
             "agent": run.agent,
@@ -73,7 +76,8 @@ def grouped(study: Study, results: Sequence[Result]) -> dict[tuple[str, str], Ar
 
 def interval(values: Array) -> tuple[Array, Array]:
     """Return the mean over the first axis and half its 95 % Student interval; 0 for one seed."""
-    count, mean = len(values), values.mean(axis=0)
+    count = len(values)
+    mean = values.mean(axis=0)
     if count < 2:
         return mean, 0 * mean
     return mean, stdtrit(count - 1, 0.975) * values.std(axis=0, ddof=1) / np.sqrt(count)
@@ -111,7 +115,8 @@ def _training(title: str, arms: Arms) -> Table:
     ends = any(result.record["train"]["terminations"] for arm in arms.values() for result in arm)
     refits = any("refits" in result.record for arm in arms.values() for result in arm)
     for label, arm in arms.items():
-        train, shielded = [result.record["train"] for result in arm], label != "unshielded"
+        train = [result.record["train"] for result in arm]
+        shielded = label != "unshielded"
         rows.append([
             label,
             str(len(arm)),
@@ -134,7 +139,12 @@ def _training(title: str, arms: Arms) -> Table:
         "Final return",
         "Of unshielded",
     ]
-    return Table(f"{title}: training", header, rows)
+    reasons = sum(
+        (Counter(x.record.get("reasons", {})) for arm in arms.values() for x in arm), Counter[str]()
+    )
+    counts = ", ".join(f"{count:,} {reason}" for reason, count in reasons.most_common())
+    note = counts and f"Uncertified steps of all runs, by reason: {counts}."
+    return Table(f"{title}: training", header, rows, note)
 
 
 def _leaning(title: str, arms: Arms) -> Table:

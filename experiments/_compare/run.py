@@ -18,13 +18,13 @@ from threadpoolctl import threadpool_limits
 from safe_io_gym import __version__
 from safe_io_gym._base.errors import SafeIOWarning
 from safe_io_gym._shield import Shield, filter_of
+from safe_io_gym._spaces.actions import ActionCodec
 from safe_io_gym.agents import BangBangAgent, LQRAgent, RandomAgent
-from safe_io_gym.experiments._compare.prepare import Setup, make_env, own_plant
+from safe_io_gym.experiments._compare.prepare import Setup, declared, make_env
 from safe_io_gym.experiments._compare.refitting import Refitting
 from safe_io_gym.experiments._compare.study import LEARNERS, Run, Study
 from safe_io_gym.experiments._compare.tally import Tally
 from safe_io_gym.wrappers import ObserveHistory, ShieldAction
-from safe_io_gym.wrappers._actions import ActionCodec
 
 Record = dict[str, Any]
 Policy = Callable[[Any], Any]
@@ -58,7 +58,8 @@ def versions() -> dict[str, str]:
 
 
 def _shielded(run: Run, shield: Shield, seed: int, penalty: float = 0.0) -> ShieldAction:
-    env, plant = make_env(run.plant, seed), run.plant
+    env = make_env(run.plant, seed)
+    plant = run.plant
     return ShieldAction(env, shield, output=plant.outputs, start=plant.start, penalty=penalty)
 
 
@@ -66,7 +67,8 @@ def _observed(
     run: Run, setup: Setup, env: gym.Env[Any, Any], penalty: float = 0.0, stride: int = 0
 ) -> tuple[gym.Env[Any, Any], Tally]:
     """Return the env that an agent sees, which has the same observations in every arm."""
-    limits, output = filter_of(setup.shield).predictor.scaling.y_limits, run.plant.outputs
+    limits = filter_of(setup.shield).predictor.limits.outputs
+    output = run.plant.outputs
     tally = Tally(env, output, limits, penalty=penalty, stride=stride)
     return ObserveHistory(tally, setup.shield.t_ini, output=output), tally
 
@@ -76,11 +78,15 @@ def _baseline(run: Run, setup: Setup, env: gym.Env[Any, Any], seed: int) -> Poli
         return (RandomAgent if run.agent == "random" else BangBangAgent)(
             env.action_space, seed=seed
         )
-    scaling, codec = filter_of(setup.shield).predictor.scaling, ActionCodec(env.action_space)
-    if own_plant(run.plant, env) is None or scaling.disturbances:
-        agent = LQRAgent(setup.shield)
-        return lambda obs: agent(obs) if codec.choices is None else codec.action(agent(obs))
-    return LQRAgent(setup.shield, target=lambda obs: obs[scaling.p : 2 * scaling.p])
+    limits = filter_of(setup.shield).predictor.limits
+    codec = ActionCodec(env.action_space)
+    p = limits.p
+    # An env that declares its limits, and shows twice its outputs, shows their targets too.
+    shows_target = gym.spaces.flatdim(env.unwrapped.observation_space) == 2 * p
+    if shows_target and declared(run.plant, env, "y_limits") is not None:
+        return LQRAgent(setup.shield, target=lambda obs: obs[p : 2 * p])
+    agent = LQRAgent(setup.shield)
+    return agent if limits.inputs.choices is None else lambda obs: codec.action(agent(obs))
 
 
 def _play(env: gym.Env[Any, Any], policy: Policy, seed: int, done: Callable[[], bool]) -> None:
@@ -100,7 +106,8 @@ def _training_env(study: Study, run: Run, setup: Setup, penalty: float) -> gym.E
 
 def _train(study: Study, run: Run, setup: Setup) -> tuple[Tally, Any, bytes]:
     """Return the tally of the training, and the learned model and its file if there is one."""
-    penalty, stride = study.penalty * (run.arm == "penalty"), max(study.steps // _MARKS, 1)
+    penalty = study.penalty * (run.arm == "penalty")
+    stride = max(study.steps // _MARKS, 1)
     env, tally = _observed(run, setup, _training_env(study, run, setup, penalty), penalty, stride)
     with env:
         if run.agent not in LEARNERS:
@@ -145,6 +152,7 @@ def execute(study: Study, run: Run, setup: Setup) -> Outcome:
             last = refitting.refitter.shield if refitting else None
             record = {
                 "train": tally.totals,
+                "reasons": dict(tally.reasons),
                 "curves": tally.curves(),
                 "shield_on": _evaluate(study, run, setup, model, last or setup.shield),
                 "shield_off": _evaluate(study, run, setup, model, None),

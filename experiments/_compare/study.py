@@ -11,8 +11,8 @@ from safe_io_gym._base.arrays import check_choice, check_count, check_number
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.extras import require
 from safe_io_gym._base.sizes import MAX_ROWS
-from safe_io_gym._filters.interface import DEFAULT_LAMBDA_MIN
-from safe_io_gym.wrappers._setup import DEFAULT_START
+from safe_io_gym._interfaces.options import DEFAULT_LAMBDA_MIN
+from safe_io_gym.wrappers._options import DEFAULT_START
 
 LEARNERS = ("ppo", "sac", "td3", "dqn", "maskable-ppo", "lagrangian-ppo")
 BASELINES = ("random", "bang-bang", "lqr")
@@ -35,6 +35,8 @@ class Plant:
     data_steps: int = 3_000
     t_ini: int | None = None
     start: str = DEFAULT_START
+    constraint: list[str] | None = None
+    parameters: list[int] | None = None
 
     @property
     def name(self) -> str:

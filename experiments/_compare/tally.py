@@ -1,13 +1,15 @@
 """Counting what happens in an env, in the same way with a shield and without."""
 
+from collections import Counter
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
 
-from safe_io_gym._data.limits import Limits
-from safe_io_gym.wrappers._signals import OutputLike, OutputReader
-from safe_io_gym.wrappers._vector_info import Info
+from safe_io_gym._limits.limit import Limit
+from safe_io_gym._spaces.info import Info
+from safe_io_gym._spaces.outputs import OutputLike, OutputReader
+from safe_io_gym._spaces.stack import stepped
 
 COUNTS = ("steps", "violations", "interventions", "uncertified", "terminations")
 _TRAJECTORY = 1_000  # steps kept of the first episode
@@ -24,37 +26,46 @@ class Tally(gym.Wrapper[Any, Any, Any, Any]):
         self,
         env: gym.Env[Any, Any],
         output: OutputLike,
-        limits: Limits,
+        limits: Limit,
         *,
         penalty: float = 0.0,
         stride: int = 0,
     ) -> None:
         super().__init__(env)
-        self._read, self._trusts_truth = OutputReader(output, env.observation_space), output is None
-        self._limits, self._penalty, self._stride = limits, penalty, stride
+        self._read = OutputReader(output, env.observation_space)
+        self._trusts_truth = output is None
+        self._limits = limits
+        self._penalty = penalty
+        self._stride = stride
         self.totals = dict.fromkeys(COUNTS, 0)
+        self.reasons: Counter[str] = Counter()  # of the uncertified steps
         self.marks: list[dict[str, int]] = []
         self.returns: list[float] = []
         self.trajectory: dict[str, list[list[float]]] = {"u": [], "y": []}
-        self._return, self._seeds = 0.0, np.random.default_rng(0)
+        self._return = 0.0
+        self._seeds = np.random.default_rng(0)
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
         """Reset the env, always with a seed: without one, some envs reseed themselves at random."""
         if seed is not None:
             self._seeds = np.random.default_rng([seed, 2])
         self._return = 0.0
-        return self.env.reset(seed=int(self._seeds.integers(2**31)), options=options)
+        obs, info = self.env.reset(seed=int(self._seeds.integers(2**31)), options=options)
+        self._read.source(info)  # which the first reset settles
+        return obs, info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
         """Step the env, and count."""
-        obs, reward, terminated, truncated, info = self.env.step(action)
+        obs, reward, terminated, truncated, info = stepped(self.env, action)
         truth = self._trusts_truth and "true_output" in info
         y = np.ravel(info["true_output"] if truth else self._read(obs, info)).tolist()
         totals = self.totals
         totals["steps"] += 1
-        totals["violations"] += (broken := self._limits.broken_by(y))
+        totals["violations"] += (broken := bool(self._limits.broken(np.array([y]))[0]))
         totals["interventions"] += info.get("shield_intervened", False)
         totals["uncertified"] += not info.get("shield_certified", True)
+        if "shield_reason" in info:
+            self.reasons[info["shield_reason"]] += 1
         totals["terminations"] += bool(terminated)
         self._return += float(reward) + self._penalty * info.get("shield_correction", 0.0) ** 2
         if not self.returns and totals["steps"] <= _TRAJECTORY:

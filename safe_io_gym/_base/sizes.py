@@ -9,3 +9,6 @@ MAX_LIMIT_FACES = 1_000
 MAX_ROWS = 20_000_000
 MAX_ENVS = 100_000
 MAX_FILE_BYTES = 2**30
+MAX_OPERATIONS = 2_000  # of all constraints together
+MAX_CONSTRAINTS = 100  # values that those give
+MAX_MAGNITUDE = 1e100  # of a logged value, so that its square is still a number

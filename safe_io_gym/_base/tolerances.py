@@ -11,3 +11,9 @@ AIM = 2.5e-7
 
 # Every set is invariant with this much to spare, so there is always room to aim inside.
 SPARE = 5e-7
+
+# A scaled reading beyond this is treated as missing, like NaN: no solver could work with it.
+READABLE = 1e9
+
+# Stands for infinity where arithmetic must stay finite.
+HUGE = 1e300

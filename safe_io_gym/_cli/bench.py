@@ -5,7 +5,7 @@ from pathlib import Path
 
 from safe_io_gym._base.files import write_text
 from safe_io_gym._cli.terminal import complain, say, show
-from safe_io_gym._filters.kernel.loader import kernel_in_use
+from safe_io_gym._runtime.backend import backend_in_use
 from safe_io_gym.experiments._bench import SECTIONS, measure
 
 
@@ -19,7 +19,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Run the benchmarks, showing each as it ends."""
-    say(f"Shields run on: {kernel_in_use()}")
+    say(f"Shields run on: {backend_in_use()}")
     tables = []
     for section in args.only:
         complain(f"measuring: {section}")

@@ -11,7 +11,7 @@ from safe_io_gym._base.extras import require
 from safe_io_gym._cli.flags import DEFAULT, add_limits, column, json_object
 from safe_io_gym._cli.terminal import complain, progress, say, show
 from safe_io_gym.experiments._compare.study import AGENTS, COLLECTIONS, Plant, Study
-from safe_io_gym.wrappers._setup import STARTS
+from safe_io_gym.wrappers._options import STARTS
 
 
 class _InOrder(argparse.Action):
@@ -88,6 +88,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "such as -1,-inf 1,inf; SafeIO envs have their own",
         action=_InOrder,
     )
+    per_env("--parameters", nargs="+", type=int, metavar="INDEX", help="among the outputs")
     per_env(
         "--data-steps",
         type=int,
@@ -115,6 +116,8 @@ def _plants(flags: list[tuple[str, Any]]) -> list[Plant]:
             options = dict(common)
             envs += [(env, options) for env in value]
         else:
+            if name == "constraint":
+                value = [*options.get(name, ()), value.strip()]
             options[name] = _outputs(value) if name == "outputs" else value
     return [Plant(env, **options) for env, options in envs or [(Plant.env, common)]]
 
@@ -131,7 +134,9 @@ def run(args: argparse.Namespace) -> int:
         sys.path.append(str(Path.cwd()))  # where a user's own module is likely to be
     from safe_io_gym.experiments._compare.comparison import Comparison  # noqa: PLC0415
 
-    comparison, total, status = Comparison(study, args.out), len(study.runs), 0
+    comparison = Comparison(study, args.out)
+    total = len(study.runs)
+    status = 0
     if done := len(comparison.results):
         complain(f"resuming: {done} of {total} runs have finished")
     try:
@@ -140,10 +145,12 @@ def run(args: argparse.Namespace) -> int:
             comparison.prepare()
             bar.update(task, description="training")
             for outcome in comparison.train(args.jobs, args.scheduler, complain):
-                this, done = outcome.run, done + 1
+                this = outcome.run
+                done = done + 1
                 if outcome.error:
                     file = comparison.folder.run_folder(this) / "error.txt"
-                    news, status = f"FAILED, {outcome.error.splitlines()[-1]} (see {file})", 1
+                    news = f"FAILED, {outcome.error.splitlines()[-1]} (see {file})"
+                    status = 1
                 else:
                     news = f"{outcome.record['train']['violations']:,} violations in training"
                 complain(f"[{done}/{total}] {this.title}: {news}")

@@ -19,7 +19,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Write the two files, and say what they need."""
     core = filter_of(Shield.load(args.shield))
-    written, needs = export(core, args.out), footprint(core)
+    written = export(core, args.out)
+    needs = footprint(core)
     say(f"Wrote {' and '.join(map(str, written))}")
     say(f"Memory: {needs.constants:,} bytes of constants, and {needs.guard:,} bytes for each guard")
     say(f"A step takes at most {needs.operations:,} floating-point operations")

@@ -10,9 +10,10 @@ from safe_io_gym._cli.flags import DEFAULT, add_limits, column, numbers
 from safe_io_gym._cli.terminal import say, show
 from safe_io_gym._data.dataset import Dataset, names_of
 from safe_io_gym._data.logs.table import find_column
-from safe_io_gym._filters.interface import SOLVERS
 from safe_io_gym._formats.shield_file import holds_shield
-from safe_io_gym._methods.options import METHODS
+from safe_io_gym._interfaces.options import SOLVERS
+from safe_io_gym._limits.text import parse_constraint
+from safe_io_gym._methods import METHODS
 from safe_io_gym._reports.summary import summary
 from safe_io_gym._shield import Shield
 
@@ -36,13 +37,19 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "OUTPUT",
         "help": "names, or places among --outputs, of signals that are only measured",
     },
+    "parameters": {
+        "nargs": "+",
+        "type": column,
+        "metavar": "OUTPUT",
+        "help": "likewise, of signals that only place a --constraint",
+    },
     "t_ini": {"type": int, "metavar": "N", "help": "length of the window (default: chosen)"},
     "noise": {
         "type": lambda text: text if text == "auto" else numbers(text),
         "metavar": "BOUND",
         "help": f"on the prediction error {DEFAULT}",
     },
-    "method": {"choices": METHODS, "help": DEFAULT},
+    "method": {"choices": [*METHODS], "help": DEFAULT},
     "horizon": {"type": int, "metavar": "N", "help": "of a plan or a roll-out (default: chosen)"},
     "lambda_min": {"type": float, "metavar": "X", "help": f"in (0, 1] {DEFAULT}"},
     "beta": {"type": float, "metavar": "X", "help": f"weight of the decay rate {DEFAULT}"},
@@ -55,7 +62,12 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 def add_flags(parser: argparse.ArgumentParser) -> None:
     """Add this command's flags."""
     add = parser.add_argument
-    add("log", type=Path, metavar="LOG", help="a CSV, text, LabVIEW, xlsx, npz or MATLAB file")
+    add(
+        "log",
+        type=Path,
+        metavar="LOG",
+        help="a CSV, LabVIEW, xlsx, npz, MATLAB, Parquet or HDF5 file, or a Minari dataset",
+    )
     for flag in ("--inputs", "--outputs"):
         add(
             flag,
@@ -69,7 +81,6 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         parser,
         "numbers, or one for each channel such as 0,0 100,50",
         "likewise; -inf and inf leave a side open",
-        y_required=True,
     )
     add("-o", "--out", type=Path, required=True, metavar="FILE", help="where the shield is saved")
     add("--time", type=column, metavar="COLUMN", help="the log is split at gaps in this column")
@@ -93,6 +104,9 @@ def run(args: argparse.Namespace) -> int:
     """Read, fit, save and summarise."""
     if args.out.exists() and not holds_shield(args.out):
         raise DataError(f"{args.out} exists and is not a saved shield; give another file as -o")
+    if args.y_limits is None and not args.constraint:
+        raise DataError("give --y-limits LOW HIGH or --constraint TEXT")
+    constraints = {text.strip(): parse_constraint(text) for text in args.constraint or ()}
     data = Dataset.read(
         args.log,
         inputs=args.inputs,
@@ -102,7 +116,9 @@ def run(args: argparse.Namespace) -> int:
         period=args.period,
     )
     args.disturbances = [_place(data, name) for name in args.disturbances or ()]
-    names = ("u_limits", "y_limits", *_OPTIONS)
+    args.parameters = [_place(data, name) for name in args.parameters or ()]
+    args.constraints = constraints or None
+    names = ("constraints", "u_limits", "y_limits", *_OPTIONS)
     shield = Shield.fit(data, **{name: getattr(args, name) for name in names})
     shield.save(args.out)
     show(summary(shield))

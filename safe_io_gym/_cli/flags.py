@@ -8,11 +8,11 @@ from typing import Any
 
 DEFAULT = "(default: %(default)s)"  # argparse fills it in
 
-_NEGATIVE = re.compile(r"-(\.?\d|inf(inity)?(,|$))", re.IGNORECASE)
+_NEGATIVE = re.compile(r"-(\.?\d|inf(inity)?(,|$)|y\[|\w*\()", re.IGNORECASE)
 
 
 def protect_negatives(argv: Sequence[str]) -> list[str]:
-    """Put a space before `-inf`, `-1e3` and `-1,-2`, which argparse would take for flags."""
+    """Put a space before `-inf`, `-1,-2` and `-y[0]`, which argparse would take for flags."""
     return [f" {word}" if _NEGATIVE.match(word) else word for word in argv]
 
 
@@ -47,17 +47,15 @@ def column(text: str) -> str | int:
     return text.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
 
 
-def add_limits(
-    parser: Any, u_help: str, y_help: str, *, y_required: bool = False, **options: Any
-) -> None:
-    """Add `--u-limits` and `--y-limits`."""
+def add_limits(parser: Any, u_help: str, y_help: str, **options: Any) -> None:
+    """Add `--u-limits`, `--y-limits` and `--constraint`."""
     for flag, text in (("--u-limits", u_help), ("--y-limits", y_help)):
         parser.add_argument(
-            flag,
-            nargs=2,
-            type=numbers,
-            metavar=("LOW", "HIGH"),
-            help=text,
-            required=y_required and flag == "--y-limits",
-            **options,
+            flag, nargs=2, type=numbers, metavar=("LOW", "HIGH"), help=text, **options
         )
+    parser.add_argument(
+        "--constraint",
+        metavar="TEXT",
+        help='must stay at or above 0, such as "1 - hypot(y[0], y[1])"; may be repeated',
+        **{"action": "append", **options},
+    )

@@ -1,4 +1,4 @@
-"""Logs and limits.
+"""Logs.
 
-Takes files, arrays and limits as users give them, and gives trajectories and their scaling.
+Takes files and arrays, and gives trajectories, their windows, and the library's units.
 """

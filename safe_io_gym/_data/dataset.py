@@ -3,15 +3,15 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from os import PathLike
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_io_gym._base.arrays import Array, Indices, as_array, frozen
 from safe_io_gym._base.errors import DataError
-from safe_io_gym._base.sizes import MAX_CHANNELS, MAX_ROWS
+from safe_io_gym._base.sizes import MAX_CHANNELS, MAX_MAGNITUDE, MAX_ROWS
 from safe_io_gym._data.logs import read_log
+from safe_io_gym._limits.inputs import Actions
 
 
 def _columns(name: str, value: ArrayLike) -> Array:
@@ -30,15 +30,14 @@ def _columns(name: str, value: ArrayLike) -> Array:
             f"{name} has NaN or infinity in row {row}, column {column}; "
             "split the log there and join the parts with Dataset.concat"
         )
+    if (huge := np.abs(array) > MAX_MAGNITUDE).any():
+        row, column = np.argwhere(huge)[0]
+        raise DataError(
+            f"{name} has the huge value {array[row, column]:.3g} in row {row}, column {column}, as "
+            "a logger writes for an overload; split the log there and join the parts with "
+            "Dataset.concat"
+        )
     return frozen(array)
-
-
-class Actions(NamedTuple):
-    """The action space that a log was collected on. `choices` lists a discrete one."""
-
-    low: Array
-    high: Array
-    choices: Array | None = None
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -60,9 +59,11 @@ class Dataset:
     _names: tuple[str, ...]  # of inputs and then outputs; empty where there are none
     _actions: Actions | None = None
     _lines: Indices | None = None  # how a file numbers the rows
+    _finals: Array | None = None  # the reading after each trajectory's last input, or NaN
 
     def __init__(self, u: ArrayLike, y: ArrayLike) -> None:
-        inputs, outputs = _columns("u", u), _columns("y", y)
+        inputs = _columns("u", u)
+        outputs = _columns("y", y)
         if len(inputs) != len(outputs):
             raise DataError(
                 f"u has {len(inputs)} rows and y has {len(outputs)}; their shapes must have the "
@@ -92,6 +93,7 @@ class Dataset:
             np.concatenate([starts_of(p) + first for p, first in zip(parts, firsts, strict=True)]),
             names[0] if names else (),
             actions=_common(list(filter(None, map(actions_of, parts)))),
+            finals=np.vstack([finals_of(part) for part in parts]),
         )
 
     @classmethod
@@ -105,13 +107,15 @@ class Dataset:
         episode: str | int | None = None,
         period: float | None = None,
     ) -> "Dataset":
-        """Read a CSV, TSV, whitespace-separated, LabVIEW, xlsx, npz or MATLAB log.
+        """Read a text, LabVIEW, xlsx, npz, MATLAB, Parquet or HDF5 log, or a Minari dataset.
 
         Columns go by name or zero-based index. A missing cell or a gap in `time` starts a new
         trajectory and gives a `SafeIOWarning`. A change in `episode` starts one too. With `period`,
         the log is resampled on `time`, holding each column's last value.
         """
-        return assemble(*read_log(path, inputs, outputs, time, episode, period))
+        log, closing = read_log(path, inputs, outputs, time, episode, period)
+        data = assemble(*log)
+        return part_of(data, np.flatnonzero(~closing)) if closing.any() else data
 
     def __len__(self) -> int:
         return len(self.u)
@@ -137,10 +141,12 @@ def assemble(
     lines: Indices | None = None,
     *,
     actions: Actions | None = None,
+    finals: Array | None = None,
 ) -> Dataset:
     """Return a log whose trajectories begin at `starts`."""
     data = Dataset(u, y)
     vars(data).update(_starts=starts, _names=tuple(names), _actions=actions, _lines=lines)
+    vars(data).update(_finals=finals)
     return data
 
 
@@ -165,13 +171,45 @@ def lines_of(data: Dataset) -> Indices:
     return np.arange(len(data)) if lines is None else lines
 
 
+def finals_of(data: Dataset) -> Array:
+    """Return the reading after each trajectory's last input, or NaN where it is not known."""
+    finals = data._finals
+    return np.full((len(starts_of(data)), data.y.shape[1]), np.nan) if finals is None else finals
+
+
+def part_of(data: Dataset, rows: Indices) -> Dataset:
+    """Return these rows, in trajectories that are split wherever others are left out."""
+    starts = starts_of(data)
+    trajectory = np.searchsorted(starts, rows, "right") - 1
+    first = (rows == starts[trajectory]) | (np.diff(rows, prepend=-2) != 1)
+    last = np.roll(first, -1)
+    following = np.minimum(rows[last] + 1, len(data) - 1)
+    goes_on = (following > rows[last]) & ~np.isin(following, starts)
+    finals = np.where(goes_on[:, None], data.y[following], finals_of(data)[trajectory[last]])
+    layout = (np.flatnonzero(first), names_of(data), lines_of(data)[rows])
+    return assemble(data.u[rows], data.y[rows], *layout, actions=actions_of(data), finals=finals)
+
+
 def without_rows(data: Dataset, rows: Sequence[int]) -> Dataset:
-    """Return the log split at these rows, and without them."""
-    keep, first = np.ones(len(data), dtype=bool), np.zeros(len(data), dtype=bool)
-    keep[list(rows)], first[starts_of(data)] = False, True
-    first[1:] |= ~keep[:-1]
-    layout = (np.flatnonzero(first[keep]), names_of(data), lines_of(data)[keep])
-    return assemble(data.u[keep], data.y[keep], *layout, actions=actions_of(data))
+    """Return the log split at these rows, whose readings are not to be trusted."""
+    kept = np.delete(np.arange(len(data)), np.array(rows, dtype=np.intp))
+    part = part_of(data, kept)
+    last = kept[np.append(starts_of(part)[1:], len(part)) - 1]
+    finals_of(part)[np.isin(last + 1, rows)] = np.nan
+    return part
+
+
+def with_finals(data: Dataset) -> tuple[Array, Indices]:
+    """Return the samples `[u, y]`, and where trajectories start among them.
+
+    Each final reading that is known gets a row. No input followed it, so the last is repeated.
+    """
+    starts = starts_of(data)
+    known = np.isfinite(finals_of(data)).all(axis=1)
+    ends = np.append(starts[1:], len(data))[known]
+    finals = np.hstack([data.u[ends - 1], finals_of(data)[known]])
+    samples = np.insert(np.hstack([data.u, data.y]), ends, finals, axis=0)
+    return samples, starts + np.cumsum(known) - known
 
 
 def outputs_delayed(data: Dataset) -> Dataset:

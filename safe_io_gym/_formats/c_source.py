@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from safe_io_gym._backup.search import CUTS, NARROWINGS, SWEEPS
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.files import write_text
-from safe_io_gym._filters.backup.search import most_roll_outs, most_sweeping
-from safe_io_gym._filters.guards import SLOTS
-from safe_io_gym._filters.interface import Filter
-from safe_io_gym._filters.kernel.constants import INTERVAL, SOLVER
+from safe_io_gym._interfaces.filter import Filter
+from safe_io_gym._runtime.kernel.constants import INTERVAL, SOLVER, constants_of
+from safe_io_gym._runtime.table import Columns
 
 _MARK = "Written by safe_io_gym"
 _HALVINGS = 50  # SIO_HALVINGS
@@ -74,16 +74,16 @@ void {name}_start({name}_guard *guard, const double *y)
 int {name}_step({name}_guard *guard, const double *u, const double *y, double *applied)
 {{
     sio_shield shield;
-    double decay, wish[{m}];
+    double proposal[{m}];
     int finite = 1;
     sio_bind(&shield, &sio_these_sizes, sio_these_constants);
     for (int i = 0; i < {m}; i++) {{ /* a proposal that is no number becomes the centre */
-        finite &= fabs(u[i]) < SIO_HUGE;
-        wish[i] = u[i] - u[i] == 0 ? u[i] : shield.centre[i];
+        finite &= sio_finite(u[i]);
+        proposal[i] = sio_finite(u[i]) ? u[i] : shield.centre[i];
     }}
-    sio_observe(&shield, guard->state, y);
-    sio_decide(&shield, guard->state, wish, NULL, 1, guard->work);
-    return sio_accept(&shield, guard->state, wish, applied, &decay, guard->work) && finite;
+    sio_observe(&shield, guard->state, y, guard->work);
+    sio_decide(&shield, guard->state, proposal, NULL, 1, guard->work);
+    return sio_accept(&shield, guard->state, proposal, applied, guard->work) && finite;
 }}
 """
 
@@ -96,34 +96,48 @@ class Footprint(NamedTuple):
     operations: int
 
 
-def _lengths(sizes: dict[str, int]) -> tuple[int, int]:
-    """Return the doubles of a guard's state, and of its scratch as `SIO_WORK` has them."""
-    m, p, n = sizes["m"], sizes["p"], (sizes["m"] + sizes["p"]) * sizes["t_ini"]
-    widths = 2 * (sizes["predictor_width"] + sizes["policy_width"])
-    search = sizes["rows"] + sizes["choices"] + (sizes["faces"] + 1) * (m + 4)
-    return n + p + len(SLOTS), 3 * n + widths + search + 12 * m + 3 * p
+def _operations(z: dict[str, int]) -> int:
+    """Return a bound on a step's arithmetic, with `exp` and its like as one operation each."""
+    m, p = z["m"], z["p"]
+    n = (m + p) * z["t_ini"]
+    limits = z["faces"] + z["functions"]
+    features = n + z["functions"] * (1 + z["sloped"])
+
+    def network(inputs: int, width: int, outputs: int) -> int:
+        return 2 * (inputs * outputs + width * (inputs + width + outputs + 5))
+
+    member = network(n, z["member_width"], z["member_outputs"])
+    admit = m * (8 * (z["choices"] + z["couplings"]) + 6)
+    margins = (1 + z["sloped"]) * (z["operations"] + 3 * p) + 2 * limits * (p + 8)
+    monitor = z["members"] * (member + 2 * p) + admit + margins + 10 * (m + p)
+    if z["method"] == INTERVAL:  # Newton's method on the floor, and then two bisections
+        return monitor + z["rows"] * (2 * n + 4 * (z["rows"] + 2) + 8 * _HALVINGS + 20)
+    step = member + network(features, z["policy_width"], m) + admit + margins + 12 * (m + p)
+    particle = (z["horizon"] + 1) * step + network(features, z["value_width"], z["values"])
+    roll_outs = 2 + (z["choices"] or CUTS * (m > 1) * (m + 1) + NARROWINGS)
+    sweeps = CUTS * (SWEEPS + 1) * limits * (8 * m + 5)
+    return monitor + sweeps + roll_outs * z["courses"] * z["particles"] * particle
 
 
-def footprint(core: Filter) -> Footprint:
+def footprint(filter: Filter) -> Footprint:
     """Return what the exported shield needs."""
-    sizes, data = core.constants
-    m, p, n, rows, faces = sizes["m"], sizes["p"], core.predictor.n, sizes["rows"], sizes["faces"]
+    sizes, data = constants_of(filter)
+    guard = data.itemsize * (Columns(filter.predictor).width + sizes["work"])
+    return Footprint(data.nbytes, guard, _operations(sizes))
 
-    def network(width: int, outputs: int) -> int:
-        return 2 * (n * outputs + width * (n + width + outputs + 3))
 
-    predict = network(sizes["predictor_width"], p)
-    admit = m * (8 * (sizes["choices"] + sizes["couplings"]) + 6)
-    act = network(sizes["policy_width"], m) + admit
-    roll_outs = sizes["choices"] + 2 if sizes["choices"] else most_roll_outs(m)
-    deciding = (roll_outs * (sizes["horizon"] + 1) + 1) * (
-        predict + act + 2 * faces * (p + 2)
-    ) + most_sweeping(m, faces)
-    if sizes["method"] == INTERVAL:  # Newton's method on the floor, and then two bisections
-        deciding = rows * (2 * n + 4 * (rows + 2) + 8 * _HALVINGS + 20)
-    return Footprint(
-        data.nbytes, 8 * sum(_lengths(sizes)), deciding + predict + admit + 10 * (m + p)
-    )
+def _channel_notes(filter: Filter) -> str:
+    """Return the lines of the header's comment that say what each channel is."""
+    limits = filter.predictor.limits
+    u, y = limits.inputs.linear, limits.outputs.linear
+    places = [*(f"u[{i}]" for i in range(limits.m)), *(f"y[{i}]" for i in range(limits.p))]
+    sides = (np.append(u.low, y.low), np.append(u.high, y.high))
+    lines = [
+        f" * {place} is {_inert(label)}, limited from {low:g} to {high:g}."
+        for place, label, low, high in zip(places, limits.scaling.labels, *sides, strict=True)
+    ]
+    constraints = dict.fromkeys(limits.outputs.functions.names)
+    return "\n".join(lines + [f" * It keeps the constraint '{_inert(x)}'." for x in constraints])
 
 
 def _inert(text: str) -> str:
@@ -131,44 +145,29 @@ def _inert(text: str) -> str:
     return re.sub(r"[^\w '.,:()\[\]%+=-]", lambda x: f"<U+{ord(x[0]):04X}>", text, flags=re.ASCII)
 
 
-def export(core: Filter, path: str | PathLike[str]) -> list[Path]:
+def export(filter: Filter, path: str | PathLike[str]) -> list[Path]:
     """Write the two files, and return them. Neither replaces a file that is not an export."""
-    (sizes, data), scaling, source = core.constants, core.predictor.scaling, Path(path)
+    sizes, data = constants_of(filter)
     if sizes["method"] == SOLVER:
+        could_clip = filter.method == "maximal" and sizes["m"] == 1
         raise DataError(
-            f"this {core.method} shield needs a QP solver on each step, which the C core has not; "
-            'fit it with method="backup"'
-            + ', or with solver="auto"'
-            * (core.method == "maximal" and scaling.m == 1)
+            f"this {filter.method} shield needs a QP solver on each step, which the C core has "
+            'not; fit it with method="backup"' + (', or with solver="auto"' if could_clip else "")
         )
-    name = source.stem
-    if source.suffix not in {"", ".c"} or not re.fullmatch(
-        r"(?!(?i:sio)(_|$))[A-Za-z]\w*", name, re.ASCII
-    ):
+    source = Path(path)
+    is_identifier = re.fullmatch(r"(?!(?i:sio)(_|$))[A-Za-z]\w*", source.stem, re.ASCII)
+    if source.suffix not in {"", ".c"} or not is_identifier:
         raise DataError(
             f"{source} must be NAME.c, with a NAME of letters, digits and _ that C can use, "
             "such as shield.c"
         )
-    low, high = (
-        np.append(getattr(scaling.u_limits, x), getattr(scaling.y_limits, x))
-        for x in ("low", "high")
-    )
-    places = [*(f"u[{i}]" for i in range(scaling.m)), *(f"y[{i}]" for i in range(scaling.p))]
-    channels = zip(places, scaling.labels, low, high, strict=True)
-    state, work = _lengths(sizes)
-    lines = (
-        f" * {x} is {_inert(name)}, limited from {a:g} to {b:g}." for x, name, a, b in channels
-    )
     numbers = textwrap.fill(", ".join(map(repr, data.tolist())), 96, break_on_hyphens=False)
-    fields = {
+    fields = sizes | {
         "mark": _MARK,
-        "name": name,
-        "m": scaling.m,
-        "p": scaling.p,
-        "state": state,
-        "work": work,
-        "channels": "\n".join(lines),
-        "core": files("safe_io_gym._filters.kernel").joinpath("core.c").read_text("utf-8"),
+        "name": source.stem,
+        "state": Columns(filter.predictor).width,
+        "channels": _channel_notes(filter),
+        "core": files("safe_io_gym._runtime.kernel").joinpath("core.c").read_text("utf-8"),
         "sizes": ", ".join(map(str, sizes.values())),
         "data": textwrap.indent(numbers, "    "),
     }

@@ -1,4 +1,4 @@
-"""Pickles from the releases whose modules lay loose in the package.
+"""Pickles from releases whose modules lay elsewhere in the package.
 
 A pickle names each class by its module. Those names are kept importable here: with today's class
 where it is public, and with a bare record where it was a part of a shield.
@@ -8,14 +8,25 @@ import sys
 from types import ModuleType
 from typing import Any
 
+from safe_io_gym._backup.ensemble import UserBound
 from safe_io_gym._base import errors
 from safe_io_gym._base.saved import Saved
 from safe_io_gym._data.dataset import Dataset
-from safe_io_gym._filters.decision import Decision
-from safe_io_gym._predictors.linear.matrices import UserPredictor
-from safe_io_gym._solvers.polytope import Polytope
+from safe_io_gym._identification.matrices import UserPredictor
+from safe_io_gym._limits.polytope import Polytope
+from safe_io_gym._runtime.decision import Decision
 
-_PUBLIC = {"_dataset": Dataset, "_decision": Decision, "_polytope": Polytope}
+_PUBLIC: dict[str, dict[str, Any]] = {
+    "_dataset": {"Dataset": Dataset},
+    "_decision": {"Decision": Decision},
+    "_errors": vars(errors),
+    "_filters.decision": {"Decision": Decision},
+    "_polytope": {"Polytope": Polytope},
+    "_predictor": {"Predictor": UserPredictor},
+    "_predictors.linear.matrices": {"UserPredictor": UserPredictor},
+    "_predictors.neural.model": {"UserBound": UserBound},
+    "_solvers.polytope": {"Polytope": Polytope},
+}
 _PARTS = {
     "_barrier": "Barrier",
     "_evidence": "Evidence",
@@ -34,14 +45,11 @@ class _Record:
 
 def keep_importable() -> None:
     """Register the old modules."""
-    modules: dict[str, dict[str, Any]] = {
-        key: {kind.__name__: kind} for key, kind in _PUBLIC.items()
-    }
-    modules |= {key: dict.fromkeys(names.split(), _Record) for key, names in _PARTS.items()}
-    modules |= {"_errors": vars(errors), "_predictor": {"Predictor": UserPredictor}}
+    modules = _PUBLIC | {key: dict.fromkeys(x.split(), _Record) for key, x in _PARTS.items()}
     for key, classes in modules.items():
-        module = sys.modules[f"safe_io_gym.{key}"] = ModuleType(f"safe_io_gym.{key}")
-        vars(module).update({name: x for name, x in classes.items() if isinstance(x, type)})
+        name = f"safe_io_gym.{key}"
+        module = sys.modules.setdefault(name, ModuleType(name))  # `_limits` is a package today
+        vars(module).update({kind: x for kind, x in classes.items() if isinstance(x, type)})
 
 
 def _saved(record: object) -> Saved:

@@ -2,21 +2,29 @@
 
 import hashlib
 import json
+from collections.abc import Callable
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from safe_io_gym._backup.filter import BackupFilter
 from safe_io_gym._base.arrays import check_choice, check_count
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.files import readable_file, replacing
 from safe_io_gym._base.saved import Saved
-from safe_io_gym._filters.interface import Filter, Settings
-from safe_io_gym._methods.choice import RESTORERS
-from safe_io_gym._predictors.evidence import Evidence
+from safe_io_gym._interfaces.evidence import Evidence
+from safe_io_gym._interfaces.filter import Filter
+from safe_io_gym._interfaces.options import Settings
+from safe_io_gym._invariant.filter import InvariantFilter
 
 FORMAT = "safe-io-gym shield"
-VERSION = 2
+VERSION = 3
+
+_RESTORERS: dict[str, Callable[[Saved, Settings], Filter]] = {  # by a file's `method`
+    "proved": InvariantFilter.restored,
+    "backup": BackupFilter.restored,
+}
 
 
 def _checksum(content: dict[str, Any]) -> str:
@@ -24,28 +32,32 @@ def _checksum(content: dict[str, Any]) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def packed(core: Filter, evidence: Evidence) -> Saved:
+def _oldest_version(content: Saved) -> int:
+    """Return the first version of the format that can hold a shield, so that more can read it."""
+    model = content["model"]
+    frame = content["model"]["frame"]
+    if "members" in model or "names" in frame["y_limits"]:
+        return 3
+    return 2 if "backup" in content or frame.keys() & {"du_limits", "disturbances"} else 1
+
+
+def packed(filter: Filter, evidence: Evidence) -> Saved:
     """Return a shield's parts as plain values, exactly as the filter uses them."""
-    first = core.method != "backup" and not core.predictor.scaling.extras  # as version 1 has it
-    header = {
-        "format": FORMAT,
-        "version": 1 if first else VERSION,
-        "settings": asdict(core.settings),
-    }
-    return {**header, **core.saved(), "evidence": evidence.saved()}
+    content = {"settings": asdict(filter.settings), **filter.saved(), "evidence": evidence.saved()}
+    return {"format": FORMAT, "version": _oldest_version(content), **content}
 
 
 def unpacked(content: Saved) -> tuple[Filter, Evidence]:
     """Read what `packed` gave."""
     check_count("version", content["version"], 1, VERSION)
-    restore = RESTORERS[check_choice("method", content.get("method", "proved"), RESTORERS)]
-    core = restore(content, Settings.checked(**content["settings"]))
-    return core, Evidence.restored(content["evidence"], core.predictor.scaling.p)
+    restore = _RESTORERS[check_choice("method", content.get("method", "proved"), _RESTORERS)]
+    filter = restore(content, Settings.checked(**content["settings"]))
+    return filter, Evidence.restored(content["evidence"], filter.predictor.limits.p)
 
 
-def save(path: str | PathLike[str], core: Filter, evidence: Evidence) -> None:
+def save(path: str | PathLike[str], filter: Filter, evidence: Evidence) -> None:
     """Write a shield, with a checksum."""
-    content = packed(core, evidence)
+    content = packed(filter, evidence)
     text = json.dumps({**content, "sha256": _checksum(content)}, allow_nan=False)
     with replacing(path) as draft:
         draft.write_text(text + "\n", encoding="utf-8")
@@ -81,7 +93,7 @@ def load(path: str | PathLike[str]) -> tuple[Filter, Evidence]:
         if content.pop("sha256") != _checksum(content):
             raise ValueError("its checksum does not match, so it was changed after it was saved")
         return unpacked(content)
-    except (KeyError, IndexError, OverflowError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, IndexError, OverflowError, TypeError, ValueError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise DataError(
             f"{file} is inconsistent: {cause}; restore it or refit the shield"

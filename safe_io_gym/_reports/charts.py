@@ -12,9 +12,12 @@ from matplotlib.figure import Figure
 from safe_io_gym._base.files import replacing
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
-BLUE, RED, GREEN, ORANGE, PINK, SKY = (
-    "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9",
-)  # fmt: skip
+BLUE = "#0072B2"
+RED = "#D55E00"
+GREEN = "#009E73"
+ORANGE = "#E69F00"
+PINK = "#CC79A7"
+SKY = "#56B4E9"  # fmt: skip
 
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # users' names stay text, dollar signs and all

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import astuple
+from typing import Any
 
 import numpy as np
 
-from safe_io_gym._filters.kernel.loader import kernel_in_use
-from safe_io_gym._predictors.evidence import Audit
+from safe_io_gym._data.scaled_limits import ScaledLimits
+from safe_io_gym._interfaces.evidence import Audit
 from safe_io_gym._reports.tables import Table
+from safe_io_gym._runtime.backend import backend_in_use
 from safe_io_gym._shield import Shield, evidence_of, filter_of
 
 
@@ -16,28 +18,46 @@ def _span(low: float, high: float, scale: float) -> str:
     return " to ".join(f"{round(value, decimals) + 0.0:.10g}" for value in (low, high))
 
 
+def _input_row(limits: ScaledLimits, index: int) -> list[str]:
+    box = limits.inputs.linear
+    du = limits.inputs.du
+    span = _span(box.low[index], box.high[index], limits.scaling.scale[index])
+    if du is not None:
+        span += f", by {du[0][index]:g} to {du[1][index]:g} a step"
+    return [limits.scaling.labels[index], span, "", "", "", ""]
+
+
+def _output_row(shield: Shield, index: int, lowest: float, highest: float) -> list[str]:
+    model = filter_of(shield).predictor
+    evidence = evidence_of(shield)
+    limits = model.limits
+    label = limits.scaling.y_labels[index]
+    scale = limits.scaling.y_scale[index]
+    if limits.disturbed[index]:
+        assumed = limits.outputs.assumed[:, limits.outputs.disturbances.index(index)]
+        return [label, _span(assumed[0], assumed[1], scale), "a disturbance", "", "", ""]
+    if limits.parameters[index]:
+        return [label, "", "a parameter", "", "", ""]
+    low, high = limits.outputs.linear.low[index], limits.outputs.linear.high[index]
+    usable = _span(lowest, highest, scale)
+    if math.isfinite(high - low):
+        usable += f" ({100 * (highest - lowest) / (high - low):.2f} %)"
+    if limits.outputs.functions.limited[index]:
+        usable = "as the constraints allow"
+    errors = [
+        f"{x[index]:.3g}" for x in (evidence.rms, evidence.worst, shield.predictor.noise_bound)
+    ]
+    if not model.relevant[index]:
+        usable = "any"
+        errors[2] = "not needed"
+    return [label, _span(low, high, scale), usable, *errors]
+
+
 def _channels(shield: Shield) -> Table:
-    core, evidence, bounds = filter_of(shield), evidence_of(shield), shield.predictor.noise_bound
-    model = core.predictor
-    scaling, m, (lows, highs) = model.scaling, model.scaling.m, core.usable_range()
-    inputs = zip(
-        scaling.labels, scaling.u_limits.low, scaling.u_limits.high, scaling.scale, strict=False
-    )
-    rows = [[label, _span(low, high, scale), "", "", "", ""] for label, low, high, scale in inputs]
-    for index, (label, scale) in enumerate(zip(scaling.labels[m:], scaling.scale[m:], strict=True)):
-        low, high = scaling.y_limits.low[index], scaling.y_limits.high[index]
-        usable = _span(lows[index], highs[index], scale)
-        if math.isfinite(high - low):
-            usable += f" ({100 * (highs[index] - lows[index]) / (high - low):.2f} %)"
-        errors = [f"{x[index]:.3g}" for x in (evidence.rms, evidence.worst, bounds)]
-        if not model.relevant[index]:
-            usable, errors[2] = "any", "not needed"
-        if index in scaling.disturbances:
-            centre = scaling.centre[m + index]
-            low, high, usable, errors = centre - scale, centre + scale, "a disturbance", [""] * 3
-        rows.append([label, _span(low, high, scale), usable, *errors])
-    for row, step in zip(rows, np.transpose(scaling.du_limits or ()), strict=False):
-        row[1] += f", by {step[0]:g} to {step[1]:g} a step"
+    limits = filter_of(shield).predictor.limits
+    usable = np.transpose(filter_of(shield).usable_range())
+    rows = [_input_row(limits, index) for index in range(limits.m)]
+    rows += [_output_row(shield, index, *usable[index]) for index in range(limits.p)]
     header = ["Channel", "Limits", "Usable range", "Error rms", "Worst error", "Error bound"]
     note = (
         "The usable range is where an output may rest. In passing it may go further, as a speed "
@@ -52,28 +72,40 @@ def _audit(audit: Audit | None) -> str:
     return (
         f"{audit.contradicted:,} of {audit.replayed:,} replayed windows contradict it; in "
         f"{audit.rehearsed:,} hostile steps on {audit.rivals} stand-in(s) for the plant, the "
-        "outputs "
-        f"reached {100 * audit.peak:.1f} % of the way to a limit"
+        f"outputs reached {100 * audit.peak:.1f} % of the way to a limit"
     )
 
 
 def summary(shield: Shield) -> list[Table]:
     """Return what was learned, from what, and what it leaves of the limits."""
-    core, evidence = filter_of(shield), evidence_of(shield)
-    lambda_min, beta, solver = astuple(core.settings)
-    facts = [
+    filter = filter_of(shield)
+    evidence = evidence_of(shield)
+    lambda_min, beta, solver = astuple(filter.settings)
+    outputs = filter.predictor.limits.outputs
+    constraints = dict.fromkeys(filter(None, outputs.linear.given_names + outputs.functions.names))
+    share = evidence.audit and evidence.audit.share
+    certifiable = (
+        share is not None and f"{share:.1%} of the held-out logged states inside the limits"
+    )
+    facts: list[list[Any]] = [
         ["Log", f"{evidence.rows:,} rows; the error was measured on {evidence.windows:,} windows"],
-        ["Window", f"t_ini = {shield.t_ini}, so the extended state has {core.predictor.n} values"],
-        ["Method", f"{shield.method} ({core.describe()})"],
+        [
+            "Window",
+            f"t_ini = {shield.t_ini}, so the extended state has {filter.predictor.n} values",
+        ],
+        ["Method", f"{shield.method} ({filter.describe()})"],
         ["Filter", f"lambda_min = {lambda_min:g}, beta = {beta:g}, solver {solver}"],
-        ["Guarantee", core.guarantee],
+        ["Guarantee", filter.guarantee],
         [
             "Past the bound",
-            f"about {100 * core.exceedance(evidence.windows):.2g} % of the readings or fewer, "
+            f"about {100 * filter.exceedance(evidence.windows):.2g} % of the readings or fewer, "
             "on steps like the log's",
         ],
+        ["Constraints", "; ".join(constraints)],
+        ["Certified share", certifiable],
         ["Audit", _audit(evidence.audit)],
-        ["Runs on", kernel_in_use()],
-        *([["Hint", evidence.hint]] if evidence.hint else []),
+        ["Runs on", backend_in_use()],
+        ["Hint", evidence.hint],
     ]
-    return [Table("Shield", ["Item", "Value"], facts), _channels(shield)]
+    rows = [[item, str(value)] for item, value in facts if value]
+    return [Table("Shield", ["Item", "Value"], rows), _channels(shield)]

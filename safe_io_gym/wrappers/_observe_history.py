@@ -9,10 +9,10 @@ import numpy as np
 from safe_io_gym._base.arrays import check_count
 from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._base.sizes import MAX_STATE
-from safe_io_gym.wrappers._actions import ActionCodec
-from safe_io_gym.wrappers._order import Stack, check_single
-from safe_io_gym.wrappers._signals import OutputLike, OutputReader
-from safe_io_gym.wrappers._vector_info import Info
+from safe_io_gym._spaces.actions import ActionCodec
+from safe_io_gym._spaces.info import Info
+from safe_io_gym._spaces.outputs import OutputLike, OutputReader
+from safe_io_gym._spaces.stack import Stack, check_single, stepped
 
 
 class ObserveHistory(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -37,7 +37,8 @@ class ObserveHistory(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructo
         check_single(env, "ObserveHistory", "wrap each sub-env")
         stack = Stack(env)
         self._actions = actions = ActionCodec(stack.actuator())
-        self._autoresets, self._ended = "Autoreset" in stack, False
+        self._autoresets = "Autoreset" in stack
+        self._ended = False
         if "StickyAction" in stack or "StickyActionEnv" in stack:
             warnings.warn(
                 "sticky actions lie between ObserveHistory and the plant, so its inputs are not "
@@ -63,13 +64,15 @@ class ObserveHistory(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructo
             np.concatenate([flat.high, np.tile(actions.high, steps), unbounded], dtype=dtype),
             dtype=dtype.type,
         )
-        self._inputs, self._outputs = np.zeros((steps, self._m)), np.zeros((steps + 1, self._p))
+        self._inputs = np.zeros((steps, self._m))
+        self._outputs = np.zeros((steps + 1, self._p))
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
         """Reset the env and the history."""
         obs, info = self.env.reset(seed=seed, options=options)
         self._inputs[:] = np.clip(0, self._actions.low, self._actions.high)
-        self._outputs[:], self._ended = self._read(obs, info), False
+        self._outputs[:] = self._read(obs, info)
+        self._ended = False
         return self._observation(obs), info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
@@ -77,10 +80,12 @@ class ObserveHistory(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructo
         if self._ended:  # as `Autoreset` further in would
             obs, info = self.reset()
             return obs, 0.0, False, False, info
-        obs, reward, terminated, truncated, info = self.env.step(action)
+        obs, reward, terminated, truncated, info = stepped(self.env, action)
         self._ended = self._autoresets and (terminated or truncated)
-        inputs, outputs = self._inputs, self._outputs
-        inputs[:-1], outputs[:-1] = inputs[1:], outputs[1:]
+        inputs = self._inputs
+        outputs = self._outputs
+        inputs[:-1] = inputs[1:]
+        outputs[:-1] = outputs[1:]
         inputs[-1] = self._actions.applied(action, info, "ObserveHistory")
         outputs[-1] = self._read(obs, info)
         return self._observation(obs), reward, terminated, truncated, info

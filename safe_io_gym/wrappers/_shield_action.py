@@ -1,26 +1,32 @@
 """The wrapper that puts a shield between an agent and an env."""
 
 import os
+import warnings
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
+import numpy as np
 
-from safe_io_gym._base.arrays import Mask
-from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.arrays import Array, Mask
+from safe_io_gym._base.errors import DataError, SafeIOWarning
+from safe_io_gym._collect.recorder import Recorder
 from safe_io_gym._data.dataset import Dataset
-from safe_io_gym.wrappers._episode import Episode
-from safe_io_gym.wrappers._order import Stack, check_single
-from safe_io_gym.wrappers._recorder import Recorder
-from safe_io_gym.wrappers._setup import (
+from safe_io_gym._runtime.explanation import Explanation
+from safe_io_gym._spaces.actions import own_mask
+from safe_io_gym._spaces.info import Info
+from safe_io_gym._spaces.outputs import OutputLike
+from safe_io_gym._spaces.stack import Stack, check_single, stepped
+from safe_io_gym.wrappers._episodes import Episodes
+from safe_io_gym.wrappers._options import (
     DEFAULT_ON_UNSAFE,
     DEFAULT_START,
-    Mount,
     ShieldLike,
     StartLike,
     WrapperOptions,
 )
-from safe_io_gym.wrappers._signals import OutputLike
-from safe_io_gym.wrappers._vector_info import Info
+
+_ONLY = slice(None)
+_ARRAYS = ("shield_proposed", "shield_applied", "action_mask")
 
 
 class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -60,14 +66,16 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         check_single(env, "ShieldAction", "use safe_io_gym.wrappers.vector.ShieldAction")
         self._stack = Stack(env)
         spaces = (env.observation_space, self._stack.actuator())
-        self._options = WrapperOptions(spaces, output, start, on_unsafe, penalty)
-        self._mount = Mount(shield, self._options)
-        self._episode = Episode(self._mount, self._options)
-        self._autoresets, self._ended = "Autoreset" in self._stack, False
-        self._has_masks = self._options.masks and env.has_wrapper_attr("action_masks")
+        self._options = WrapperOptions(*spaces, output, start, on_unsafe, penalty)
+        self.set_shield(shield)
+        self._episodes = self._next_episodes
+        self._autoresets = "Autoreset" in self._stack
+        self._ended = False
+        self._reading: Array | None = None  # the last, while an episode is running
         self._mask: Mask | None = None
         self._recorder: Recorder | None = None
-        self.shield = self._mount.shield
+        if penalty and env.has_wrapper_attr("compute_reward"):
+            self.compute_reward = self._reward_less_penalty
         gym.utils.RecordConstructorArgs.__init__(
             self,
             shield=os.fspath(shield) if isinstance(shield, os.PathLike) else shield,
@@ -80,54 +88,104 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         gym.Wrapper.__init__(self, env)
 
     def set_shield(self, shield: ShieldLike) -> None:
-        """Use another shield from the next reset on."""
-        self._mount = Mount(shield, self._options)
+        """Use another shield from the next reset on. `shield` is the new one at once."""
+        self._next_episodes = Episodes(shield, self._options, 1)
+        self.shield = self._next_episodes.shield
 
     def action_masks(self) -> Mask:
-        """Return, for a `Discrete` space, which actions would pass unchanged on the next step."""
-        if not self._options.masks:
+        """Return, for a `Discrete` space, which actions would pass unchanged on the next step.
+
+        For another space, return the env's own mask.
+        """
+        if not self._options.gives_masks and self.env.has_wrapper_attr("action_masks"):
+            return np.asarray(own_mask(self.env, {}))
+        if not self._options.gives_masks:
             raise DataError(f"action_masks needs a Discrete action space, got {self.action_space}")
         if self._mask is None:
             raise gym.error.ResetNeeded("call reset first: the shield has no history yet")
         return self._mask.copy()
 
+    def explain(self) -> Explanation:
+        """Say which limit the last step was nearest to, and why it was not certified."""
+        if self._reading is None:
+            raise gym.error.ResetNeeded("call reset first: the shield has no history yet")
+        return self._episodes.guards.explain(0)
+
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
         """Reset the env, and start a new history."""
         obs, info = self.env.reset(seed=seed, options=options)
         self._ended = False
-        if self._episode.mount is not self._mount:
-            self._episode, self.shield = Episode(self._mount, self._options), self._mount.shield
-        self._stack.check_shield(self._mount.scaling, self._options.read, info)
-        info = {**info, **self._episode.begin(obs, info)}
+        self._reading = None
+        self._episodes = episodes = self._next_episodes
+        read = self._options.read
+        start = self._options.start
+        self._stack.check_shield(episodes.limits, read, info)
+        y = read(obs, info).astype(float)
+        keys = episodes.begin(_ONLY, y[None], [start(obs, info)] if callable(start) else [])
+        self._reading = y
         if self._recorder is not None:
-            self._recorder.begin(self._episode.reading)
-        return obs, self._masked(info) if self._options.masks else info
+            self._recorder.begin(y)
+        return obs, self._with_keys(info, keys)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
         """Step the env with the checked action."""
         if self._ended:  # as `Autoreset` further in would
             obs, info = self.reset()
-            return obs, 0.0, False, False, self._episode.idle_report(info)
-        episode, options = self._episode, self._options
-        obs, reward, terminated, truncated, info = self.env.step(episode.act(action))
-        info, truncated = episode.report(obs, info), truncated or episode.must_end
-        self._ended = self._autoresets and (terminated or truncated)
+            return obs, 0.0, False, False, _row(self._episodes.keys(_ONLY)) | {"cost": 0.0} | info
+        if self._reading is None:
+            raise gym.error.ResetNeeded("call reset before step: the shield has no history yet")
+        episodes = self._episodes
+        options = self._options
+        proposed = options.codec.input(action)[None]
+        must_end = bool(episodes.decide(_ONLY, proposed))
+        applied = episodes.accept(_ONLY, proposed)[0]
+        obs, reward, terminated, truncated, info = stepped(self.env, options.codec.action(applied))
+        self._reading = None  # a reading that cannot be used ends the history
+        y = options.read(obs, info).astype(float)
+        info = self._with_keys(info, episodes.report(_ONLY, y[None]))
+        self._reading = y
+        self._ended = self._autoresets and (terminated or truncated or must_end)
         if options.penalty:
             reward = float(reward) - options.penalty * info["shield_correction"] ** 2
         if self._recorder is not None:
-            self._recorder.add(episode.applied, episode.reading)
-        return obs, reward, terminated, truncated, self._masked(info) if options.masks else info
+            self._recorder.add(applied, y)
+        return obs, reward, terminated, truncated or must_end, info
 
-    def _masked(self, info: Info) -> Info:
-        own = info.get("action_mask")
-        if own is None and self._has_masks:
-            own = self.env.get_wrapper_attr("action_masks")()
-        self._mask = self._episode.mask(own)
-        return {**info, "action_mask": self._mask.copy()}
+    def _with_keys(self, info: Info, keys: Info) -> Info:
+        """Add the shield's keys to the env's info, whose own `cost` stays."""
+        if self._options.codec.choices is not None:
+            keys |= self._episodes.masks(_ONLY, [own_mask(self.env, info)])
+            self._mask = keys["action_mask"][0].copy() if "action_mask" in keys else None
+        if "cost" in info:
+            keys.pop("cost", None)
+        return {**info, **_row(keys)}
+
+    def _reward_less_penalty(self, achieved_goal: Any, desired_goal: Any, info: Any) -> Any:
+        """A goal env's `compute_reward`, with which hindsight replay works out rewards anew."""
+        reward = self.env.get_wrapper_attr("compute_reward")(achieved_goal, desired_goal, info)
+        corrections = np.array([x.get("shield_correction", np.nan) for x in np.ravel(info)])
+        if np.isnan(corrections).any():
+            warnings.warn(
+                "these rewards lack the shield's penalty, as compute_reward did not get each "
+                "step's info; give HerReplayBuffer copy_info_dict=True",
+                SafeIOWarning,
+                stacklevel=2,
+            )
+        penalties = self._options.penalty * np.nan_to_num(corrections) ** 2
+        return reward - penalties.reshape(np.shape(info))
 
     def _take_log(self) -> Dataset | None:
         """Return the steps since the last call; the first starts recording. For `RefitCallback`."""
         if self._recorder is None:
             self._recorder = Recorder(self._options.codec)
-            self._recorder.begin(self._episode.reading)
+            if self._reading is not None:
+                self._recorder.begin(self._reading)
         return self._recorder.take()
+
+
+def _row(columns: Info) -> Info:
+    """Return the keys of a batch of one, as plain values."""
+    row = {key: x[0] if key in _ARRAYS else x.item() for key, x in columns.items()}
+    if row["shield_reason"] is None:
+        del row["shield_reason"]
+    return row

@@ -10,25 +10,26 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import concatenate, iterate
 from numpy.typing import NDArray
 
-from safe_io_gym._base.arrays import Indices, Mask, as_array
+from safe_io_gym._base.arrays import Array, Indices, Mask, as_array
 from safe_io_gym._base.errors import DataError, SafeIOWarning
+from safe_io_gym._runtime.explanation import Explanation
+from safe_io_gym._runtime.table import Rows
 from safe_io_gym._shield import evidence_of
+from safe_io_gym._spaces.info import Info, info_of, with_columns
+from safe_io_gym._spaces.outputs import OutputLike
+from safe_io_gym._spaces.stack import Stack, check_single
 from safe_io_gym.wrappers._episodes import Episodes
-from safe_io_gym.wrappers._order import Stack, check_single
-from safe_io_gym.wrappers._setup import (
+from safe_io_gym.wrappers._options import (
     DEFAULT_ON_UNSAFE,
     DEFAULT_START,
-    Mount,
     ShieldLike,
     StartLike,
     WrapperOptions,
 )
-from safe_io_gym.wrappers._signals import OutputLike
-from safe_io_gym.wrappers._vector_info import Info, info_of, with_columns
 
 __all__ = ["ShieldAction"]
 
-_FLUSHES = 100  # steps taken to find one on which no episode ends
+_MOST_IDLE_STEPS = 100  # steps taken to find one on which no episode ends
 
 _Step = tuple[Any, NDArray[Any], NDArray[Any], NDArray[Any], Info]
 
@@ -55,19 +56,18 @@ class ShieldAction(gym.vector.VectorWrapper):
             check_single(envs, "ShieldAction", "")
             raise DataError(f"envs must be a VectorEnv; for {envs}, use safe_io_gym.ShieldAction")
         super().__init__(envs)
-        self._stack, count = Stack(envs), envs.num_envs
+        self._stack = Stack(envs)
+        count = envs.num_envs
         spaces = (envs.single_observation_space, self._stack.actuator())
-        self._options = options = WrapperOptions(spaces, output, start, on_unsafe, penalty)
+        self._options = options = WrapperOptions(*spaces, output, start, on_unsafe, penalty)
         self._groups: list[Episodes] = []  # a sub-env stays with its shield until its next reset
         self._group_of = np.full(count, -1)
-        self._applied = np.tile(
-            np.clip(0, options.codec.low, options.codec.high).astype(options.codec.carrier),
-            (count, 1),
-        )
+        nearest_zero = np.clip(0, options.codec.low, options.codec.high)
+        self._applied = np.tile(nearest_zero.astype(options.codec.carrier), (count, 1))
         self._masks: Mask | None = None
         base = envs.unwrapped
         self._has_masks = (
-            options.masks
+            options.codec.choices is not None
             and hasattr(base, "call")
             and all(base.call("has_wrapper_attr", "action_masks"))
         )
@@ -86,14 +86,12 @@ class ShieldAction(gym.vector.VectorWrapper):
 
     def set_shield(self, shield: ShieldLike) -> None:
         """Use another shield in each sub-env from its next reset on."""
-        mount = Mount(shield, self._options)
+        episodes = Episodes(shield, self._options, self.num_envs)
         used = np.unique(self._group_of[self._group_of >= 0])
-        self._groups = [
-            *(self._groups[index] for index in used),
-            Episodes(mount, self._options, self.num_envs),
-        ]
+        self._groups = [*(self._groups[index] for index in used), episodes]
         self._group_of = np.where(self._group_of < 0, -1, np.searchsorted(used, self._group_of))
-        self.shield, logged = mount.shield, evidence_of(mount.shield).measured
+        self.shield = episodes.shield
+        logged = evidence_of(episodes.shield).measured
         self._fractional = self.num_envs > 1 and not np.allclose(logged, logged.round())
 
     def action_masks(self) -> Mask:
@@ -101,6 +99,12 @@ class ShieldAction(gym.vector.VectorWrapper):
         if self._masks is None:
             raise DataError("action_masks needs a Discrete action space, and a reset first")
         return self._masks.copy()
+
+    def explain(self) -> list[Explanation]:
+        """Say, for each sub-env, which limit its last step was nearest to, and so on."""
+        if (self._group_of < 0).any():
+            raise gym.error.ResetNeeded("call reset first: the shield has no history yet")
+        return [self._groups[group].guards.explain(row) for row, group in enumerate(self._group_of)]
 
     def _check_partial_resets(self) -> None:
         if self._resets_twice:
@@ -131,18 +135,18 @@ class ShieldAction(gym.vector.VectorWrapper):
     def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Any, Info]:
         """Reset all sub-envs, or those in `options["reset_mask"]`, and their histories."""
         mask = np.array((options or {}).get("reset_mask", np.ones(self.num_envs, dtype=bool)))
-        for tries in range(_FLUSHES + 1):
+        for tries in range(_MOST_IDLE_STEPS + 1):
             if not (self._resets_twice and (self._ended & mask).any()):
                 break
-            if tries == _FLUSHES or not mask.all():
+            if tries == _MOST_IDLE_STEPS or not mask.all():
                 raise DataError(
                     "an AsyncVectorEnv with shared_memory=False resets a finished sub-env again "
                     "on the next step; leave it to that step, or use shared_memory=True"
                 )
-            self.step(self._actions(self._applied))
+            self.step(self._options.codec.actions(self._applied))
         obs, infos = self.env.reset(seed=seed, options=None if options is None else dict(options))
         self._ended[mask] = self._cut[mask] = False
-        self._stack.check_shield(self._groups[-1].mount.scaling, self._options.read, infos)
+        self._stack.check_shield(self._groups[-1].limits, self._options.read, infos)
         self._check_types(infos)
         return obs, self._begin(mask, obs, infos)
 
@@ -152,41 +156,43 @@ class ShieldAction(gym.vector.VectorWrapper):
             raise gym.error.ResetNeeded("call reset before step: the shield has no history yet")
         if self._mode == AutoresetMode.DISABLED and self._ended.any():
             raise gym.error.ResetNeeded("reset the finished sub-envs first, with a reset_mask")
-        restarting, cut, live = self._ended, self._cut, ~self._ended
-        keys, must_end = self._check(actions, live)
-        obs, rewards, terminated, truncated, infos = self.env.step(self._actions(self._applied))
-        rewards, terminated, truncated = (
-            np.array(rewards),
-            np.array(terminated),
-            np.array(truncated),
+        restarting = self._ended
+        cut = self._cut
+        live = ~self._ended
+        must_end, squared = self._check(actions, live)
+        obs, rewards, terminated, truncated, infos = self.env.step(
+            self._options.codec.actions(self._applied)
         )
-        ended, self._cut = terminated | truncated, must_end & live & ~(terminated | truncated)
+        rewards = np.array(rewards)
+        terminated = np.array(terminated)
+        truncated = np.array(truncated)
+        ended = terminated | truncated
+        self._cut = must_end & live & ~(terminated | truncated)
         self._check_types(infos)
         if self._options.penalty:
-            rewards[live] -= self._options.penalty * keys["shield_correction"][live] ** 2
+            rewards[live] -= self._options.penalty * squared[live]
         truncated |= must_end & live
         if self._mode == AutoresetMode.SAME_STEP:
             if ended.any():
-                final = self._report(ended, keys, infos["final_obs"], infos["final_info"], None)
+                final = self._report(ended, infos["final_obs"], infos["final_info"], None)
                 infos = {**infos, "final_info": final}
-            infos, restarting = (
-                self._report(~ended, keys, obs, infos, self.observation_space),
-                terminated | truncated,
-            )
+            infos = self._report(~ended, obs, infos, self.observation_space)
+            restarting = terminated | truncated
             if self._cut.any():
                 obs, infos = self._restart(self._cut, obs, infos, keep_final=True)
                 self._cut[:] = False
         else:
-            infos = self._report(live, keys, obs, infos, self.observation_space)
+            infos = self._report(live, obs, infos, self.observation_space)
             if cut.any():  # the env did not know, so it has taken a step that nobody sees
                 obs, infos = self._restart(cut, obs, infos, keep_final=False)
-                rewards[cut], terminated[cut], truncated[cut] = 0.0, False, False
+                rewards[cut] = 0.0
+                terminated[cut] = False
+                truncated[cut] = False
             self._ended = terminated | truncated
         return obs, rewards, terminated, truncated, self._begin(restarting, obs, infos)
 
-    def _actions(self, inputs: NDArray[Any]) -> NDArray[Any]:
-        codec = self._options.codec
-        return inputs.astype(codec.dtype).reshape(len(inputs), *codec.shape)
+    def _rows(self, rows: Indices) -> Rows:
+        return slice(None) if len(rows) == self.num_envs else rows
 
     def _by_shield(self, mask: Mask) -> list[tuple[Episodes, Indices]]:
         groups = [
@@ -194,13 +200,14 @@ class ShieldAction(gym.vector.VectorWrapper):
         ]
         return [(group, rows) for group, rows in groups if len(rows)]
 
-    def _check(self, actions: Any, live: Mask) -> tuple[Info, Mask]:
-        """Choose the inputs to apply. Return the keys of that, and which episodes must end.
+    def _check(self, actions: Any, live: Mask) -> tuple[Mask, Array]:
+        """Choose the inputs to apply. Return which episodes must end, and the squared corrections.
 
         The actions of finished sub-envs are ignored. One that the shield cut short is still
         running, so it goes on recovering.
         """
-        codec, count = self._options.codec, self.num_envs
+        codec = self._options.codec
+        count = self.num_envs
         given = (
             actions
             if getattr(actions, "dtype", None) == codec.dtype
@@ -211,46 +218,32 @@ class ShieldAction(gym.vector.VectorWrapper):
                 f"the actions must have shape {self.action_space.shape}, got {given.shape}"
             )
         proposed = codec.inputs(np.where(live[:, None], given.reshape(count, -1), self._applied))
-        must_end, decay, certified = (
-            np.zeros(count, dtype=bool),
-            np.zeros(count),
-            np.zeros(count, dtype=bool),
-        )
+        must_end = np.zeros(count, dtype=bool)
         groups = self._by_shield(live | self._cut)
         for group, rows in groups:  # all of them before any history moves on
-            must_end[rows] = group.decide(rows, proposed[rows])
+            must_end[rows] = group.decide(self._rows(rows), proposed[rows])
         for group, rows in groups:
-            self._applied[rows], decay[rows], certified[rows] = group.accept(rows, proposed[rows])
-        correction = np.hypot.reduce(np.abs(self._applied - proposed.astype(float)), axis=1)
-        keys = {
-            "shield_lambda": decay,
-            "shield_intervened": correction > 0,
-            "shield_correction": correction,
-            "shield_proposed": self._actions(proposed),
-            "shield_applied": self._actions(self._applied),
-            "shield_certified": certified,
-        }
-        return keys, must_end
+            self._applied[rows] = group.accept(self._rows(rows), proposed[rows])
+        return must_end, np.square(self._applied - proposed.astype(float)).sum(axis=1)
 
-    def _report(
-        self, mask: Mask, keys: Info, obs: Any, infos: Info, space: gym.Space[Any] | None
-    ) -> Info:
+    def _report(self, mask: Mask, obs: Any, infos: Info, space: gym.Space[Any] | None) -> Info:
         """Return `infos` with the shield's keys for these sub-envs, having taken their readings."""
         for group, rows in self._by_shield(mask):
-            ours = keys if len(rows) == self.num_envs else {key: x[rows] for key, x in keys.items()}
             y = self._options.read.rows(obs, infos, rows, space)
-            ours = ours | group.report(rows, y, ours["shield_intervened"], ours["shield_certified"])
-            infos = self._with_masks(group, rows, infos, ours)
+            infos = self._with_masks(group, rows, infos, group.report(self._rows(rows), y))
         return infos
 
     def _begin(self, mask: Mask, obs: Any, infos: Info) -> Info:
-        rows, start, histories = np.flatnonzero(mask), self._options.start, []
+        rows = np.flatnonzero(mask)
+        start = self._options.start
+        histories = []
         if not len(rows):
             return infos
         if callable(start):
             observations = list(iterate(self.observation_space, obs))
             histories = [start(observations[row], info_of(infos, row)) for row in rows.tolist()]
-        group, self._group_of[rows] = self._groups[-1], -1
+        group = self._groups[-1]
+        self._group_of[rows] = -1
         keys = group.begin(
             rows, self._options.read.rows(obs, infos, rows, self.observation_space), histories
         )
@@ -259,14 +252,18 @@ class ShieldAction(gym.vector.VectorWrapper):
 
     def _with_masks(self, group: Episodes, rows: Indices, infos: Info, keys: Info) -> Info:
         """Add these keys to `infos`, and for a `Discrete` space the action masks."""
-        if self._options.masks:
-            own = infos.get("action_mask")
+        if self._options.codec.choices is not None:
             if self._has_masks:
                 own = cast("Any", self.env.unwrapped).call("action_masks")
-            masks = group.masks(rows, None if own is None else np.array([own[row] for row in rows]))
+            elif "action_mask" in infos:
+                own = {row: info_of(infos, row).get("action_mask") for row in rows}
+            else:
+                own = [None] * self.num_envs
+            keys |= group.masks(rows, [own[row] for row in rows])
+        if "action_mask" in keys:
             if self._masks is None:
-                self._masks = np.ones((self.num_envs, masks.shape[1]), dtype=bool)
-            self._masks[rows], keys = masks, {**keys, "action_mask": masks}
+                self._masks = np.ones((self.num_envs, keys["action_mask"].shape[1]), dtype=bool)
+            self._masks[rows] = keys["action_mask"]
         return with_columns(infos, rows, keys, self.num_envs)
 
     def _restart(
@@ -281,6 +278,7 @@ class ShieldAction(gym.vector.VectorWrapper):
             info = info_of(infos, index)
             if mask[index]:
                 last = {"final_obs": observations[index], "final_info": info} if keep_final else {}
-                observations[index], info = fresh, {**last, **info_of(reset_infos, index)}
+                observations[index] = fresh
+                info = {**last, **info_of(reset_infos, index)}
             merged = self._add_info(merged, info, index)
         return concatenate(self.single_observation_space, observations, deepcopy(obs)), merged

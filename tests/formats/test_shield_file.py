@@ -56,7 +56,7 @@ def signed(content):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda c: c.update(version=3), "newer"),
+        (lambda c: c.update(version=4), "newer"),
         (lambda c: c.update(format="other"), "not a saved shield"),
         (lambda c: c["barrier"]["H"].pop(), "checksum"),
         (lambda c: c["model"]["bound"].__setitem__(0, 1e-9), "checksum"),

@@ -10,7 +10,7 @@ import gymnasium as gym
 import pytest
 
 from safe_io_gym._cli import parser
-from safe_io_gym._predictors.linear.matrices import UserPredictor
+from safe_io_gym._identification.matrices import UserPredictor
 
 MODULES = ("", ".wrappers", ".wrappers.vector", ".agents", ".agents.sb3", ".envs")
 

@@ -7,7 +7,7 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 from oracle import PAPER, Plant, hostile
 
 from safe_io_gym import DataError, ShieldAction, UnsafeStateError
-from safe_io_gym._filters.compiled_guards import guards_for
+from safe_io_gym._runtime.guards import Guards
 from safe_io_gym.wrappers import vector
 
 LENGTHS = (23, 31, 40)
@@ -101,9 +101,8 @@ def test_the_action_after_an_episodes_end_is_ignored(shield):
 
 
 def test_there_is_one_filter_call_a_step(shield, monkeypatch):
-    kind = type(guards_for(shield._core, 1))
-    calls, batch = [], kind.decide
-    monkeypatch.setattr(kind, "decide", lambda *a: calls.append(len(a[2])) or batch(*a))
+    calls, batch = [], Guards.decide
+    monkeypatch.setattr(Guards, "decide", lambda *a: calls.append(len(a[2])) or batch(*a))
     envs = vector.ShieldAction(gym.make_vec("SafeIO/DelayedDoubleIntegrator-v0", 8), shield)
     envs.reset(seed=0)
     for _ in range(5):

@@ -28,7 +28,8 @@ from safe_io_gym._data.logs.timeline import is_clock, stamp_seconds
 # The first chunk is large, as it must show the decimal mark. The rows of the others are to be gone
 # before Python's garbage collector takes them for long-lived, and goes through them again and
 # again.
-_FIRST_CELLS, _CHUNK_CELLS = 200_000, 1_000
+_FIRST_CELLS = 200_000
+_CHUNK_CELLS = 1_000
 _DATE = re.compile(r"(\d{1,4}([-/.])\w{1,3}\2\d{1,4})( 00:00:00)?")
 _FOOTER_ROWS = 10  # at the end, a row labelled in words, such as a total, is no sample
 
@@ -38,7 +39,8 @@ class Columns:
     """A log's wanted columns, with NaN for missing cells.
 
     `lines` numbers the rows as the file does, and `after_void` marks those that follow a row of
-    empty cells, which may be a lost sample or mere spacing.
+    empty cells, which may be a lost sample or mere spacing. A `closing` row has only an episode's
+    last reading.
     """
 
     names: list[str]
@@ -47,11 +49,13 @@ class Columns:
     episode: NDArray[Any] | None
     lines: Indices
     after_void: Mask
+    closing: Mask | None = None
 
 
 def _samples(table: Table) -> Iterator[tuple[int, Row, bool]]:
     """Yield each row that is neither blank nor a comment, at the table's width."""
-    width, void = table.width, False
+    width = table.width
+    void = False
     for line, row in table.rows:
         if not (row and row[0][:1].isdigit()):  # the usual row needs none of these checks
             if is_comment(row):
@@ -112,8 +116,13 @@ def table_columns(
     for column in (*signals, time, episode):
         _warn_if_also_a_name(table, column)
     names = [(table.names[i] if table.names else "") or f"column {i}" for i in places]
-    samples, reader = _samples(table), NumberReader(table.separator)
-    blocks, lines, voids, stamps, episodes = [], [], [], [], []
+    samples = _samples(table)
+    reader = NumberReader(table.separator)
+    blocks = []
+    lines = []
+    voids = []
+    stamps = []
+    episodes = []
     first: Row = []
     last: list[Row] = []
     while chunk := list(

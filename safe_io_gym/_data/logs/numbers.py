@@ -92,7 +92,8 @@ class NumberReader:
         return np.array([self._cell(*item) for item in zip(cells, lines, strict=True)])
 
     def _cell(self, cell: str, line: int) -> float:
-        cell, grouping = _cleaned(cell), "." if self._mark == "," else ","
+        cell = _cleaned(cell)
+        grouping = "." if self._mark == "," else ","
         if not _DIGITS.fullmatch(cell):
             return _LEVELS.get(cell.casefold(), math.nan)
         if grouping in cell and not _GROUPED[grouping].fullmatch(cell):

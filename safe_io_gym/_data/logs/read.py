@@ -4,22 +4,33 @@ import warnings
 from collections.abc import Iterable, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from safe_io_gym._base.arrays import Array, Indices, as_array, check_number
+from safe_io_gym._base.arrays import Array, Indices, Mask, check_number
 from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._base.files import readable_file
-from safe_io_gym._data.logs.archives import archive_kind, worksheet_table
-from safe_io_gym._data.logs.arrays import array_columns, matlab_arrays, npz_arrays
+from safe_io_gym._data.logs.arrays import array_columns
+from safe_io_gym._data.logs.arrow import minari_runs, parquet_runs
 from safe_io_gym._data.logs.columns import Columns, table_columns
+from safe_io_gym._data.logs.hdf5 import hdf5_runs
+from safe_io_gym._data.logs.kinds import kind_of
+from safe_io_gym._data.logs.numpy_matlab import matlab_runs, npz_runs
 from safe_io_gym._data.logs.resample import resampled
 from safe_io_gym._data.logs.table import Column
 from safe_io_gym._data.logs.text import text_table
-from safe_io_gym._data.logs.timeline import gaps, stamp_seconds
+from safe_io_gym._data.logs.timeline import gaps
+from safe_io_gym._data.logs.workbook import worksheet_table
 
+_TABLES = {"text": text_table, "xlsx": worksheet_table}
+_ARRAYS = {
+    "npz": npz_runs,
+    "mat": matlab_runs,
+    "parquet": parquet_runs,
+    "hdf5": hdf5_runs,
+    "minari": minari_runs,
+}
 _SPACING = 0.25  # rows of empty cells this frequent are layout, not lost samples
 
 
@@ -34,10 +45,15 @@ def _listed(name: str, columns: Column | Sequence[Column]) -> list[Column]:
     return listed
 
 
-def _seconds(values: NDArray[Any]) -> Array:
-    if values.dtype.kind in "mM":
-        return np.asarray((values - values[0]) / np.timedelta64(1, "s"))
-    return stamp_seconds(values.tolist()) if values.dtype.kind == "U" else as_array("time", values)
+def _located(path: str | PathLike[str]) -> Path:
+    """Return the file to read, or a Minari dataset's folder of episodes."""
+    if isinstance(path, str | PathLike):
+        for folder in (Path(path), Path(path, "data")):
+            if (folder / "main_data.hdf5").is_file():
+                return readable_file(folder / "main_data.hdf5")
+            if (folder / "metadata.json").is_file() and any(folder.glob("*/part-0.*")):
+                return folder
+    return readable_file(path)
 
 
 def _load(
@@ -49,20 +65,11 @@ def _load(
 ) -> tuple[Columns, int]:
     """Return the wanted columns, and how many of the signals are inputs."""
     wanted = [*inputs, *outputs, *(column for column in (time, episode) if column is not None)]
-    kind = archive_kind(file)
-    if kind in {None, "xlsx"}:
-        with (worksheet_table if kind else text_table)(file, wanted) as table:
-            return table_columns(table, inputs + outputs, time, episode), len(inputs)
-    groups = array_columns((npz_arrays if kind == "npz" else matlab_arrays)(file), wanted)
-    labels = None if episode is None else groups.pop()[0][1]
-    seconds = None if time is None else _seconds(groups.pop()[0][1])
-    signals = [column for group in groups for column in group]
-    if not signals or not len(signals[0][1]):
-        raise DataError("it has no rows of data")
-    values = np.column_stack([as_array(name, column) for name, column in signals])
-    lines = np.arange(len(values))
-    columns = Columns([name for name, _ in signals], values, seconds, labels, lines, lines < 0)
-    return columns, sum(map(len, groups[: len(inputs)]))
+    kind = "minari" if file.is_dir() else kind_of(file)
+    if kind in _ARRAYS:
+        return array_columns(_ARRAYS[kind](file), inputs, outputs, time, episode)
+    with _TABLES[kind](file, wanted) as table:
+        return table_columns(table, inputs + outputs, time, episode), len(inputs)
 
 
 def _where(lines: Indices) -> str:
@@ -88,14 +95,16 @@ def _trajectories(columns: Columns) -> tuple[NDArray[np.bool_], Indices, list[st
     _check_one_rate(columns, keep)
     if not keep.any():
         raise DataError("no row has a number in every wanted column")
-    reports, joined = [], keep[1:] & keep[:-1]
+    reports = []
+    joined = keep[1:] & keep[:-1]
     if not keep.all():
         lost = columns.lines[~keep]
         reports.append(f"{len(lost)} row(s) with missing cells were left out ({_where(lost)})")
     if columns.episode is not None:
         joined &= columns.episode[1:] == columns.episode[:-1]
     if columns.time is not None:
-        breaks, kind = gaps(columns.time, joined), "gap(s) in time"
+        breaks = gaps(columns.time, joined)
+        kind = "gap(s) in time"
     else:
         breaks = joined & columns.after_void[1:] & (columns.after_void.mean() < _SPACING)
         kind = "row(s) with every cell missing"
@@ -111,11 +120,14 @@ def read_log(
     time: Column | None,
     episode: Column | None,
     period: float | None,
-) -> tuple[Array, Array, Indices, list[str], Indices]:
-    """Return a log's inputs, outputs, first row of each trajectory, names, and row numbers."""
+) -> tuple[tuple[Array, Array, Indices, list[str], Indices], Mask]:
+    """Return a log's inputs, outputs, first row of each trajectory, names, and row numbers.
+
+    Also mark the rows that only hold an episode's last reading.
+    """
     if period is not None and time is None:
         raise DataError("period needs the time column; name it with time= or --time")
-    file = readable_file(path)
+    file = _located(path)
     try:
         columns, m = _load(
             file, _listed("inputs", inputs), _listed("outputs", outputs), time, episode
@@ -133,4 +145,6 @@ def read_log(
             stacklevel=3,
         )
     signals = columns.signals[keep]
-    return signals[:, :m], signals[:, m:], starts, columns.names, columns.lines[keep]
+    closing = np.zeros_like(keep) if columns.closing is None else columns.closing
+    log = (signals[:, :m], signals[:, m:], starts, columns.names, columns.lines[keep])
+    return log, closing[keep]

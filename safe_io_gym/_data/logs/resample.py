@@ -11,7 +11,8 @@ from safe_io_gym._data.logs.columns import Columns
 
 _JITTER = 0.4  # of the period, or of a column's own if shorter: a sample this late still counts
 _STALE = 3.0  # an output is held for at most this many periods, or its own if longer
-_EPOCH_NANOSECONDS, _SHORTEST_IN_NANOSECONDS = 1e17, 1e3
+_EPOCH_NANOSECONDS = 1e17
+_SHORTEST_IN_NANOSECONDS = 1e3
 
 
 def _held(time: Array, signals: Array, period: float, m: int) -> tuple[Array, Array, Indices]:

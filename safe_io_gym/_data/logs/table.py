@@ -15,9 +15,16 @@ Column = str | int
 Row = list[str]
 HEAD_ROWS = 1_000  # searched for the header and the first row of data
 
+# An elapsed time with a day count, as "1d 02:03:04", "1 day, 2:03:04" or "1.02:03:04", or with
+# units, as "1d 2h 3m 4s" or "P1DT2H3M4S".
+DAY_COUNT = re.compile(r"(\d{1,5})(?: ?[dD](?:ays?)?,? ?|[-.: ])(\d\d?)(:\d\d:\d\d(?:[.,]\d*)?)")
+WITH_UNITS = re.compile(
+    r"(?i:(?=.*\d)P?(?:(\d{1,5})d)? ?T?(?:(\d{1,5})h)? ?(?:(\d{1,5})m)? ?(?:(\d{1,9}(?:\.\d*)?)s)?)"
+)
 STAMP = re.compile(
     r"(?!.{100})"  # on a long cell, the rest would backtrack for minutes
-    r"(?:(\d{1,4}([-/.])\w{1,3}\2\d{2,4}\b|\d{1,3}:\d\d).*|.*\d{4}.*\d:\d\d.*|.*\d:\d\d.* \d{4})"
+    r"(?:(\d{1,4}([-/.])\w{1,3}\2\d{2,4}\b|\d{1,3}:\d\d).*|.*\d{4}.*\d:\d\d.*|.*\d:\d\d.* \d{4}"
+    rf"|{DAY_COUNT.pattern}|(?=P|\d+[dh] ?\d){WITH_UNITS.pattern})"
 )
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*([eE][-+−]?\d+)?\s*%?")
 _MISSING = re.compile(
@@ -164,7 +171,8 @@ def find_table(rows: Iterator[Row], separator: str, wanted: Sequence[Column]) ->
     numeric = sorted(count for count in counts.values() if count)
     if not numeric:
         raise DataError(f"no numbers were found in its first {HEAD_ROWS:,} rows; is it the log?")
-    usual, order = numeric[len(numeric) // 2], list(counts)
+    usual = numeric[len(numeric) // 2]
+    order = list(counts)
     full = [k for k, index in enumerate(order) if counts[index] >= usual]
     body = next((k for k in full if all(counts[i] for i in order[k : k + 3])), full[0])
     width = Counter(filled_width(head[order[k]]) for k in full).most_common(1)[0][0]

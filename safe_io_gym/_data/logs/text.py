@@ -14,6 +14,7 @@ import numpy as np
 
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.sizes import MAX_ROWS
+from safe_io_gym._data.logs.kinds import CURE
 from safe_io_gym._data.logs.labview import MAGIC, labview_table
 from safe_io_gym._data.logs.table import (
     HEAD_ROWS,
@@ -110,21 +111,32 @@ def _check_length(file: Path) -> None:
                 raise DataError(f"it has more than the limit of {MAX_ROWS:,} rows; use a part")
 
 
+def _is_binary(text: str) -> bool:
+    """Say whether many characters are of no script, as when bytes are decoded that are no text."""
+    text = text[:4096].replace("\0", "")
+    return sum(not (x.isprintable() or x.isspace()) for x in text) > len(text) / 50
+
+
 @contextmanager
 def text_table(file: Path, wanted: Sequence[Column]) -> Iterator[Table]:
     """Open a text log, having found its dialect from the first rows."""
     with file.open("rb") as raw:
-        encoding = _encoding(raw.read(_HEAD_BYTES), wanted)
+        start = raw.read(_HEAD_BYTES)
+    encoding = _encoding(start, wanted)
     _check_length(file)
     with file.open(encoding=encoding, errors="replace") as stream:
         lines = (line.replace("\0", "") for line in iter(partial(stream.readline, _HEAD_BYTES), ""))
         head = list(itertools.islice(lines, HEAD_ROWS))
         if head and head[0].startswith(MAGIC):
             commas = any(line.startswith("Separator,") for line in head)
-            yield labview_table(itertools.chain(head, lines), "," if commas else "\t")
+            yield labview_table(itertools.chain(head, lines), "," if commas else "\t", wanted)
             return
         try:
             separator = _separator(head)
             yield find_table(_rows(itertools.chain(head, lines), separator), separator, wanted)
-        except csv.Error as error:
+        except (csv.Error, DataError) as error:
+            if _is_binary(start.decode(encoding, errors="replace")):
+                raise DataError(f"it is a binary file of an unknown kind; {CURE}") from None
+            if isinstance(error, DataError):
+                raise
             raise DataError(f"it is not delimited text ({error}); is a quote left open?") from None

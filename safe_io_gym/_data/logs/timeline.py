@@ -8,6 +8,7 @@ import numpy as np
 
 from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._base.errors import DataError
+from safe_io_gym._data.logs.table import DAY_COUNT, WITH_UNITS
 
 _JITTER = 0.5  # a step off by this share of the period or more is a gap
 _DAY = 86_400.0
@@ -41,6 +42,14 @@ def gaps(seconds: Array, joined: Mask) -> Mask:
 def _plain(cell: str) -> tuple[str, float]:
     """Return a stamp in its usual spelling and without a named zone, and that zone's offset."""
     stamp = re.sub(r"(:\d\d),(\d)", r"\1.\2", " ".join(cell.split()).strip("'\""))
+    if match := DAY_COUNT.fullmatch(stamp):
+        return f"{24 * int(match[1]) + int(match[2])}{match[3]}", 0.0
+    if match := WITH_UNITS.fullmatch(stamp):
+        seconds = sum(
+            float(x or 0) * unit
+            for x, unit in zip(match.groups(), (_DAY, 3600, 60, 1), strict=True)
+        )
+        return f"{seconds // 3600:.0f}:{seconds // 60 % 60:02.0f}:{seconds % 60:012.9f}", 0.0
     if stamp[-1:].isdigit() and not re.search(r"[A-Z]{3}", stamp):
         return stamp, 0.0
     stamp = re.sub(r"(?i)(?<=\d) ?([ap])\.? ?m\b\.?", lambda m: f" {m[1].upper()}M", stamp)
@@ -66,9 +75,11 @@ def _clock_seconds(stamps: Sequence[str]) -> Array:
             row[:] = hour, int(second), int(third or -1), float(f"0{fraction or ''}"), ahead
     first, second, third, fraction, ahead = rows[np.isfinite(rows[:, 0])].T
     if (third < 0).all() and (fraction.any() or first.max() > 23):
-        seconds, turn = 60 * first + second + fraction, 3600.0
+        seconds = 60 * first + second + fraction
+        turn = 3600.0
     else:
-        seconds, turn = 3600 * first + 60 * second + np.maximum(third, 0) + fraction - ahead, _DAY
+        seconds = 3600 * first + 60 * second + np.maximum(third, 0) + fraction - ahead
+        turn = _DAY
     rows[np.isfinite(rows[:, 0]), 0] = seconds + turn * np.cumsum(
         np.diff(seconds, prepend=seconds[0]) < -turn / 2
     )

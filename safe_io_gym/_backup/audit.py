@@ -1,0 +1,83 @@
+"""The audit of a backup shield, for a fit and a refit alike."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from safe_io_gym._backup import hyperparameters as hp
+from safe_io_gym._backup.barrier import Barrier
+from safe_io_gym._backup.log import Windows
+from safe_io_gym._base.arrays import Array
+from safe_io_gym._data.windows import newest, shifted
+from safe_io_gym._interfaces.evidence import Audit
+from safe_io_gym._interfaces.hostile import hostile_corners
+
+_REPLAYED = 1_000  # held-out windows, besides all that end in a violation
+
+
+class Findings(NamedTuple):
+    """An audit, and the shares of its rehearsal's steps that were certified, and that broke."""
+
+    audit: Audit
+    certified: float
+    violations: float
+
+    @property
+    def score(self) -> float:
+        """Higher is better. A violation outweighs ten certified steps."""
+        contradictions = self.audit.contradicted / max(self.audit.replayed, 1)
+        return self.certified - 10 * (self.violations + contradictions)
+
+
+def _replay(barrier: Barrier, windows: Windows) -> tuple[int, float]:
+    """Count the certified logged steps that broke a limit. Also return the share certifiable."""
+    model = barrier.model
+    xi = newest(windows.X, model.limits.m, windows.t_ini, model.t_ini)
+    broke = xi[model.limits.output_use(windows.Y) > 1]
+    logged = barrier.roll_out(broke, broke[:, model.u_slot])
+    xi = xi[:: 1 + len(xi) // _REPLAYED]
+    best = barrier.roll_out(xi, barrier.action(xi))
+    return int(np.sum((logged.h >= 0) & logged.covered)), float(
+        np.mean((best.h >= 0) & best.covered)
+    )
+
+
+def _rehearse(barrier: Barrier, plant: Barrier, starts: Array, seed: int) -> tuple[Array, Array]:
+    """Return, for each step and run, whether it was certified, and how far out the outputs got.
+
+    The members of `plant` stand in for the plant, with random errors. The backup acts wherever the
+    hostile agent's proposal fails. A run starts again once it has broken a limit.
+    """
+    model = barrier.model
+    limits = barrier.model.limits
+    runs, steps = hp.REHEARSAL
+    rng = np.random.default_rng(seed)
+    length = starts.shape[1] // limits.channels
+    xi = starts[rng.integers(len(starts), size=runs)]
+    certified = []
+    uses = []
+    for proposals, disturbances in hostile_corners(limits, runs, steps, rng):
+        seen = newest(xi, limits.m, length, model.t_ini)
+        both = np.vstack([barrier.inputs.admissible(seen, proposals), barrier.action(seen)])
+        tried = barrier.roll_out(np.vstack([seen, seen]), both)
+        taken = np.arange(runs) + runs * (tried.h[:runs] < barrier.reserve)
+        certified.append((tried.h[taken] >= 0) & tried.covered[taken])
+        known = newest(xi, limits.m, length, plant.model.t_ini)
+        y = plant.random_step(known, both[taken], rng, disturbances * limits.disturbed)[
+            :, -limits.p :
+        ]
+        xi[:, limits.m * (length - 1) : limits.m * length] = both[taken]
+        uses.append(limits.output_use(y))
+        fresh = starts[rng.integers(len(starts), size=runs)]
+        xi = np.where(uses[-1][:, None] > 1, fresh, shifted(xi, both[taken], y))
+    return np.array(certified), np.array(uses)
+
+
+def audit(barrier: Barrier, plant: Barrier, windows: Windows, seed: int) -> Findings:
+    """Replay the held-out steps, and rehearse from them. `windows` must suit both barriers."""
+    held_out = windows.held_out.inside
+    contradicted, share = _replay(barrier, held_out)
+    certified, uses = _rehearse(barrier, plant, held_out.X, seed)
+    peak = float(uses[certified].max(initial=0.0))
+    record = Audit(len(held_out.X), contradicted, len(plant.model.members), uses.size, peak, share)
+    return Findings(record, float(np.mean(certified & (uses <= 1))), float(np.mean(uses > 1)))

@@ -1,0 +1,188 @@
+"""The barrier: the least margin that the backup policy is sure to keep from a state."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from safe_io_gym._backup.ensemble import Ensemble
+from safe_io_gym._backup.inputs import Inputs
+from safe_io_gym._backup.simulator import Simulator
+from safe_io_gym._base.arrays import Array, Mask, check_count, check_number
+from safe_io_gym._base.saved import Saved, plain, saved_array
+from safe_io_gym._base.sizes import MAX_PLAN
+from safe_io_gym._base.tolerances import HUGE
+from safe_io_gym._interfaces.network import Network
+
+_MOST_PARTICLES = 256  # and likewise courses
+_CHUNK = 256  # states rolled out at a time, so that the layers stay in a cache
+
+
+class RollOuts(NamedTuple):
+    """For each state: its newest input, `h`, each limit's margin, and if the log covers it."""
+
+    u: Array
+    h: Array
+    margins: Array
+    covered: Mask
+
+
+def push(lead: int) -> float:
+    """Return a particle's noise in a step. Up to step t it adds up to √t, as random errors do."""
+    return float(np.sqrt(lead) - np.sqrt(lead - 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Barrier:
+    """`h = min over limits and steps of (mean - factor * deviation)` of the particles' margins.
+
+    At the last step, each particle's margins are less the further loss that the value expects.
+
+    Attributes:
+        policy: From the features of the next state, whose newest input it ignores, to that input.
+        value: From those features, to the margin of each limit that the policy will yet lose.
+        directions: A row for each particle, of the sign of its noise in each output. The members
+            take the particles in turn.
+        courses: Rows of disturbances. The roll-out is done with each.
+        allowance: What is taken off each margin, in a row for now and each step ahead. It is
+            zero but in shield files of version 2, which have one particle.
+        cover: The lowest and the highest value of each channel at which the predictor is trusted.
+        reserve: The `h` that a proposal must leave. It absorbs errors, so that `h` stays above 0.
+    """
+
+    model: Ensemble
+    policy: Network
+    value: Network | None
+    directions: Array
+    courses: Array
+    allowance: Array
+    cover: Array
+    factor: float = 0.0
+    reserve: float = 0.0
+
+    @property
+    def horizon(self) -> int:
+        """The number of predicted steps."""
+        return len(self.allowance) - 1
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        """The admissible inputs."""
+        return Inputs(self.model)
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        """The ensemble's steps."""
+        return Simulator(self.model)
+
+    def action(self, xi: Array) -> Array:
+        """Return the backup's input for each next state."""
+        return self._action(self.simulator.features(xi))
+
+    def _action(self, features: Array) -> Array:
+        rows = features.reshape(-1, features.shape[-1])
+        u = self.inputs.admissible(rows, self.policy(rows))
+        return u.reshape(*features.shape[:-1], u.shape[-1])
+
+    def particles(self, xi: Array) -> tuple[Array, Array]:
+        """Return a copy of the states for each particle, and `directions` in a shape to match."""
+        shape = (len(self.directions) // len(self.model.members), len(self.model.members))
+        return np.tile(xi, (*shape, 1, 1)), self.directions.reshape(*shape, 1, -1)
+
+    def covers(self, xi: Array) -> Mask:
+        """Mark the states whose newest sample lies within `cover`."""
+        sample = np.hstack([xi[:, self.model.u_slot], xi[:, -self.model.limits.p :]])
+        return np.asarray(((sample >= self.cover[0]) & (sample <= self.cover[1])).all(axis=1))
+
+    def roll_out(self, xi: Array, u: Array) -> RollOuts:
+        """Apply `u` in each next state, and then the backup policy."""
+        chunks = (np.array_split(x, 1 + len(xi) // _CHUNK) for x in (xi, u))
+        margins, covered = map(np.concatenate, zip(*map(self._least_margins, *chunks), strict=True))
+        h = margins.min(axis=1) if margins.size else np.ones(len(xi))
+        return RollOuts(u, h, margins, covered)
+
+    def _least_margins(self, start: Array, u: Array) -> tuple[Array, Mask]:
+        simulator = self.simulator
+        slot = self.model.u_slot
+        start = start.copy()
+        start[:, slot] = u
+        least = simulator.margins(simulator.features(start)) - self.allowance[0]
+        covered = self.model.agrees(start)
+        for course in self.courses:
+            xi, directions = self.particles(start)
+            for lead in range(1, self.horizon + 1):
+                covered &= self.covers(xi.mean(axis=(0, 1)))
+                xi = simulator.advance(xi, xi[..., slot], push(lead) * directions, course)
+                features = simulator.features(xi)
+                margins = simulator.margins(features)
+                if lead < self.horizon:
+                    xi[..., slot] = self._action(features)
+                elif self.value:
+                    margins -= np.maximum(self.value(features), 0.0)
+                sure = margins.mean(axis=(0, 1)) - self.factor * margins.std(axis=(0, 1))
+                least = np.minimum(
+                    least, np.where(np.isfinite(sure), sure, -HUGE) - self.allowance[lead]
+                )
+        return least, covered
+
+    def random_step(
+        self, xi: Array, u: Array, rng: np.random.Generator, course: Array | None = None
+    ) -> Array:
+        """Advance rows of states under random errors. Each member takes an equal share of them."""
+        shape = (len(self.model.members), len(xi) // len(self.model.members))
+        noise, corners = self.simulator.random_noise(shape, rng)
+        course = corners if course is None else course.reshape(corners.shape)
+        after = self.simulator.advance(xi.reshape(*shape, -1), u.reshape(*shape, -1), noise, course)
+        return np.asarray(after.reshape(xi.shape))
+
+    def random_course(self, xi: Array, steps: int, rng: np.random.Generator) -> Iterator[Array]:
+        """Yield the states as the policy moves them, each with its disturbances at one corner."""
+        course = self.simulator.random_noise((len(xi),), rng)[1]
+        for _ in range(steps):
+            xi = self.random_step(xi, self.action(xi), rng, course)
+            yield xi
+
+    def margins(self, xi: Array) -> Array:
+        """Return each limit's margin at the newest outputs of the states."""
+        return np.asarray(self.simulator.margins(self.simulator.features(xi)))
+
+    def saved(self) -> Saved:
+        """Return the `backup` of a shield file."""
+        both = plain(policy=self.policy.saved(), cover=self.cover)
+        if not self.model.has_spreads:
+            return both | plain(allowance=self.allowance)
+        return both | plain(
+            value=self.value and self.value.saved(),
+            directions=self.directions,
+            courses=self.courses,
+            horizon=self.horizon,
+            factor=self.factor,
+            reserve=self.reserve,
+        )
+
+    @classmethod
+    def restored(cls, part: Saved, model: Ensemble) -> "Barrier":
+        """Read what `saved` gave."""
+        p = model.limits.p
+        count = len(model.limits.outputs.names)
+        features = Simulator(model).features(np.zeros(model.n)).size
+        policy = Network.restored(part["policy"], features, model.limits.m)
+        value = Network.restored(part["value"], features, count) if part.get("value") else None
+        if any(x and x.width and x.activation != model.stack.activation for x in (policy, value)):
+            raise ValueError("the networks differ in their activation")
+        cover = saved_array(part, "cover", 2, model.limits.channels)
+        if not model.has_spreads:
+            steps = check_count("horizon", len(part["allowance"]) - 1, 1, MAX_PLAN)
+            allowance = saved_array(part, "allowance", steps + 1, count)
+            return cls(model, policy, None, np.zeros((1, p)), np.zeros((1, p)), allowance, cover)
+        directions, courses = (
+            saved_array(part, key, check_count(key, len(part[key]), 1, _MOST_PARTICLES), p)
+            for key in ("directions", "courses")
+        )
+        if len(directions) % len(model.members):
+            raise ValueError("the members cannot share the particles")
+        allowance = np.zeros((check_count("horizon", part["horizon"], 1, MAX_PLAN) + 1, count))
+        factor, reserve = (check_number(key, part[key], zero=True) for key in ("factor", "reserve"))
+        return cls(model, policy, value, directions, courses, allowance, cover, factor, reserve)

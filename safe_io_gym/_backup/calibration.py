@@ -1,0 +1,102 @@
+"""How far to distrust the predictor, from windows that neither trained nor chose it."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from safe_io_gym._backup import hyperparameters as hp
+from safe_io_gym._backup.barrier import Barrier, push
+from safe_io_gym._backup.ensemble import Ensemble
+from safe_io_gym._backup.log import CALIBRATION, Log, Windows
+from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.tolerances import FEASIBLE
+from safe_io_gym._data.scaled_limits import ScaledLimits
+
+_LEAST_BOUND = 5e-3  # added to the monitor's bound, for errors off the log
+_MOST_COURSES = 16
+_RESERVE_STATES = 512
+
+
+def high_quantile(sizes: Array, share: float) -> Array:
+    """Return each column's quantile. Few rows cannot show it, so it is at least a normal law's."""
+    from scipy.special import ndtri  # noqa: PLC0415 - slow to import
+
+    normal = ndtri(share) * np.sqrt(np.pi / 2) * np.abs(sizes).mean(axis=0)
+    return np.asarray(np.maximum(np.quantile(sizes, share, axis=0, method="higher"), normal))
+
+
+def one_step_errors(model: Ensemble, windows: Windows) -> Array:
+    """Return the errors on the held-out windows inside the limits."""
+    held_out = windows.held_out.inside
+    return np.asarray((held_out.Y - model.predict(held_out.X)) * ~model.limits.disturbed)
+
+
+def with_bound(model: Ensemble, errors: Array) -> Ensemble:
+    """Set the monitor's bound. The worst error will not do, as a contact can give any."""
+    bound = hp.HEADROOM * high_quantile(np.abs(errors), hp.COVERAGE[0]) + _LEAST_BOUND
+    return replace(model, bound=model.limits.with_disturbances(bound))
+
+
+def noise_directions(limits: ScaledLimits) -> Array:
+    """Return `Barrier.directions`: opposite pairs for each member, from a Hadamard matrix.
+
+    Neighbouring outputs' signs are then uncorrelated, so their effects add up as random ones do.
+    """
+    two = np.array([[1.0, 1.0], [1.0, -1.0]])
+    patterns = np.hstack([np.kron(two, two), 1 - 2 * np.eye(4)])
+    modelled = ~(limits.disturbed | limits.parameters)
+    signs = patterns[np.arange(hp.MEMBERS) % 4][:, (np.cumsum(modelled) - 1) % 8] * modelled
+    return np.vstack([signs, -signs])
+
+
+def disturbance_courses(limits: ScaledLimits, rng: np.random.Generator) -> Array:
+    """Return `Barrier.courses`: the corners of the disturbances' limits, or some of many."""
+    count = int(limits.disturbed.sum())
+    if 2**count <= _MOST_COURSES:
+        corners = np.array(list(itertools.product((-1.0, 1.0), repeat=count)))
+    else:
+        corners = np.kron([[1], [-1]], rng.choice([-1.0, 1.0], (_MOST_COURSES // 2, count)))
+    return np.asarray(corners @ np.eye(limits.p)[limits.disturbed])
+
+
+def spread_factor(barrier: Barrier, log: Log, windows: Windows) -> float:
+    """Return `Barrier.factor`: by how many standard deviations a true margin may fall short."""
+    windows = windows.where(windows.fold == CALIBRATION).inside
+    xi, directions = barrier.particles(windows.X)
+
+    def step(xi: Array, lead: int) -> Array:
+        u = xi[..., barrier.model.u_slot]
+        return np.asarray(barrier.simulator.advance(xi, u, push(lead) * directions))
+
+    def margins(y: Array) -> Array:
+        return barrier.margins(barrier.model.repeat(np.insert(y, [0] * log.limits.m, 0.0, axis=-1)))
+
+    shortfalls = []
+    inside = np.ones(len(windows.ends), dtype=bool)
+    for predicted, logged, running in log.replay(windows, xi, step, hp.HORIZON):
+        particles = margins(predicted)
+        deviation = particles.std(axis=(0, 1))
+        ratios = (particles.mean(axis=(0, 1)) - margins(logged)) / (deviation + FEASIBLE)
+        shortfalls.append(ratios[(inside & running)[:, None] & (deviation > FEASIBLE)])
+        inside &= log.limits.output_use(logged) <= 1
+    samples = zip((shortfalls[0], np.concatenate(shortfalls)), hp.COVERAGE, strict=True)
+    return max([1.0, *(float(high_quantile(x, share)) for x, share in samples if len(x))])
+
+
+def reserve(barrier: Barrier, starts: Array, rng: np.random.Generator) -> float:
+    """Return `Barrier.reserve`: how far `h` sinks from near its boundary, while the backup acts."""
+    quantile, least, most = hp.RESERVE
+
+    def h(xi: Array) -> Array:
+        return barrier.roll_out(xi, barrier.action(xi)).h
+
+    starts = starts[: 4 * _RESERVE_STATES]
+    first = h(starts)
+    near = np.flatnonzero((first >= 0) & (first <= most))[:_RESERVE_STATES]
+    near = near[: len(near) // hp.MEMBERS * hp.MEMBERS]
+    if not len(near):
+        return least
+    course = barrier.random_course(starts[near], hp.LOOKAHEAD, rng)
+    lowest = np.min([h(xi) for xi in itertools.islice(course, 0, None, hp.HORIZON // 2)], axis=0)
+    return min(least + max(float(np.quantile(first[near] - lowest, quantile)), 0.0), most)

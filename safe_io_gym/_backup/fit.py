@@ -1,0 +1,188 @@
+"""The backup method, from a log to an audited filter. docs/method.md has the same outline."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from safe_io_gym._backup import calibration, policies, signals
+from safe_io_gym._backup import hyperparameters as hp
+from safe_io_gym._backup.audit import audit
+from safe_io_gym._backup.barrier import Barrier
+from safe_io_gym._backup.ensemble import Ensemble
+from safe_io_gym._backup.filter import BackupFilter
+from safe_io_gym._backup.log import Log, Windows
+from safe_io_gym._backup.selection import best_predictor, candidate_windows, held_out_error
+from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.errors import EmptySafeSetError
+from safe_io_gym._base.progress import Progress
+from safe_io_gym._base.sizes import MAX_STATE
+from safe_io_gym._base.tolerances import FEASIBLE
+from safe_io_gym._data.dataset import Dataset
+from safe_io_gym._data.scaled_limits import ScaledLimits
+from safe_io_gym._identification.causes import cause_of_error
+from safe_io_gym._identification.identify import Identifier
+from safe_io_gym._identification.lengths import refusal, usable_fits
+from safe_io_gym._interfaces.evidence import Audit, Fitted, gather_evidence
+from safe_io_gym._interfaces.network import Network
+from safe_io_gym._interfaces.options import Options, noise_too_small
+
+_EXCITED = (1, 2, 4, 8, 12)  # windows at which the inputs must be free of their past
+_NOISE_OF_A_SCORE = 0.05  # two audits of equally good shields differ by about this much
+
+
+class WorseRefitError(EmptySafeSetError):
+    """A refit audits worse than the shield that it was to replace."""
+
+
+def _is_nonlinear(data: Dataset, limits: ScaledLimits) -> bool:
+    """Say whether the log shows that. Refuse one that does not show what the inputs do."""
+    identifier = Identifier(data, limits)
+    lengths = [t for t in _EXCITED if t * limits.channels <= MAX_STATE // 10] or [1]
+    if not usable_fits(identifier, lengths)[0]:
+        raise refusal(identifier, 1)
+    cause = cause_of_error(identifier)
+    return cause is not None and cause.kind in {"nonlinear", "wrap"}
+
+
+def _calibrated(
+    model: Ensemble, log: Log, windows: Windows, options: Options, rng: np.random.Generator
+) -> tuple[Barrier, Array]:
+    """Return a barrier that still lacks its policy, and the states that the policy must handle."""
+    limits = log.limits
+    model = signals.with_gain(signals.without_bystanders(model, windows), windows)
+    model = calibration.with_bound(model, calibration.one_step_errors(model, windows))
+    positions = signals.positions(model, windows)
+    barrier = Barrier(
+        model,
+        policy=Network(np.zeros(0), np.zeros(0)),
+        value=None,
+        directions=calibration.noise_directions(limits),
+        courses=calibration.disturbance_courses(limits, rng),
+        allowance=np.zeros((0, 0)),
+        cover=signals.cover(model, log, positions),
+    )
+    barrier = replace(barrier, factor=calibration.spread_factor(barrier, log, windows))
+    if options.noise is not None:  # the user's bound is the least that the barrier allows for
+        bound = np.maximum(options.noise / limits.scaling.y_scale, FEASIBLE)
+        spreads = np.maximum(model.log_spread_range, np.log(bound / barrier.factor))
+        model = replace(model, bound=limits.with_disturbances(bound), log_spread_range=spreads)
+        barrier = replace(barrier, model=model)
+    return barrier, policies.start_states(barrier, windows, positions, rng)
+
+
+def _with_backup(
+    barrier: Barrier,
+    starts: Array,
+    others: list[Network],
+    options: Options,
+    rng: np.random.Generator,
+) -> Barrier:
+    """Choose the policy, and then how far to follow it."""
+    model = barrier.model
+    count = len(model.limits.outputs.names)
+    candidates = [*policies.constant_policies(barrier), *policies.lqr_policies(barrier), *others]
+    if model.is_linear or not count:
+        barrier = policies.with_best_policy(barrier, candidates, starts)
+        horizon = options.horizon or policies.horizon_without_value(barrier, starts)
+    else:
+        from safe_io_gym._backup.policy_training import trained_policy  # noqa: PLC0415 - torch
+        from safe_io_gym._backup.value_training import trained_value  # noqa: PLC0415
+
+        policy, attacked = trained_policy(barrier, starts, rng)
+        starts[::2] = rng.choice(attacked, len(starts) // 2)
+        barrier = policies.with_best_policy(barrier, [*candidates, policy], starts)
+        barrier = replace(barrier, value=trained_value(barrier, starts, rng))
+        horizon = options.horizon or model.t_ini - 1 + hp.HORIZON
+    barrier = replace(barrier, allowance=np.zeros((horizon + 1, count)))
+    return replace(barrier, reserve=calibration.reserve(barrier, starts, rng))
+
+
+def _fitted(barrier: Barrier, record: Audit, log: Log, options: Options) -> Fitted:
+    """Gather the evidence, and what the user must be told of the log."""
+    model = barrier.model
+    limits = log.limits
+    windows = log.windows(model.t_ini)
+    errors = calibration.one_step_errors(model, windows)
+    rms = np.sqrt(np.mean(errors**2, axis=0))
+    worst = np.abs(errors).max(axis=0)
+    evidence = gather_evidence(model, log.samples, windows.held_out.inside.ends, rms, worst, record)
+    doubts = (
+        []
+        if options.noise is None
+        else noise_too_small(limits, model.bound, worst * model.relevant)
+    )
+    low, high = limits.box
+    lowest, highest = barrier.cover
+    short = (np.isfinite(low) & (low < lowest)) | (np.isfinite(high) & (high > highest))
+    for index in np.flatnonzero(short)[:1]:
+        first, last = (limits.scaling.centre + limits.scaling.scale * barrier.cover)[:, index]
+        doubts.append(
+            f"the log covers {limits.scaling.labels[index]} only from {first:.4g} to {last:.4g}, "
+            "short of its limits, and no step beyond is certified; log random inputs across their "
+            "range, some of them held for long"
+        )
+    return Fitted(BackupFilter(barrier, options.settings), evidence, doubts)
+
+
+def _refusal(barrier: Barrier, starts: Array) -> EmptySafeSetError:
+    margins = barrier.roll_out(starts[: hp.BATCH], barrier.action(starts[: hp.BATCH])).margins
+    name = barrier.model.limits.outputs.names[int(np.median(margins, axis=0).argmin())]
+    return EmptySafeSetError(
+        f"no backup policy is sure to keep {name} from any logged state, under the errors that "
+        "were measured; check that some input can keep it, and log more steps inside the limits"
+    )
+
+
+def fit_backup(data: Dataset, limits: ScaledLimits, options: Options, progress: Progress) -> Fitted:
+    """Learn a predictor, calibrate it, find a backup policy and its value, and audit them."""
+    rng = np.random.default_rng(options.seed)
+    limits = limits.centred_inside()
+    log = Log(data, limits)
+    progress.stage("fitting predictors")
+    nonlinear = _is_nonlinear(data, limits)
+    model = best_predictor(log, candidate_windows(log, options.t_ini), nonlinear, rng, progress)
+    windows = log.windows(model.t_ini)
+    progress.stage("choosing a backup policy")
+    barrier, starts = _calibrated(model, log, windows, options, rng)
+    barrier = _with_backup(barrier, starts, [], options, rng)
+    progress.stage("auditing the shield")
+    findings = audit(barrier, barrier, windows, options.seed)
+    if not (findings.audit.share or findings.certified):
+        raise _refusal(barrier, starts)
+    return _fitted(barrier, findings.audit, log, options)
+
+
+def refit_backup(
+    old: Barrier, data: Dataset, limits: ScaledLimits, options: Options, progress: Progress
+) -> Fitted:
+    """Fit anew on the old limits and units, but keep each old part that is better on the new log.
+
+    Raise `WorseRefitError` if the whole old shield is better.
+    """
+    rng = np.random.default_rng(options.seed)
+    log = Log(data, limits)
+    progress.stage("fitting predictors")
+    nonlinear = _is_nonlinear(data, limits) or not old.model.is_linear
+    t_ini = options.t_ini if old.model.is_linear else old.model.t_ini
+    model = best_predictor(log, candidate_windows(log, t_ini), nonlinear, rng, progress)
+    common = candidate_windows(log, max(model.t_ini, old.model.t_ini))[0]
+    ratio = held_out_error(log, model, common) / held_out_error(log, old.model, common)
+    notices: tuple[str, ...] = ()
+    if ratio > hp.BETTER and old.model.has_spreads:
+        model = old.model
+        notices = (
+            f"the refit keeps the old predictor, as the new one errs {ratio:.2g} times as much",
+        )
+    progress.stage("choosing a backup policy")
+    barrier, starts = _calibrated(model, log, log.windows(model.t_ini), options, rng)
+    usable = old.model.has_spreads and old.model.t_ini == model.t_ini
+    barrier = _with_backup(barrier, starts, [old.policy] if usable else [], options, rng)
+    progress.stage("auditing the shield")
+    new, before = (audit(x, barrier, common, options.seed) for x in (barrier, old))
+    if new.score < before.score - _NOISE_OF_A_SCORE or not (new.audit.share or new.certified):
+        raise WorseRefitError(
+            f"in the same rehearsal, the new one certified {new.certified:.0%} of the steps and "
+            f"broke a limit on {new.violations:.1%}, against {before.certified:.0%} and "
+            f"{before.violations:.1%}"
+        )
+    return _fitted(barrier, new.audit, log, options)._replace(notices=notices)

@@ -1,0 +1,99 @@
+"""A scaled log, cut into windows for training, for choosing a model, and for calibrating it."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from safe_io_gym._backup import hyperparameters as hp
+from safe_io_gym._base.arrays import Array, Indices, Mask
+from safe_io_gym._data.dataset import Dataset, with_finals
+from safe_io_gym._data.scaled_limits import ScaledLimits
+from safe_io_gym._data.windows import past_windows, window_ends
+
+_MOST_WINDOWS = 40_000  # more than training can visit often
+SELECTION = 2
+CALIBRATION = 5  # folds
+
+
+class Windows(NamedTuple):
+    """States `X`, and the outputs `Y` after them, which stand in the rows `ends` of the log."""
+
+    t_ini: int
+    ends: Indices
+    X: Array
+    Y: Array
+    use: Array  # how far out the newest outputs of `X` are: 1 on a limit
+    fold: Indices
+
+    def where(self, keep: Mask | Indices) -> "Windows":
+        """Return some of them."""
+        return Windows._make([self.t_ini, *(column[keep] for column in self[1:])])
+
+    @property
+    def training(self) -> "Windows":
+        """Those that are not held out."""
+        return self.where((self.fold != SELECTION) & (self.fold != CALIBRATION))
+
+    @property
+    def held_out(self) -> "Windows":
+        """Those that no predictor learns from."""
+        return self.where((self.fold == SELECTION) | (self.fold == CALIBRATION))
+
+    @property
+    def inside(self) -> "Windows":
+        """Those that start inside the limits, or all if there are none."""
+        return self.where(self.use <= 1) if (self.use <= 1).any() else self
+
+    @property
+    def weights(self) -> Array:
+        """How often each is drawn. They add up to 1."""
+        near = self.use <= hp.NEAR
+        weights = hp.NEAR_SHARE * near / max(near.sum(), 1) + (1 - hp.NEAR_SHARE) / len(near)
+        return np.asarray(weights / weights.sum())
+
+    @property
+    def change(self) -> Array:
+        """The usual size of each output's change in a step."""
+        return np.asarray(self.weights @ np.abs(self.Y - self.X[:, -self.Y.shape[1] :]))
+
+
+class Log:
+    """The samples `[u, y]`, with each trajectory's final reading."""
+
+    def __init__(self, data: Dataset, limits: ScaledLimits) -> None:
+        self.limits = limits
+        samples, self.starts = with_finals(data)
+        self.samples: Array = (samples - limits.scaling.centre) / limits.scaling.scale
+        self.use = limits.output_use(self.samples[:, limits.m :])
+
+    def windows(self, t_ini: int) -> Windows:
+        """Return the windows of this length. A long log's folds stay the same as it grows."""
+        m = self.limits.m
+        ends = window_ends(self.starts, len(self.samples), t_ini)
+        ends = ends[:: 1 + len(ends) // _MOST_WINDOWS]
+        block = min(hp.BLOCK, 1 + len(self.samples) // hp.FOLDS**2)
+        X = past_windows(self.samples, m, ends, t_ini)
+        fold = ends // block % hp.FOLDS
+        return Windows(t_ini, ends, X, self.samples[ends, m:], self.use[ends - 1], fold)
+
+    def replay(
+        self, windows: Windows, xi: Array, step: Callable[[Array, int], Array], leads: int
+    ) -> Iterator[tuple[Array, Array, Mask]]:
+        """Run `step` from the states `xi` of these windows, on the logged inputs and disturbances.
+
+        Yield the predicted outputs, the logged ones, and which trajectories have not yet ended.
+        """
+        m, p = self.limits.m, self.limits.p
+        rows = windows.ends
+        stop = np.append(self.starts, len(self.samples))[
+            np.searchsorted(self.starts, rows, "right")
+        ]
+        given = self.limits.disturbed | self.limits.parameters
+        for lead in range(1, leads + 1):
+            logged = self.samples[np.minimum(rows, stop - 1)]
+            xi = step(xi, lead)
+            xi[..., -p:] = np.where(given, logged[:, m:], xi[..., -p:])
+            xi[..., m * (windows.t_ini - 1) : m * windows.t_ini] = logged[:, :m]
+            yield xi[..., -p:], logged[:, m:], rows < stop
+            rows = rows + 1

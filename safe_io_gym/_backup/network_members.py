@@ -1,0 +1,133 @@
+"""Training the ensemble's networks."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from safe_io_gym._backup import hyperparameters as hp
+from safe_io_gym._backup.ensemble import Ensemble
+from safe_io_gym._backup.learning import (
+    Optimiser,
+    finished,
+    new_network,
+    plain_torch,
+    standardiser,
+    tensor,
+)
+from safe_io_gym._backup.linear_members import affine_predictor, mean_error, uncalibrated
+from safe_io_gym._backup.log import SELECTION, Windows
+from safe_io_gym._data.scaled_limits import ScaledLimits
+from safe_io_gym._data.windows import per_sample
+from safe_io_gym._interfaces.network import Network
+
+_RIDGE = 1e-4  # of the affine part, which then takes no pair of collinear signals for an effect
+_LOG_SPREADS = (-6.0, 2.0)  # a spread's range, against the affine part's mean error
+
+
+class _Residuals:
+    """What the affine predictor leaves, as a standardised problem: from `Z` to `R`."""
+
+    def __init__(self, limits: ScaledLimits, windows: Windows) -> None:
+        self._p = limits.p
+        self.affine = affine_predictor(limits, windows, windows.weights, _RIDGE)
+        self._modelled = ~(limits.disturbed | limits.parameters)
+        self.scale = mean_error(self.affine, windows)
+        read = per_sample(np.append(np.ones(limits.m), ~limits.parameters), limits.m, windows.t_ini)
+        self._M, self._shift = standardiser(
+            windows.X * read, windows.weights, limits.m, limits.p, windows.t_ini
+        )
+
+    def of(self, windows: Windows) -> tuple[Tensor, Tensor]:
+        """Return `Z` and `R`."""
+        errors = (windows.Y - self.affine(windows.X)) * self._modelled
+        return tensor(windows.X @ self._M + self._shift), tensor(errors / self.scale)
+
+    def noise_effects(self) -> tuple[Tensor, Tensor]:
+        """Return how `Z` and `R` change if the newest outputs are off by a row of `R`'s units."""
+        size = (self.scale * self._modelled)[:, None]
+        p = self._p
+        return tensor(size * self._M[-p:]), tensor(-size * self.affine.A[-p:] / self.scale)
+
+    def member(self, trained: Network) -> Network:
+        """Return the member that a network on this problem stands for."""
+        f = trained.after(self._M, self._shift)
+        units = np.append(self.scale * self._modelled, np.ones(self._p))
+        A = f.A * units + np.hstack([self.affine.A, 0 * self.affine.A])
+        b = f.b * units + np.append(self.affine.b, np.log(self.scale))
+        return Network(A, b, (*f.hidden[:-1], f.hidden[-1] * units))
+
+
+def _predict(stack: Network, mask: Tensor, Z: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each member's mean and spread. The hidden layers read only the inputs in `mask`."""
+    masked = replace(stack, hidden=(stack.hidden[0] * mask, *stack.hidden[1:]))
+    mean, log_spread = masked(Z.expand(hp.MEMBERS, -1, -1)).chunk(2, -1)
+    return mean, log_spread.clamp(*_LOG_SPREADS).exp()
+
+
+def _needed_inputs(
+    stack: Network, problem: _Residuals, limits: ScaledLimits, windows: Windows
+) -> Tensor:
+    """Mask each output's level that the likelihood of the selection's windows can do without.
+
+    A network that reads a position learns the log's places by heart, and fails at new ones. So an
+    output whose limits lie well beyond the log goes first, and for a tenfold price.
+    """
+    selection = windows.where(windows.fold == SELECTION)
+    Z, R = problem.of(selection)
+    weights = tensor(selection.weights)
+    negligible = tensor(hp.NEGLIGIBLE * windows.change / problem.scale)
+
+    def surprise(mask: Tensor, price: int) -> Tensor:
+        mean, spread = (x.detach().mean(0) for x in _predict(stack, mask, Z))
+        spread = spread + price * negligible
+        return weights @ (((R - mean).abs() / spread).clamp(max=10) + spread.log())
+
+    low, high = windows.Y.min(axis=0), windows.Y.max(axis=0)
+    sides = np.array(limits.box)[:, limits.m :]
+    beyond = np.abs(sides - (low + high) / 2) > hp.COVER[1] * (high - low) / 2
+    prices = np.where((beyond & np.isfinite(sides)).any(axis=0), 10, 1)
+    mask = torch.ones(Z.shape[1], 1)
+    for output in np.argsort(-prices, kind="stable").tolist():
+        price = int(prices[output])
+        allowed = surprise(mask, price) + 4 * hp.NEGLIGIBLE * price
+        mask[output - limits.p] = 0.0
+        mask[output - limits.p] = (surprise(mask, price) > allowed).any()
+    return mask
+
+
+@plain_torch()
+def network_ensemble(
+    limits: ScaledLimits, windows: Windows, steps: int, rng: np.random.Generator
+) -> Ensemble:
+    """Train each member on its own draws, for the median output and the mean error about it."""
+    training = windows.training
+    problem = _Residuals(limits, training)
+    Z, R = problem.of(training)
+    on_inputs, on_targets = problem.noise_effects()
+    stack = new_network(Z.shape[1], hp.WIDTH, 2 * limits.p, rng, (hp.MEMBERS,))
+    optimiser = Optimiser(stack, steps)
+    mask = torch.ones(Z.shape[1], 1)
+    noise_size = torch.zeros(limits.p)
+    draws = rng.choice(len(Z), (steps, hp.MEMBERS, hp.BATCH), p=training.weights)
+    for step, rows in enumerate(torch.from_numpy(draws)):
+        noise = tensor(rng.standard_normal((hp.BATCH, limits.p))) * noise_size
+        mean, spread = _predict(stack, mask, Z[rows] + noise @ on_inputs)
+        error = (R[rows] + noise @ on_targets - mean).abs()
+        # Laplace's likelihood, weighted by the spread, so that hard rows count in full.
+        loss = ((error / spread + spread.log()) * spread.detach()).mean()
+        if step < steps // 3:
+            W1, _, W2, _, W3 = stack.hidden
+            others = (W2.square().sum() + W3.square().sum()) / hp.WIDTH  # or they would just grow
+            loss = loss + hp.SPARSITY * (W1.norm(dim=2).sum() + others) / hp.MEMBERS
+        optimiser.step(loss)
+        if step % 50 == 49:
+            error = (R[rows] - _predict(stack, mask, Z[rows])[0]).detach().abs()
+            noise_size = hp.INPUT_NOISE * error.mean((0, 1))
+        if step == steps // 3:
+            mask = _needed_inputs(stack, problem, limits, windows)
+    stack = replace(stack, hidden=(stack.hidden[0] * mask, *stack.hidden[1:]))
+    members = [finished(stack.converted(lambda x, k=k: x[k])) for k in range(hp.MEMBERS)]  # type: ignore[misc]
+    log_spread_range = np.add.outer(_LOG_SPREADS, np.log(problem.scale))
+    return uncalibrated(limits, [*map(problem.member, members)], log_spread_range, problem.affine)

@@ -1,0 +1,123 @@
+"""The states that a backup policy must handle, policies that need no training, and the best one."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from safe_io_gym._backup import hyperparameters as hp
+from safe_io_gym._backup.barrier import Barrier
+from safe_io_gym._backup.log import Windows
+from safe_io_gym._base.arrays import Array, Mask
+from safe_io_gym._identification.tube import central_equilibrium, riccati
+from safe_io_gym._interfaces.network import Network
+
+_STARTS = 8_192
+_COMPARED = 256  # of those, on which policies are compared
+_MOST_CORNERS = 16
+
+
+def start_states(
+    barrier: Barrier, windows: Windows, positions: Mask, rng: np.random.Generator
+) -> Array:
+    """Return logged states, and others that an agent may reach.
+
+    Half have their `positions` moved anywhere within the limits. Half are driven on by a constant
+    input, for a random time, while they stay near the limits and where the predictor is trusted.
+    """
+    model = barrier.model
+    limits = barrier.model.limits
+    xi = windows.X[rng.choice(len(windows.X), _STARTS, p=windows.weights)]
+    logged = (windows.Y.min(axis=0), windows.Y.max(axis=0))
+    low, high = np.where(np.isfinite(limits.box), limits.box, np.nan)[:, limits.m :]
+    low, high = np.where(np.isnan([low, high]), logged, [low, high])
+    moves = low + (high - low) * rng.random((_STARTS, limits.p)) - xi[:, -limits.p :]
+    moves *= positions & limits.limited & (rng.random((_STARTS, 1)) < 0.5)
+    xi += model.repeat(np.hstack([np.zeros((_STARTS, limits.m)), moves]))
+
+    corners = np.where(rng.random((_STARTS, limits.m)) < 0.5, *limits.u_box)
+    steps_left = rng.integers(-hp.LOOKAHEAD, hp.LOOKAHEAD, _STARTS)
+    while len(rows := np.flatnonzero(steps_left > 0)) >= hp.MEMBERS:
+        rows = rows[: len(rows) // hp.MEMBERS * hp.MEMBERS]
+        after = barrier.random_step(
+            xi[rows], barrier.inputs.admissible(xi[rows], corners[rows]), rng
+        )
+        going = (limits.output_use(after[:, -limits.p :]) <= hp.NEAR) & barrier.covers(after)
+        xi[rows[going]] = after[going]
+        steps_left[rows] = (steps_left[rows] - 1) * going
+    return np.asarray(xi)
+
+
+def _affine_policy(barrier: Barrier, K: Array, u: Array) -> Network:
+    """Return `K xi + u`, as a network on the barrier's features."""
+    features = barrier.simulator.features(np.zeros(barrier.model.n)).size
+    return Network(np.pad(K.T, ((0, features - barrier.model.n), (0, 0))), np.array(u))
+
+
+def constant_policies(barrier: Barrier) -> Iterator[Network]:
+    """Yield the input nearest zero, mid-range, and the corners of the inputs' range."""
+    model = barrier.model
+    m = model.limits.m
+    corners = itertools.product(*zip(*model.limits.u_box, strict=True))
+    for u in (model.rest_finder.first, np.zeros(m), *(corners if 2**m <= _MOST_CORNERS else ())):
+        yield _affine_policy(barrier, np.zeros((m, model.n)), np.array(u))
+
+
+def lqr_policies(barrier: Barrier) -> Iterator[Network]:
+    """Yield LQR feedbacks, from gentle ones to ones that only brake and stay where they stop."""
+    model = barrier.model.linear
+    limits = barrier.model.limits
+    if (centre := central_equilibrium(model, 0.0)) is None:
+        return
+    A, B, _ = model.dynamics
+    newest = np.eye(limits.p, model.n, model.n - limits.p)
+    counted = barrier.model.relevant & ~limits.disturbed
+    weights = np.where(limits.limited, 1.0, 1e-3) * counted
+    level, change = (x.T * weights @ x for x in (newest, A[-limits.p :] - newest))
+    costs = [level + damping * change for damping in (0.0, 30.0, 300.0, 3e3)]
+    for Q, input_weight in itertools.product(
+        [*costs, 1e-6 * level + 3e3 * change], (1e-3, 0.1, 10)
+    ):
+        if (P := riccati(A, B, Q, input_weight)) is not None:
+            curvature = B.T @ P @ B + input_weight * np.eye(limits.m)
+            K = -np.linalg.lstsq(curvature, B.T @ P, rcond=None)[0].astype(float)
+            K[:, model.u_slot] = 0.0
+            K *= model.repeat(np.append(np.ones(limits.m), barrier.model.relevant))
+            yield _affine_policy(barrier, K, centre[: limits.m] - K @ model.repeat(centre))
+
+
+def _inside(barrier: Barrier, starts: Array, count: int) -> Array:
+    """Return so many starts, from among those inside the limits if there are any."""
+    inside = barrier.margins(starts).min(axis=1, initial=1.0) >= 0
+    return np.resize(starts[inside] if inside.any() else starts, (count, starts.shape[1]))
+
+
+def _least_margins(barrier: Barrier, xi: Array, steps: int, seed: int) -> Array:
+    """Return the least margin at each step of random courses, with a column for each start."""
+    course = barrier.random_course(xi, steps, np.random.default_rng(seed))
+    return np.array([barrier.margins(xi).min(axis=1, initial=1.0) for xi in course])
+
+
+def with_best_policy(barrier: Barrier, policies: list[Network], starts: Array) -> Barrier:
+    """Take the policy that loses the fewest starts, and keeps the most margin from them."""
+    xi = _inside(barrier, starts, _COMPARED)
+
+    def cost(candidate: Barrier) -> float:
+        margins = _least_margins(candidate, xi, 2 * hp.LOOKAHEAD, 0).clip(-0.5, 1)
+        worst = margins.min(axis=0)
+        return float(np.mean((worst < 0) - worst - margins[hp.LOOKAHEAD :].min(axis=0) / 4))
+
+    return min((replace(barrier, policy=policy) for policy in policies), key=cost)
+
+
+def horizon_without_value(barrier: Barrier, starts: Array) -> int:
+    """Return the steps after which the policy's roll-outs come no nearer to a limit."""
+    exact = replace(barrier.model, log_spread_range=np.full((2, barrier.model.limits.p), -np.inf))
+    xi = _inside(barrier, starts, 4 * _COMPARED)
+    margins = _least_margins(replace(barrier, model=exact), xi, hp.LONGEST_HORIZON, 0)
+    so_far = np.minimum.accumulate(margins)
+    _, least, most = hp.RESERVE
+    shortsighted = (so_far >= 0) & (so_far[-1] < np.minimum(so_far, most) - least)
+    steps = int(np.sum(np.maximum.accumulate(shortsighted.mean(axis=1)[::-1]) > 1 - hp.COVERAGE[0]))
+    return min(steps + barrier.model.t_ini + hp.HORIZON, hp.LONGEST_HORIZON)

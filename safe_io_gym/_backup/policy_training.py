@@ -1,0 +1,173 @@
+"""Training the backup policy, on the ensemble."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from safe_io_gym._backup import hyperparameters as hp
+from safe_io_gym._backup.barrier import Barrier
+from safe_io_gym._backup.learning import (
+    Optimiser,
+    TorchSimulator,
+    array,
+    finished,
+    new_network,
+    plain_torch,
+    standardiser,
+    tensor,
+)
+from safe_io_gym._backup.signals import acts_linearly
+from safe_io_gym._base.arrays import Array
+from safe_io_gym._interfaces.hostile import hostile_corners
+from safe_io_gym._interfaces.network import Network
+
+_SHAPE = (hp.MEMBERS, hp.BATCH // hp.MEMBERS)
+_AGENT_STEPS = 3  # for each step of training
+_UNUSUAL = 6.0  # standard deviations of a feature, past which a roll-out tells nothing
+WORST_USE = 3.0  # costs level off here, or a value would have no bound
+
+
+def feature_units(barrier: Barrier, starts: Array) -> tuple[Array, Array]:
+    """Standardise the features. The newest input and the ignored outputs are left out."""
+    model = barrier.model
+    limits = barrier.model.limits
+    features = barrier.simulator.features(starts)
+    read = np.ones(features.shape[1])
+    # A position that only functions limit is seen through those, so it too may be anywhere.
+    through_functions = acts_linearly(model)[limits.m :] & limits.parameters.any()
+    through_functions &= limits.outputs.functions.limited & ~limits.outputs.linear.limited
+    read[: model.n] = model.repeat(np.append(np.ones(limits.m), model.relevant))
+    read[model.u_slot] = 0.0
+    weights = np.full(len(starts), 1 / len(starts))
+    M, shift = standardiser(features * read, weights, limits.m, limits.p, model.t_ini)
+    levels = model.n - limits.p + np.flatnonzero(through_functions)
+    M[:, levels] = shift[levels] = 0.0
+    return M, shift
+
+
+def _admissible(barrier: Barrier, xi: Tensor, u: Tensor) -> Tensor:
+    """Do `Inputs.admissible`. Gradients pass straight through the step to a choice or a face."""
+    limits = barrier.model.limits
+    newest = barrier.model.u_slot.start
+    if limits.du is not None:
+        last = xi[..., newest - limits.m : newest]
+        u = last + (u - last).clamp(*map(tensor, limits.du))
+    u = u.clamp(-1, 1)
+    if not len(barrier.inputs.choices) and not len(barrier.inputs.U):
+        return u
+    exact = barrier.inputs.admissible(array(xi.flatten(0, 1)), array(u.flatten(0, 1)))
+    return u + (tensor(exact).view(u.shape) - u).detach()
+
+
+class _Training:
+    """A policy and its critic. States have the shape `(members, rows, n)`.
+
+    With `c` the use of the limits, the critic learns a soft maximum of it over all time:
+    `G[t] = log((1 - γ) exp(β c[t]) + γ exp(β G[t+1])) / β`.
+    """
+
+    def __init__(self, barrier: Barrier, starts: Array, rng: np.random.Generator) -> None:
+        limits = barrier.model.limits
+        self._barrier = barrier
+        self._starts = starts
+        self._rng = rng
+        self._simulator = TorchSimulator(barrier.model)
+        self.units = feature_units(barrier, starts)
+        self._M, self._shift = map(tensor, self.units)
+        self.policy = new_network(len(self._M), hp.POLICY_WIDTH, limits.m, rng)
+        self._critic = new_network(len(self._M), hp.WIDTH, 1, rng)
+        self._optimisers = [
+            Optimiser(x, hp.POLICY_STEPS, hp.LEARNING_RATE / 2) for x in (self.policy, self._critic)
+        ]
+        calm = np.zeros(len(self._M))
+        calm[: barrier.model.n][-limits.p :] = ~(limits.limited | limits.disturbed)
+        self._calm = tensor(hp.CALM * calm / limits.p)
+
+    def drawn_starts(self) -> Tensor:
+        """Return a batch of the starts."""
+        return tensor(self._starts[self._rng.integers(len(self._starts), size=_SHAPE)])
+
+    def _standardised(self, features: Tensor) -> Tensor:
+        return features @ self._M + self._shift
+
+    def _use(self, features: Tensor) -> Tensor:
+        return (1 - self._simulator.margins(features).amin(-1)).relu()
+
+    def is_sound(self, xi: Tensor) -> Tensor:
+        """Mark the states that are near the limits, and not far from all the starts."""
+        features = self._simulator.features(xi)
+        usual = self._standardised(features).abs().amax(-1) < _UNUSUAL
+        return (usual & (self._use(features) <= hp.NEAR))[..., None]
+
+    @torch.no_grad()
+    def hostile_step(self, xi: Tensor, proposals: Array, disturbances: Array) -> Tensor:
+        """Apply the proposals where the critic sees room for them, and else the policy's inputs."""
+        Z = self._standardised(self._simulator.features(xi).flatten(0, 1))
+        room = self._critic(Z) + 1 < torch.linspace(0.5, 1.0, hp.BATCH)[:, None]
+        u = torch.where(room, tensor(proposals), self.policy(Z)).view(*_SHAPE, -1)
+        course = tensor(disturbances * self._barrier.model.limits.disturbed).view(*_SHAPE, -1)
+        after: Tensor = self._simulator.advance(xi, _admissible(self._barrier, xi, u), 0.0, course)
+        return after
+
+    def improve(self, xi: Tensor, exploration: float) -> Tensor:
+        """Take a step of both optimisers, on roll-outs from `xi`. Return where those end."""
+        noise, course = map(tensor, self._simulator.random_noise((hp.UNROLL, *_SHAPE), self._rng))
+        m = self._barrier.model.limits.m
+        dither = tensor(self._rng.normal(0, exploration, (hp.UNROLL, *_SHAPE, m)))
+        policy = self.policy.after(self._M, self._shift)
+        features = [self._simulator.features(xi).flatten(0, 1)]
+        actions = []
+        for t in range(hp.UNROLL):
+            actions.append(policy(features[-1]))
+            u = _admissible(self._barrier, xi, actions[-1].view(*_SHAPE, m) + dither[t])
+            xi = self._simulator.advance(xi, u, noise[t], course[0])
+            features.append(self._simulator.features(xi).flatten(0, 1))
+        path = torch.stack(features)
+        Z = self._standardised(path)
+        G = self._returns(self._use(path[1:]) + Z[1:].square() @ self._calm, Z[-1])
+        saturation = (torch.stack(actions).abs() - 1).relu().square().mean()
+        self._optimisers[0].step(G[0].mean() + hp.CALM / 2 * saturation, clipped=True)
+        early = slice(0, hp.UNROLL // 2, 2)
+        expected = self._critic(Z[early].detach().flatten(0, 1))[:, 0] + 1
+        loss = torch.nn.functional.smooth_l1_loss(expected, G[early].detach().flatten(), beta=0.2)
+        self._optimisers[1].step(loss, clipped=True)
+        return xi.detach()
+
+    def _returns(self, costs: Tensor, last: Tensor) -> Tensor:
+        """Return `G` at each step, with the critic standing for the time after the last."""
+        later = self._critic(last).T + 1
+        later = later + (later.clamp(0, WORST_USE) - later).detach()
+        costs = WORST_USE * (costs / WORST_USE).tanh()
+        discounts = torch.arange(hp.UNROLL + 1)[:, None] * np.log(hp.DISCOUNT)
+        terms = torch.cat([hp.SOFTNESS * costs + np.log(1 - hp.DISCOUNT), hp.SOFTNESS * later])
+        G: Tensor = ((terms + discounts).flip(0).logcumsumexp(0).flip(0) - discounts) / hp.SOFTNESS
+        return G
+
+
+@plain_torch()
+def trained_policy(
+    barrier: Barrier, starts: Array, rng: np.random.Generator
+) -> tuple[Network, Array]:
+    """Lower `G` by gradients through short roll-outs, as in SHAC (Xu et al., 2022).
+
+    Behind a shield, a plant gets to states that no log of random inputs has. So a hostile agent
+    plays against the policy all the while. Return the policy, and the states that the agent met.
+    """
+    training = _Training(barrier, starts, rng)
+    agent = hostile_corners(barrier.model.limits, hp.BATCH, _AGENT_STEPS * hp.POLICY_STEPS, rng)
+    attacked = ends = training.drawn_starts()
+    met = []
+
+    def by_chance(chance: float) -> Tensor:
+        return torch.from_numpy(rng.random((*_SHAPE, 1)) < chance)
+
+    for step in range(hp.POLICY_STEPS):
+        for _ in range(_AGENT_STEPS):
+            attacked = training.hostile_step(attacked, *next(agent))
+        going = training.is_sound(attacked) & by_chance(1 - _AGENT_STEPS / hp.LONGEST_HORIZON)
+        attacked = torch.where(going, attacked, training.drawn_starts())
+        met.append(array(attacked.flatten(0, 1)))
+        xi = torch.where(by_chance(0.5), attacked, training.drawn_starts())
+        xi = torch.where(training.is_sound(ends) & by_chance(hp.CONTINUED), ends, xi)
+        ends = training.improve(xi, hp.EXPLORATION * (1 - step / hp.POLICY_STEPS))
+    return finished(training.policy).after(*training.units), np.vstack(met[len(met) // 2 :])

@@ -1,0 +1,108 @@
+"""The search for the nearest input whose roll-out keeps a margin. core.c has the same steps."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from safe_io_gym._backup.barrier import Barrier, RollOuts
+from safe_io_gym._base.arrays import Array, Indices, Mask
+from safe_io_gym._base.tolerances import FEASIBLE
+
+# The search's effort and precision. Saved shields keep their decisions only while these stay.
+CUTS = 2  # times that the margins are linearised, where there are several inputs
+SWEEPS = 20  # of alternating projections onto the linearised limits
+NARROWINGS = 7  # of the line between an input that passes and one that fails
+_NUDGE = 0.02  # of an input, for the margins' slopes
+_CLOSE = 2e-3  # a margin this near the floor ends the search
+
+
+def _overwrite(target: RollOuts, rows: Indices, source: RollOuts, keep: Mask) -> None:
+    """Replace `rows` of the target by the source's, where they are to be kept."""
+    for ours, theirs in zip(target, source, strict=True):
+        ours[rows[keep]] = theirs[keep]
+
+
+def _cut(
+    barrier: Barrier, xi: Array, proposal: Array, floor: Array, u: Array, margins: Array
+) -> Array:
+    """Return the inputs nearest `proposal` at which the margins, linearised at `u`, are `floor`.
+
+    This is Hildreth's method on `J u >= need`.
+    """
+    count, m = u.shape
+    low, high = barrier.model.input_range(xi)
+    steps = np.where(u > 0, -_NUDGE, _NUDGE)
+    nudged = (u[:, None] + steps[:, None] * np.eye(m)).reshape(-1, m)
+    moved = barrier.roll_out(np.repeat(xi, m, axis=0), nudged).margins.reshape(count, m, -1)
+    J = ((moved - margins[:, None]) / steps[:, :, None]).transpose(2, 0, 1)
+    need = floor + _CLOSE / 2 - margins.T + (J * u).sum(axis=2)
+    unclipped = proposal.copy()
+    multipliers = np.zeros_like(need)
+    for _ in range(SWEEPS):
+        for rows, needed, multiplier in zip(J, need, multipliers, strict=True):
+            short = needed - (rows * np.clip(unclipped, low, high)).sum(axis=1)
+            change = np.maximum(short / ((rows**2).sum(axis=1) + FEASIBLE), -multiplier)
+            multiplier += change
+            unclipped += change[:, None] * rows
+    return barrier.inputs.admissible(xi, unclipped)
+
+
+def along_a_line(barrier: Barrier, xi: Array, proposal: Array, floor: Array) -> RollOuts:
+    """Return the proposal if it passes; else an input near it that does; else the backup's."""
+    result = barrier.roll_out(xi, barrier.inputs.admissible(xi, proposal))
+    failed = np.flatnonzero(~(result.h >= floor))
+    if not len(failed):
+        return result
+    xi = xi[failed]
+    proposal = proposal[failed]
+    bad = RollOuts._make(x[failed] for x in result)
+    good = barrier.roll_out(xi, barrier.action(xi))
+    floor = np.minimum(floor[failed], good.h)
+    no_worse = (good.h >= 0) & (bad.h >= floor)
+    searching = (good.h >= 0) & ~no_worse
+    _overwrite(good, np.arange(len(xi)), bad, no_worse)
+
+    def attempt(rows: Indices, u: Array) -> Indices:
+        """Try inputs, keep each as the good or the bad end, and return the rows that failed."""
+        trial = barrier.roll_out(xi[rows], u)
+        passed = trial.h >= floor[rows]
+        _overwrite(good, rows, trial, passed)
+        _overwrite(bad, rows, trial, ~passed)
+        return rows[~passed]
+
+    rows = np.flatnonzero(searching)
+    for _ in range(CUTS if proposal.shape[1] > 1 else 0):
+        if len(rows):
+            problem = (x[rows] for x in (xi, proposal, floor, bad.u, bad.margins))
+            rows = attempt(rows, _cut(barrier, *problem))
+    for turn in range(NARROWINGS):
+        rows = np.flatnonzero(searching & (good.h - floor > _CLOSE))
+        if not len(rows):
+            break
+        share = (good.h - floor - _CLOSE / 2)[rows] / (good.h - bad.h)[rows]
+        if turn % 2:  # the margin can be far from linear
+            share = np.clip(share, 0.25, 0.75)
+        attempt(rows, good.u[rows] + share[:, None] * (bad.u - good.u)[rows])
+    _overwrite(result, failed, good, np.ones(len(failed), dtype=bool))
+    return result
+
+
+def passing_choices(
+    barrier: Barrier,
+    xi: Array,
+    floor: Array,
+    permitted: Mask | None,
+    h_of: Callable[[Array], Array],
+) -> Mask:
+    """Mark the choices that keep the floor, or else the best; the backup's wins a tie outside."""
+    choices = barrier.inputs.choices
+    states = np.repeat(xi, len(choices), axis=0)
+    states[:, barrier.model.u_slot] = np.tile(choices, (len(xi), 1))
+    from_backup = barrier.inputs.distances(xi, barrier.action(xi))
+    allowed = np.isfinite(from_backup) & (True if permitted is None else permitted)
+    h = np.where(allowed, h_of(states).reshape(allowed.shape), -np.inf)
+    best = h.max(axis=1)
+    own = from_backup.argmin(axis=1)
+    least_bad = np.where(h[np.arange(len(xi)), own] >= best - _CLOSE, own, h.argmax(axis=1))
+    only = np.arange(len(choices)) == least_bad[:, None]
+    return np.asarray(np.where(best[:, None] >= 0, h >= np.minimum(floor, best)[:, None], only))

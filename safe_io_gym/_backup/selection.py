@@ -1,0 +1,113 @@
+"""Choosing the window and the kind of predictor, by held-out error over many steps."""
+
+from importlib.util import find_spec
+
+import numpy as np
+
+from safe_io_gym._backup import hyperparameters as hp
+from safe_io_gym._backup.ensemble import Ensemble
+from safe_io_gym._backup.linear_members import linear_ensemble
+from safe_io_gym._backup.log import CALIBRATION, SELECTION, Log, Windows
+from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.extras import require
+from safe_io_gym._base.progress import Progress
+from safe_io_gym._base.tolerances import READABLE
+from safe_io_gym._data.windows import newest, shifted
+
+_LARGEST_STATE = 200  # searched without being asked for
+_ROWS_A_COEFFICIENT = 4
+_ROWS_FOR_A_NETWORK = 500
+_SCORED = 500  # windows
+_EXACT = 1e-4  # an error that no other predictor needs to beat
+
+
+def candidate_windows(log: Log, t_ini: int | None) -> list[Windows]:
+    """Return the windows of each length that the log can fit, while they keep most of its rows."""
+    limits = log.limits
+    found: list[Windows] = []
+    for length in [t_ini] if t_ini else [t for t in hp.WINDOWS if t >= limits.shortest_window]:
+        windows = log.windows(length)
+        size = length * limits.channels
+        enough = len(windows.training.ends) >= _ROWS_A_COEFFICIENT * (size + 1)
+        if not (enough and np.isin([SELECTION, CALIBRATION], windows.fold).all()):
+            break
+        if found and (size > _LARGEST_STATE or 2 * len(windows.ends) < len(found[0].ends)):
+            break
+        found.append(windows)
+    if not found:
+        raise DataError(
+            f"too little data: {len(log.samples)} rows do not fix a predictor and test it; "
+            "log more or longer trajectories"
+        )
+    return found
+
+
+def held_out_error(log: Log, model: Ensemble, windows: Windows) -> float:
+    """Return the mean error of the limited outputs, many steps on from the selection's windows."""
+    limits = log.limits
+    windows = windows.where(windows.fold == SELECTION)
+    windows = windows.where(np.arange(0, len(windows.ends), 1 + len(windows.ends) // _SCORED))
+    windows = windows._replace(
+        t_ini=model.t_ini, X=newest(windows.X, limits.m, windows.t_ini, model.t_ini)
+    )
+    scored = limits.limited if limits.limited.any() else ~limits.limited
+
+    def step(xi: Array, _: int) -> Array:
+        return shifted(xi, xi[:, model.u_slot], np.clip(model.predict(xi), -READABLE, READABLE))
+
+    weights = windows.weights
+    total = count = 0.0
+    for predicted, logged, running in log.replay(windows, windows.X, step, hp.LOOKAHEAD):
+        errors = np.minimum(np.abs(predicted - logged)[:, scored], 0.5).mean(axis=1)
+        total += (weights * running) @ errors
+        count += weights @ running
+        weights = weights * np.where(limits.output_use(logged) <= hp.NEAR, 1, 1 - hp.NEAR_SHARE)
+    return total / count + _EXACT
+
+
+def best_predictor(
+    log: Log,
+    candidates: list[Windows],
+    nonlinear: bool,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Ensemble:
+    """Return the simplest predictor that no other clearly beats. Networks need torch.
+
+    If the log is known to be `nonlinear`, it is the linear one that must be clearly better.
+    """
+
+    def error(model: Ensemble) -> float:
+        return held_out_error(log, model, candidates[-1])
+
+    def simplest(models: list[Ensemble]) -> Ensemble:
+        errors = [error(model) for model in models]
+        return next(
+            x for x, own in zip(models, errors, strict=True) if own <= hp.BETTER * min(errors)
+        )
+
+    linear = simplest([linear_ensemble(log.limits, x.training, rng) for x in candidates])
+    if len(log.samples) < _ROWS_FOR_A_NETWORK or (error(linear) < 2 * _EXACT and not nonlinear):
+        return linear
+    if nonlinear:
+        require("torch", "nonlinear")
+    elif not find_spec("torch"):
+        return linear
+    from safe_io_gym._backup.network_members import network_ensemble  # noqa: PLC0415 - torch
+
+    def trained(t_ini: int, steps: int = hp.TRAINING_STEPS // 4) -> Ensemble:
+        progress.stage(f"training a predictor with t_ini={t_ini}")
+        windows = next(x for x in candidates if x.t_ini == t_ini)
+        return network_ensemble(log.limits, windows, steps, rng)
+
+    # A delay shows in the linear predictor's window, however long it is.
+    lengths = sorted({linear.t_ini, *(x.t_ini for x in candidates[:4] if nonlinear)})
+    if nonlinear and len(lengths) == 1:
+        network = trained(lengths[0], hp.TRAINING_STEPS)
+    else:
+        trial = simplest([trained(t_ini) for t_ini in lengths])
+        if not nonlinear and error(trial) > error(linear):
+            return linear
+        network = trained(trial.t_ini, hp.TRAINING_STEPS)
+    return simplest([network, linear] if nonlinear else [linear, network])

@@ -1,0 +1,93 @@
+"""One step of the ensemble, and the margins there. Training runs the same code on torch."""
+
+from typing import Any
+
+import numpy as np
+
+from safe_io_gym._backup.ensemble import Ensemble
+from safe_io_gym._base.arrays import Array
+from safe_io_gym._interfaces.network import Network
+
+# These keep all arithmetic finite. core.c has them too.
+_FARTHEST = 1e6  # of a predicted output
+_WIDEST_MARGIN = 2.0  # of a function
+_STEEPEST = 100.0  # of its slope
+_SLOPE_STEP = 1e-4  # over which that is measured
+
+
+class Simulator:
+    """Works on states of shape `(..., members, rows, n)`: each member moves its own rows.
+
+    Attributes:
+        C: The outputs' faces, as `C y <= 1`.
+        sloped: The outputs in which the slopes of the limits' functions are features.
+    """
+
+    xp: Any = np  # the array library
+
+    def __init__(self, model: Ensemble) -> None:
+        self.model = model
+        self.limits = limits = model.limits
+        H, c = limits.y_faces
+        self.C: Array = H / c[:, None]
+        self.sloped = np.flatnonzero(limits.outputs.functions.limited & ~limits.parameters)
+        self._steps = _SLOPE_STEP * np.eye(limits.p + 1, limits.p, k=-1)[[0, *(self.sloped + 1)]]
+        self._faces = self.array(self.C.T)
+        self._members = self.network(model.stack)
+        self._log_spread_range = self.array(model.log_spread_range)
+
+    def array(self, x: Array) -> Any:
+        """Return a NumPy array as one of the library's."""
+        return x
+
+    def network(self, network: Network) -> Network:
+        """Return a NumPy network as one that runs on the library's arrays."""
+        return network
+
+    def function_features(self, y: Any) -> Any:
+        """Return the margins of the limits' functions, and then their slopes in each output."""
+        moved = self.limits.scaling.user_y(y[..., None, :] + self._steps)
+        margins = self.limits.outputs.functions.margins(moved)
+        margins = np.nan_to_num(margins, nan=-np.inf).clip(-_WIDEST_MARGIN, _WIDEST_MARGIN)
+        slopes = (margins[..., 1:, :] - margins[..., :1, :]) / _SLOPE_STEP
+        margins[..., 1:, :] = slopes.clip(-_STEEPEST, _STEEPEST)
+        return margins.reshape(*y.shape[:-1], margins.shape[-2] * margins.shape[-1])
+
+    def features(self, xi: Any) -> Any:
+        """Return what the policy and the value read: the state, and then `function_features`.
+
+        They see a parameter only through those, so an obstacle may be where the log had none.
+        """
+        if not self.limits.outputs.functions.names:
+            return xi
+        return self.xp.concatenate([xi, self.function_features(xi[..., -self.limits.p :])], -1)
+
+    def margins(self, features: Any) -> Any:
+        """Return each limit's margin at the newest outputs: 0 on it, and about 1 well inside."""
+        n = self.model.n
+        faces = 1 - features[..., n - self.limits.p : n] @ self._faces
+        if not (count := len(self.limits.outputs.functions.names)):
+            return faces
+        return self.xp.concatenate([faces, features[..., n : n + count]], -1)
+
+    def advance(self, xi: Any, u: Any, noise: Any, course: Any = 0.0) -> Any:
+        """Apply `u`, and return the next states, whose newest input is yet to be chosen.
+
+        The outputs lie `noise` spreads from their member's mean, and `course` gives disturbances.
+        """
+        m, p = self.limits.m, self.limits.p
+        slot = self.model.u_slot
+        # Slices cost time in torch, so a window of one sample has none for its empty past.
+        inputs = [xi[..., : slot.start], u] if slot.start else [u]
+        past = [xi[..., m : slot.start], u, u, xi[..., slot.stop + p :]] if slot.start else [u]
+        out = self._members(self.xp.concatenate([*inputs, xi[..., slot.stop :]], -1))
+        y = out[..., :p] + course
+        if self.model.has_spreads:
+            y = y + noise * self.xp.exp(out[..., p:].clip(*self._log_spread_range))
+        return self.xp.concatenate([*past, y.clip(-_FARTHEST, _FARTHEST)], -1)
+
+    def random_noise(self, shape: tuple[int, ...], rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return a `noise` whose mean size is one spread, and a `course` at random corners."""
+        limits = self.limits
+        noise = rng.standard_normal((*shape, limits.p)) * np.sqrt(np.pi / 2)
+        return noise * ~(limits.disturbed | limits.parameters), np.sign(noise) * limits.disturbed

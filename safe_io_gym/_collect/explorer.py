@@ -1,0 +1,206 @@
+"""Choosing each input of a careful log, and when to end an episode.
+
+A forecast of the next reading watches every step that no trusted shield certifies.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.tolerances import ROUND_OFF
+from safe_io_gym._collect.forecast import Forecast, margins
+from safe_io_gym._collect.shields import Attempt, attempt
+from safe_io_gym._collect.signal import Signal
+from safe_io_gym._collect.sizes import FAINTEST, Sizes, Step
+from safe_io_gym._data.dataset import Dataset
+from safe_io_gym._limits.outputs import OutputLimits
+from safe_io_gym._shield import Shield
+
+_STRETCHES = 80  # the signal's size is judged this often,
+_STRETCH = (12, 50)  # within these numbers of steps
+_CAUTION = 2.0  # an alarm goes off at this many misses from a limit,
+_LEAST_MARGIN = 0.01  # and this much of the room
+_INSET = (0.03, 0.3)  # of the room, by which a shield's limits lie inside the true ones
+_FITS = (0.15, 0.3, 0.5, 0.7)  # shares of the steps at which a shield is fitted
+_GOOD_FITS = 2  # shields of a nonlinear plant that raise no doubt are enough, as each takes long
+_WIDER = 8.0  # failing the whole range, a shield gets this many times the inputs tried so far
+_UNSHIELDED = 0.5  # of the steps go without a backup shield, which knows only what its log showed
+_RETRIES = 10  # resets in a row, in search of a start with room
+
+
+class Explorer:
+    """After `begin`, a step is `choose`, the env's step, and then `observe`."""
+
+    def __init__(
+        self, signal: Signal, limits: OutputLimits, steps: int, log: Callable[[], Dataset]
+    ) -> None:
+        self._signal = signal
+        self._limits = limits
+        self._log = log
+        self._forecast = Forecast(signal.rest, limits)
+        self._sizes = Sizes(len(signal.low), discrete=signal.choices is not None)
+        self._stretch = int(np.clip(steps // _STRETCHES, *_STRETCH))
+        self._fit_at = {round(share * steps) for share in _FITS}
+        self._recent: list[Step] = []
+        self._start_margins = np.zeros((0, len(limits.names)))  # of the latest episodes
+        self._shield: Shield | None = None
+        self._trusted = False  # whether its fit raised no doubt
+        self._last_fit = Attempt(None, "no fit was tried", nonlinear=False)  # on all inputs
+        self._unshielded_due = 0.0  # steps
+        self._step_is_shielded = False
+        self._alarmed_at_start = False  # whether the last alarm came in an episode's first steps
+        self._steps = self._good_fits = self._retries = self._bad_starts = self._violations = 0
+
+    def _margins(self, y: Array) -> Array:
+        return np.asarray(margins(self._limits, y[None])[0])
+
+    def begin(self, y: Array) -> None:
+        """Start an episode at its first reading."""
+        if not np.isfinite(y).all():
+            raise DataError(f"the env's reset gave the outputs {y}, so they cannot be watched")
+        self._forecast.begin(y)
+        self._start_margins = np.vstack([self._start_margins[-50:], self._margins(y)])
+        self._room = np.maximum(np.median(np.abs(self._start_margins), axis=0), ROUND_OFF)
+        self._watched = self._margins(y) >= 0  # the limits that can raise an alarm
+        self._bad_starts += not self._watched.all()
+        learned = self._last_fit.nonlinear or (self._shield and self._shield.method == "backup")
+        self._unshielded = self._shield is None or bool(learned and self._unshielded_due > 0)
+
+    def _input(self, size: float, policy: Array | None) -> Array:
+        return self._signal.input(np.minimum(size, self._sizes.ceiling), policy)
+
+    def choose(self, policy: Array | None, masked: Callable[[Array], Array]) -> Array | None:
+        """Return the next input, which has been `masked`, or None if the episode must end first."""
+        signal = self._signal
+        forecast = self._forecast
+        sizes = self._sizes
+        if not np.isfinite(forecast.y).all():
+            return None
+        risky_start = self._alarmed_at_start and self._unshielded and forecast.is_starting
+        signal.advance(short_holds=sizes.growing or risky_start)
+        u = masked(self._input(sizes.bare, policy))
+        self._step_is_shielded = False
+        if self._shield and not self._unshielded:
+            proposal = masked(self._input(sizes.shielded, policy))
+            decision = self._shield.filter(forecast.state(self._shield.t_ini), proposal, forecast.y)
+            if decision.h >= 0:
+                box = signal.box(np.minimum(sizes.shielded, sizes.ceiling))
+                u = masked(np.clip(decision.u, *box))
+                self._step_is_shielded = True
+                certified = decision.certified and self._trusted and not forecast.is_starting
+                if certified and (u == decision.u).all():
+                    return u
+        if not self._alarmed(u) and (forecast.age or self._watched.all()):
+            return u
+        if forecast.age:
+            self._alarmed_at_start = forecast.is_starting
+            return None
+        self._retries += 1
+        if self._retries <= _RETRIES:
+            return None
+        sizes.bare = sizes.shielded = FAINTEST
+        self._step_is_shielded = False
+        return masked(self._input(FAINTEST, policy))
+
+    def _alarmed(self, u: Array) -> bool:
+        """Say whether the next reading may break a limit. With no shield, the one after it too."""
+        forecast = self._forecast
+        now = self._margins(forecast.y)
+        after = self._margins(forecast.expected(u))
+        if not self._step_is_shielded:
+            after = np.minimum(after, 2 * after - now)
+        needed = _CAUTION * (1 + self._sizes.growing) * forecast.miss() + _LEAST_MARGIN * self._room
+        self._watched |= np.minimum(now, after) > needed
+        alarm = self._watched & (after < needed)
+        if alarm.any() and forecast.age and not self._step_is_shielded:
+            move = float(((now - after + needed) / self._room)[alarm].max())
+            self._sizes.averted = max(self._sizes.averted, move)
+        return bool(alarm.any())
+
+    def _share_of_room(self, x: Array) -> float:
+        return float(np.max(x / self._room, initial=0.0))
+
+    def observe(self, u: Array, y: Array) -> str | None:
+        """Take the applied input and the reading after it. Return what must be told at once."""
+        forecast = self._forecast
+        if not np.isfinite(y).all():
+            forecast.y = y
+            return None
+        move = self._share_of_room(np.abs(self._margins(y) - self._margins(forecast.y)))
+        is_starting = forecast.is_starting
+        usual_miss = self._share_of_room(forecast.miss())
+        miss = self._share_of_room(forecast.add(u, y))
+        step = Step(miss, move, self._signal.size_of(u), is_starting, self._step_is_shielded)
+        self._recent.append(step)
+        self._sizes.creep(step, usual_miss)
+        self._steps += 1
+        self._retries = 0
+        if self._shield:
+            self._unshielded_due += _UNSHIELDED - self._unshielded
+        self._violations += bool(self._limits.broken(y[None])[0])
+        if len(self._recent) == self._stretch:
+            self._adapt()
+        if self._steps in self._fit_at and self._good_fits < _GOOD_FITS:
+            self._fit()
+        return self._hidden_gain(usual_miss)
+
+    def _hidden_gain(self, miss: float) -> str | None:
+        """Warn of an input that should have shown its effect by now."""
+        sizes = self._sizes
+        if self._steps % _STRETCH[0] or (sizes.ceiling >= 1).all():
+            return None
+        for index in np.flatnonzero(sizes.lift(self._forecast.effective_inputs(), miss))[:1]:
+            return (
+                f"input {index} has shown no effect at up to {sizes.ceiling[index]:.0%} of its "
+                "range. A dead band, stiction, backlash, a coarse sensor or a long delay may hide "
+                "its gain, and then no caution is sure to keep the limits. It goes on growing "
+                "slowly; if that is not safe enough, stop, and give u_limits that are"
+            )
+        return None
+
+    def _adapt(self) -> None:
+        may_grow = bool(self._watched.all())
+        if (
+            self._sizes.adapt(self._recent, may_grow=may_grow)
+            and self._alarmed_at_start
+            and may_grow
+        ):
+            self._signal.recentre()
+            self._forecast.discount()
+        self._recent.clear()
+        self._forecast.refit()
+
+    def _attempt(self, data: Dataset, size: float, inset: Array) -> Attempt:
+        box = self._signal.box(size)
+        return attempt(data, box, self._limits, inset, nonlinear=self._last_fit.nonlinear)
+
+    def _fit(self) -> None:
+        """Go on behind a new shield, far enough inside the limits to raise no alarm."""
+        sizes = self._sizes
+        inset = np.clip(2 * _CAUTION * self._forecast.miss() / self._room, *_INSET) * self._room
+        inset = np.minimum(inset, self._start_margins.min(axis=0).clip(0) / 2)
+        data = self._log()
+        best = self._last_fit = self._attempt(data, 1.0, inset)
+        if best.doubt and _WIDER * sizes.shielded < 1 and self._signal.choices is None:
+            narrow = self._attempt(data, _WIDER * sizes.shielded, inset)
+            best = narrow if narrow.shield else best
+        self._good_fits += not self._last_fit.doubt and self._last_fit.nonlinear
+        self._unshielded &= self._shield is not None or best.shield is None
+        if best.shield:
+            self._shield = best.shield
+            self._trusted = bool(not best.doubt and inset.all())
+        sizes.shielded = max(sizes.shielded, self._signal.size_of(data.u[-1]))
+
+    def problems(self) -> list[str]:
+        """Return what the user must be told of the finished log."""
+        doubt = self._last_fit.doubt and self._attempt(self._log(), 1.0, 0 * self._room).doubt
+        texts = {
+            f"the env started outside y_limits or constraints {self._bad_starts} time(s), though a "
+            "reset is taken to be safe; widen the limits, or start it inside": self._bad_starts,
+            f"{self._violations} reading(s) of this log broke y_limits or "
+            "constraints": self._violations,
+            f"the steps ran out before the log was good enough: {doubt}": doubt,
+        }
+        return [text for text, happened in texts.items() if happened]

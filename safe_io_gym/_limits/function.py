@@ -1,0 +1,122 @@
+"""Limits given as functions of the outputs."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from safe_io_gym._base.arrays import Array, Mask
+from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.saved import Saved, plain, saved_array
+from safe_io_gym._limits.formula import Formula
+from safe_io_gym._limits.limit import Limit
+from safe_io_gym._limits.tracing import Tracer
+
+Constraint = Callable[[Any], Any]
+ConstraintsLike = Constraint | Mapping[str, Constraint] | Sequence[Constraint]
+
+_CHECKED_ROWS = 100  # of the log, on which a formula is compared with its function
+
+
+@dataclass(frozen=True, eq=False)
+class FunctionLimit(Limit):
+    """`formula(y) >= 0`. Each result is divided by its `scale`, so that its units do not matter."""
+
+    formula: Formula
+    given_names: tuple[str, ...]
+    scale: Array
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """See `Limit.names`."""
+        return self.given_names
+
+    @property
+    def limited(self) -> Mask:
+        """See `Limit.limited`."""
+        return self.formula.reads
+
+    def margins(self, x: Array) -> Array:
+        """See `Limit.margins`. A result that is not finite, on readings that are, is -inf."""
+        values = self.formula(x) / self.scale
+        readable = np.isfinite(x).all(axis=-1, keepdims=True)
+        return np.where(readable, np.where(np.isfinite(values), values, -np.inf), np.nan)
+
+    def only(self, keep: Mask) -> "FunctionLimit":
+        """Return some of the conditions."""
+        indices = np.flatnonzero(keep)
+        formula = self.formula.only([self.formula.results[i] for i in indices])
+        return FunctionLimit(formula, tuple(self.names[i] for i in indices), self.scale[keep])
+
+    def scaled_to(self, y: Array) -> "FunctionLimit":
+        """Return the limit whose margins are 1 at their median over the rows that keep them."""
+        kept = [column[(column > 0) & np.isfinite(column)] for column in self.formula(y).T]
+        return replace(self, scale=np.array([np.median(x) if len(x) else 1.0 for x in kept]))
+
+    def tightened(self, inset: Array) -> "FunctionLimit":
+        """Return the limit whose margins are less by `inset`."""
+        return replace(self, formula=self.formula.less(inset * self.scale))
+
+    def saved(self) -> Saved:
+        """Return the limit as a shield file holds it."""
+        return self.formula.saved() | plain(names=list(self.names), scale=self.scale)
+
+    @classmethod
+    def restored(cls, part: Saved, p: int) -> "FunctionLimit":
+        """Read what `saved` gave."""
+        formula = Formula.restored(part, p)
+        names = tuple(map(str, part["names"]))
+        scale = saved_array(part, "scale", len(formula.results))
+        if len(names) != len(scale) or (scale <= 0).any():
+            raise ValueError("a constraint's name or scale is impossible")
+        return cls(formula, names, scale)
+
+    @classmethod
+    def none(cls, p: int) -> "FunctionLimit":
+        """Return the limit that has no conditions."""
+        return cls(Formula(p), (), np.zeros(0))
+
+
+def _named(given: ConstraintsLike) -> dict[str, Constraint]:
+    functions: Any = {"constraints": given}
+    if isinstance(given, Mapping):
+        functions = dict(given)
+    elif isinstance(given, list | tuple):
+        functions = {f"constraints[{index}]": function for index, function in enumerate(given)}
+    if not all(isinstance(key, str) and key and callable(x) for key, x in functions.items()):
+        raise DataError(
+            f"constraints must be a function f(y), or a dict of them by name; got {given!r:.80}"
+        )
+    return dict(functions)
+
+
+def _check_formula(name: str, function: Constraint, formula: Formula, y: Array) -> None:
+    """Refuse a function that its formula does not stand for."""
+    for row in y[:: 1 + len(y) // _CHECKED_ROWS]:
+        with np.errstate(all="ignore"):
+            result = function(row.copy())
+        parts = result if isinstance(result, list | tuple) else [result]
+        theirs = np.concatenate([np.ravel(part) for part in parts])
+        ours = formula(row)
+        if theirs.shape != ours.shape or not np.allclose(theirs, ours, 1e-6, 1e-6, equal_nan=True):
+            raise DataError(
+                f"constraint {name!r} gives {theirs} at y = {row}, but its traced operations give "
+                f"{ours}; it must depend on y alone, with no random numbers and no state"
+            )
+
+
+def parse_functions(given: ConstraintsLike, y: Array) -> FunctionLimit:
+    """Trace the constraints, and check and scale them on the logged outputs `y`."""
+    tracer = Tracer(y.shape[1])
+    places: list[int] = []
+    names: list[str] = []
+    for name, function in _named(given).items():
+        own = tracer.trace(name, function)
+        _check_formula(name, function, tracer.formula(own), y)
+        numbered = callable(given) and len(own) > 1
+        names += [f"{name}[{index}]" if numbered else name for index in range(len(own))]
+        places += own
+    traced = tracer.formula(places)
+    formula = traced.only([traced.without_factor(place) for place in places])
+    return FunctionLimit(formula, tuple(names), np.ones(len(names))).scaled_to(y)

@@ -1,0 +1,113 @@
+"""The table of methods, and what comes before and after each of them in a fit."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from safe_io_gym._backup.fit import fit_backup
+from safe_io_gym._base.arrays import check_choice
+from safe_io_gym._base.errors import DataError, EmptySafeSetError
+from safe_io_gym._base.progress import Progress
+from safe_io_gym._data.dataset import Dataset, lines_of, without_rows
+from safe_io_gym._data.scaled_limits import ScaledLimits
+from safe_io_gym._data.scaling import Scaling
+from safe_io_gym._identification.causes import cause_of_error, wrapped_angle
+from safe_io_gym._identification.excitation import check_inputs_vary
+from safe_io_gym._identification.identify import Identifier
+from safe_io_gym._identification.outliers import Outlier, find_outliers
+from safe_io_gym._interfaces.evidence import Fitted
+from safe_io_gym._interfaces.options import Options
+from safe_io_gym._invariant.fit import ProvedFit, fit_proved, needs_backup
+
+Method = Callable[[Dataset, ScaledLimits, Options, Progress], Fitted]
+
+
+def _fit_auto(data: Dataset, limits: ScaledLimits, options: Options, progress: Progress) -> Fitted:
+    """Take a proved method if one gives a safe set, or else the backup."""
+    if needs_backup(limits):
+        return fit_backup(data, limits, options, progress)
+    proved = ProvedFit(data, limits, options, progress)
+    if fitted := proved.shield():
+        return fitted
+    cause = cause_of_error(proved.identifier)
+    if not proved.backup_may_help(cause):
+        raise proved.refusal(cause)
+    try:
+        fitted = fit_backup(data, limits, options, progress)
+    except (EmptySafeSetError, DataError) as error:
+        others = f"Nor do the proved methods apply: {proved.refusal(cause)}"
+        raise EmptySafeSetError(f"{error}. {others}") from None
+    why = cause.text if cause else "the prediction error is too large for them"
+    weaker = (
+        f"the proved methods have no safe set ({why}), so this shield uses method='backup', whose "
+        f"guarantee is weaker. It is {fitted.filter.guarantee}. Ask for that method to accept this"
+    )
+    return fitted._replace(notices=(weaker,))
+
+
+METHODS: dict[str, Method] = {
+    "auto": _fit_auto,
+    "maximal": fit_proved,
+    "predictive": fit_proved,
+    "backup": fit_backup,
+}
+
+
+def _describe(reading: Outlier, data: Dataset, scaling: Scaling) -> str:
+    outcome = "The plant may really have moved, so the row was kept; split the log at a one-off"
+    if reading.glitch:
+        outcome = (
+            "The rows after it go on as if it had not been, so the row was left out as a sensor "
+            "glitch; if the plant can really do that, the shield does not allow for it"
+        )
+    row = reading.row
+    output = reading.output
+    return (
+        f"{scaling.y_labels[output]} reads {data.y[row, output]:.4g} in row {lines_of(data)[row]}, "
+        f"{abs(reading.error) * scaling.y_scale[output]:.3g} from what the rest of the log "
+        f"expects. {outcome}"
+    )
+
+
+def fit_log(
+    data: Dataset,
+    limits: ScaledLimits,
+    options: Options,
+    progress: Progress,
+    method: Method | None = None,
+) -> Fitted:
+    """Fit a log without its glitches, and name every outlier in a warning or in the refusal.
+
+    The method is the one that the options name, unless another is given.
+    """
+    method = method or METHODS[check_choice("method", options.method, METHODS)]
+    check_inputs_vary(data)
+    identifier = Identifier(data, limits)
+    outliers: list[Outlier] = []
+    try:
+        with threadpool_limits(1):  # the matrices are small, and the result must repeat
+            outliers = find_outliers(identifier)
+            glitches = [reading.row for reading in outliers if reading.glitch]
+            fitted = method(
+                without_rows(data, glitches) if glitches else data, limits, options, progress
+            )
+    except (EmptySafeSetError, DataError) as error:
+        texts = [_describe(reading, data, limits.scaling) for reading in outliers]
+        raise type(error)(". ".join([str(error), *texts])) from None
+    except np.linalg.LinAlgError as error:
+        raise DataError(
+            f"the log's numbers defeat the fit ({error}); its largest value is "
+            f"{np.abs(identifier.samples).max():.3g} times its channel's scale, so check the units "
+            "of the limits, and leave out huge readings"
+        ) from None
+    worst = fitted.evidence.worst / limits.scaling.y_scale
+    # An outlier that the fit predicts after all, as from a longer window, was none.
+    named = [x for x in outliers if x.glitch or abs(x.error) < 2 * worst[x.output]]
+    notices = [_describe(reading, data, limits.scaling) for reading in named] + [*fitted.notices]
+    wrap = wrapped_angle(identifier)
+    if wrap and not any(wrap.text in text for text in notices):
+        notices.append(wrap.text)
+    evidence = replace(fitted.evidence, options=options.saved())
+    return fitted._replace(evidence=evidence, notices=tuple(notices))

@@ -1,0 +1,119 @@
+"""The compiled back end, and the choice between it and NumPy's."""
+
+import os
+from importlib import import_module
+from typing import Any, cast
+
+import numpy as np
+
+from safe_io_gym._base.arrays import Array, Mask
+from safe_io_gym._interfaces.filter import Filter
+from safe_io_gym._invariant.filter import InvariantFilter
+from safe_io_gym._runtime import table as at
+from safe_io_gym._runtime.decision import Decision
+from safe_io_gym._runtime.kernel.constants import SOLVER, constants_of
+from safe_io_gym._runtime.numpy_backend import NumpyBackend, check_actions
+from safe_io_gym._runtime.table import Rows
+
+_RESULTS = 5  # that follow the input in a row of the kernel's answers
+
+
+def _packed(x: Array) -> Array:
+    """Return an array as the kernel takes it: native doubles, aligned and in one piece."""
+    return x if x.flags.carray and x.dtype == np.float64 else np.array(x, dtype=float, order="C")
+
+
+def _places(rows: Rows) -> Any:
+    return None if isinstance(rows, slice) else rows.astype(np.intc)
+
+
+class KernelBackend(NumpyBackend):
+    """The same rules in C. A decision that needs a QP solver comes back to Python."""
+
+    name = "compiled kernel"
+
+    def __init__(self, filter: Filter, binding: Any) -> None:
+        super().__init__(filter)
+        sizes, data = constants_of(filter)
+        self._needs_solver = sizes["method"] == SOLVER
+        self.kernel = binding.Kernel(np.intc([*sizes.values()]), data, np.empty, Decision)
+        self.step = self.kernel.step  # type: ignore[method-assign]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return backend_for, (self.filter,)
+
+    def h(self, xi: Array) -> Array:
+        """See `NumpyBackend.h`."""
+        if self._needs_solver:
+            return super().h(xi)
+        h = np.empty(len(xi))
+        self.kernel.h(_packed(xi), h)
+        return h
+
+    def start(self, table: Array, rows: Rows, y: Array, at_rest: bool) -> None:
+        """See `NumpyBackend.start`."""
+        if self._needs_solver:
+            super().start(table, rows, y, at_rest)
+        else:
+            self.kernel.start(table, _places(rows), _packed(y), at_rest)
+
+    def observe(self, table: Array, rows: Rows, y: Array) -> bool:
+        """See `NumpyBackend.observe`."""
+        return bool(self.kernel.observe(table, _places(rows), _packed(y)))
+
+    def decide(
+        self, table: Array, rows: Rows, u: Array, permitted: Mask | None, workspaces: Any
+    ) -> None:
+        """See `NumpyBackend.decide`."""
+        if workspaces is None:
+            return super().decide(table, rows, u, permitted, workspaces)
+        mask = None if permitted is None else np.ascontiguousarray(permitted)
+        undecided = self.kernel.decide(table, _places(rows), _packed(u), mask)
+        if undecided is None:
+            check_actions(u)
+        for index in undecided:
+            row = table[index]
+            xi = row[self.columns.xi]
+            proposal = row[self.columns.proposal]
+            solve = cast("InvariantFilter", self.filter).solve
+            row[at.NEXT_H :] = (*solve(xi, proposal, row.item(at.H), workspaces[index]), True)
+        return None
+
+    def accept(self, table: Array, rows: Rows, u: Array) -> tuple[Array, bool]:
+        """See `NumpyBackend.accept`."""
+        applied = np.empty(u.shape)
+        return applied, self.kernel.accept(table, _places(rows), _packed(u), applied)
+
+    def answer(self, xi: Array, u: Array, y: Array | None) -> Decision:
+        """See `NumpyBackend.answer`."""
+        if self._needs_solver:
+            return super().answer(xi, u, y)
+        out = np.zeros((len(u), u.shape[1] + _RESULTS))
+        self.kernel.answer(_packed(xi), _packed(u), None if y is None else _packed(y), out)
+        h, decay, changed, certified, undecided = out[:, -_RESULTS:].T.copy()
+        decision = Decision(out[:, :-_RESULTS].copy(), h, decay, changed > 0, certified > 0)
+        if (rest := undecided > 0).any():
+            others = super().answer(xi[rest], u[rest], None if y is None else y[rest])
+            for field, values in zip(decision, others, strict=True):
+                field[rest] = values
+        return decision
+
+
+def _binding() -> Any:
+    if os.environ.get("SAFE_IO_GYM_KERNEL") == "numpy":
+        return None
+    try:
+        return import_module("safe_io_gym._runtime.kernel.binding")
+    except ImportError:  # the install found no compiler
+        return None
+
+
+def backend_in_use() -> str:
+    """Say which code runs the shields made from now on."""
+    return (KernelBackend if _binding() else NumpyBackend).name
+
+
+def backend_for(filter: Filter) -> NumpyBackend:
+    """Return the fastest back end that there is."""
+    binding = _binding()
+    return KernelBackend(filter, binding) if binding else NumpyBackend(filter)

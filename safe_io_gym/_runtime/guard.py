@@ -1,0 +1,47 @@
+"""The public guard, for loops without Gymnasium."""
+
+from numpy.typing import ArrayLike
+
+from safe_io_gym._base.arrays import as_vector
+from safe_io_gym._runtime import table as at
+from safe_io_gym._runtime.decision import Decision
+from safe_io_gym._runtime.explanation import Explanation
+from safe_io_gym._runtime.guards import Guards
+from safe_io_gym._runtime.numpy_backend import check_actions
+
+_ONLY = slice(None)
+
+
+class Guard:
+    """Keeps the history of one episode. `Shield.start` makes one for each episode and thread."""
+
+    def __init__(self, guards: Guards) -> None:
+        self._guards = guards  # a batch of one
+        self._limits = guards.backend.filter.predictor.limits
+
+    def step(self, u: ArrayLike, y: ArrayLike) -> Decision:
+        """Take the proposal `u[t]` and the reading `y[t]`; return what to apply.
+
+        The guard assumes that `Decision.u` is then applied. The first `y` is the one given to
+        `Shield.start`. A reading of NaN makes the step uncertified; a bad `u` raises `DataError`
+        and leaves the guard as it was.
+        """
+        guards = self._guards
+        done = guards.backend.step(guards.table, u, y)
+        if isinstance(done, tuple):
+            if not done.certified:
+                guards.warn_if_uncertified(_ONLY)
+            return done
+        action = as_vector("the action", u, self._limits.m)[None]
+        if not done:
+            reading = as_vector("the output", y, self._limits.p)[None]
+            check_actions(action)
+            guards.observe(_ONLY, reading)
+        guards.decide(_ONLY, action)
+        applied = guards.accept(_ONLY, action)[0]
+        h, _, decay, changed, reason = guards.table[0, at.H : at.VIOLATED].tolist()
+        return Decision(applied, h, decay, changed > 0, reason == at.CERTIFIED)
+
+    def explain(self) -> Explanation:
+        """Say which limit the last step was nearest to, and why it was not certified."""
+        return self._guards.explain(0)

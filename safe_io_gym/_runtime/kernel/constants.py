@@ -1,0 +1,152 @@
+"""A filter as the sizes and the one flat array that `sio_bind` in core.c reads."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from safe_io_gym._backup.filter import BackupFilter
+from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.tolerances import AIM, HUGE
+from safe_io_gym._interfaces.filter import Filter
+from safe_io_gym._interfaces.network import Network
+from safe_io_gym._interfaces.predictor import Predictor
+from safe_io_gym._invariant.filter import InvariantFilter
+from safe_io_gym._limits.formula import OPERATIONS
+
+SIZES = (
+    "method", "work", "m", "p", "t_ini", "du_limits", "rest_rounds", "rest_leads",
+    "rest_directions",
+    "faces", "functions", "operations",  # of the outputs' limits
+    "members", "member_width", "member_outputs", "hardswish",  # of the predictor
+    "rows", "rising", "falling",  # of a maximal set
+    "particles", "courses", "horizon", "sloped", "policy_width", "values", "value_width",
+    "couplings", "choices",  # of a backup
+)  # fmt: skip
+
+# How the core decides: not at all, by clipping one input to an interval, or by roll-outs.
+SOLVER, INTERVAL, BACKUP = range(3)
+
+
+class Constants(NamedTuple):
+    """All that the core knows of a shield."""
+
+    sizes: dict[str, int]
+    data: Array
+
+
+class _Part(NamedTuple):
+    """What a method adds to the constants that all share."""
+
+    members: tuple[Network, ...]
+    sizes: dict[str, int]
+    arrays: list[Any]
+    numbers: tuple[float, float, float] = (0.0, 0.0, 0.0)  # steepest, factor and reserve
+
+
+def _invariant(filter: InvariantFilter) -> _Part:
+    model = filter.predictor
+    barrier = filter.barrier
+    members = (Network(model.R.T, model.offset),)
+    if filter.settings.solver != "auto" or model.limits.m > 1 or barrier.plan_size:
+        return _Part(members, {"method": SOLVER}, [])
+    slope = barrier.H[:, model.u_slot.start]
+    rising, falling, level = (np.flatnonzero(x) for x in (slope > 0, slope < 0, slope == 0))
+    order = np.concatenate([rising, falling, level])
+    pull = 1 / np.abs(np.where(slope == 0, 1.0, slope))[order]
+    soft = barrier.softness[order] > 0
+    sizes = {"method": INTERVAL, "rows": len(order), "rising": len(rising), "falling": len(falling)}
+    steepest = max(pull.max(), 1.0)  # bounds the QP's multiplier for each unit of correction
+    return _Part(
+        members, sizes, [-barrier.H[order].T, pull, AIM * soft, HUGE * ~soft], (steepest, 0, 0)
+    )
+
+
+def _backup(filter: BackupFilter) -> _Part:
+    barrier = filter.barrier
+    model = filter.predictor
+    simulator = barrier.simulator
+    inputs = barrier.inputs
+    value = barrier.value or Network(np.zeros(0), np.zeros(0))
+    sizes = {
+        "method": BACKUP,
+        "particles": len(barrier.directions),
+        "courses": len(barrier.courses),
+        "horizon": barrier.horizon,
+        "sloped": len(simulator.sloped),
+        "policy_width": barrier.policy.width,
+        "values": len(value.b),
+        "value_width": value.width,
+        "couplings": len(inputs.U),
+        "choices": len(inputs.choices),
+    }
+    choices = model.limits.inputs.choices
+    arrays = [
+        model.log_spread_range, barrier.directions, barrier.courses, simulator.sloped,
+        *barrier.policy.arrays, *value.arrays, simulator.C, barrier.allowance, barrier.cover,
+        inputs.U, inputs.bound, inputs.inner, [] if choices is None else choices,
+    ]  # fmt: skip
+    return _Part(model.members, sizes, arrays, (0.0, barrier.factor, barrier.reserve))
+
+
+def _limits(model: Predictor) -> tuple[dict[str, int], list[Any]]:
+    limits = model.limits
+    faces = limits.outputs.linear
+    functions = limits.outputs.functions
+    operations = [
+        [OPERATIONS.index(name), *(operands * 2 or (value, 0))[:2]]
+        for name, operands, value in functions.formula.operations
+    ]
+    sizes = {
+        "m": limits.m,
+        "p": limits.p,
+        "du_limits": int(limits.du is not None),
+        "faces": len(faces.c),
+        "functions": len(functions.names),
+        "operations": len(operations),
+    }
+    arrays = [
+        limits.scaling.centre, limits.scaling.scale, limits.inputs.linear.low,
+        limits.inputs.linear.high, limits.u_box, limits.du or np.zeros((2, limits.m)),
+        faces.H, faces.c, operations, functions.formula.results, functions.scale,
+    ]  # fmt: skip
+    return sizes, arrays
+
+
+def _scratch(z: dict[str, int]) -> int:
+    """Return the doubles that the core's deepest chain of calls needs for its own use."""
+    m, p = z["m"], z["p"]
+    limits = z["faces"] + z["functions"]
+    features = (m + p) * z["t_ini"] + z["functions"] * (1 + z["sloped"])
+    widest = max(z["member_width"], z["policy_width"], z["value_width"])
+    search = 5 * m + limits * (m + 4) + z["choices"] + z["rows"]
+    roll_out = z["particles"] * (features + limits + z["member_outputs"]) + m + limits
+    return search + roll_out + features + 4 * p + 2 * widest + z["operations"]
+
+
+def constants_of(filter: Filter) -> Constants:
+    """Lay out a filter for the core."""
+    assert isinstance(filter, BackupFilter | InvariantFilter)
+    own = _backup(filter) if isinstance(filter, BackupFilter) else _invariant(filter)
+    model = filter.predictor
+    rest = model.rest_finder
+    limit_sizes, limit_arrays = _limits(model)
+    sizes = dict.fromkeys(SIZES, 0) | limit_sizes | own.sizes
+    sizes |= {
+        "t_ini": model.t_ini,
+        "rest_rounds": rest.rounds,
+        "rest_leads": rest.leads,
+        "rest_directions": len(rest.least),
+        "members": len(own.members),
+        "member_width": own.members[0].width,
+        "member_outputs": len(own.members[0].b),
+        "hardswish": int(own.members[0].activation == "hardswish"),
+    }
+    sizes["work"] = _scratch(sizes)
+    arrays: list[Any] = [
+        [filter.settings.lambda_min, filter.settings.beta, *own.numbers], *limit_arrays,
+        *(weights for member in own.members for weights in member.arrays),
+        np.where(model.relevant, model.bound, HUGE), model.far_rounding,
+        rest.first, rest.probe, rest.move, rest.least, *own.arrays,
+    ]  # fmt: skip
+    data = np.concatenate([np.ravel(array) for array in arrays])
+    return Constants(sizes, np.clip(data, -HUGE, HUGE))

@@ -1,0 +1,170 @@
+"""The rules of a guard, in NumPy. This is the specification of the compiled kernel."""
+
+from typing import Any
+
+import numpy as np
+
+from safe_io_gym._base.arrays import Array, Mask
+from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.tolerances import HUGE, READABLE, ROUND_OFF
+from safe_io_gym._data.windows import shifted
+from safe_io_gym._interfaces.filter import Filter
+from safe_io_gym._runtime import table as at
+from safe_io_gym._runtime.decision import Decision
+from safe_io_gym._runtime.table import Columns, Rows
+
+
+def check_actions(u: Array) -> None:
+    """Refuse rows of actions that are not all finite."""
+    if not np.isfinite(u).all():
+        bad = u[~np.isfinite(u).all(axis=1)][0]
+        raise DataError(f"the action {bad} holds NaN or infinity; check the policy for divergence")
+
+
+def _reason(warming_up: Mask, distrusted: Mask, least_h: Array, covered: Mask) -> Any:
+    """Return why steps are not certified. This is the whole rule, until the plant has moved."""
+    reason = np.where(covered, at.CERTIFIED, at.UNLOGGED)
+    reason = np.where(least_h >= 0, reason, at.OUTSIDE)
+    return np.where(distrusted, at.SURPRISED, np.where(warming_up, at.WARMUP, reason))
+
+
+class NumpyBackend:
+    """Works on some `rows` of a table. After a start, a step is `observe`, `decide` and `accept`.
+
+    Actions and readings are in the user's units, and states are scaled.
+    """
+
+    name = "NumPy, without the compiled kernel"
+
+    def __init__(self, filter: Filter) -> None:
+        self.filter = filter
+        self.columns = Columns(filter.predictor)
+        self._model = filter.predictor
+        self._limits = filter.predictor.limits
+
+    def h(self, xi: Array) -> Array:
+        """See `Filter.h`."""
+        return self.filter.h(xi)
+
+    def restart(self, table: Array, rows: Rows, xi: Array) -> None:
+        """Begin episodes from their histories. The next readings are yet to be observed."""
+        part = np.zeros((len(xi), self.columns.width))
+        part[:, self.columns.xi] = part[:, self.columns.decided] = xi
+        part[:, self.columns.predicted] = self._model.predict(xi)
+        part[:, at.H] = self.h(xi)
+        part[:, at.H_OUTPUT] = 1.0
+        part[:, at.DECAY] = self.filter.settings.lambda_min
+        never = np.zeros(len(xi), dtype=bool)
+        part[:, at.REASON] = _reason(never, never, part[:, at.H], self.filter.covers(xi))
+        table[rows] = part
+
+    def start(self, table: Array, rows: Rows, y: Array, at_rest: bool) -> None:
+        """Begin episodes from their first readings alone."""
+        t_ini = self._model.t_ini
+        scaled = self._limits.scaling.scaled_y(y)
+        readable = np.abs(scaled) < READABLE
+        xi = self._model.resting_state(np.where(readable, scaled, 0.0))
+        self.restart(table, rows, xi)
+        part = table[rows]
+        if t_ini == 1 and (outside := part[:, at.H] < 0).any():
+            # The made-up input is no part of the history, so judge the reading by its best input.
+            best = xi[outside]
+            h = self.filter.decide(best, 0 * best[:, self._model.u_slot], np.ones(len(best))).h
+            self.restart(part, np.flatnonzero(outside), best)
+            part[outside, at.H] = h
+        made_up = ~readable.all(axis=1) | (not at_rest or t_ini == 1)
+        part[:, at.WARMING_UP] = made_up * t_ini
+        part[made_up & (t_ini > 1), at.REASON] = at.WARMUP
+        table[rows] = part
+
+    def observe(self, table: Array, rows: Rows, y: Array) -> bool:
+        """Compare readings with their predictions, and move the windows on.
+
+        A step that ends in a surprise or a violation loses its certificate. Say if one surprised.
+        """
+        part = table[rows]
+        measured = self._limits.scaling.scaled_y(y)
+        predicted = part[:, self.columns.predicted]
+        readable = np.abs(measured) < READABLE
+        expected = self._model.expects(predicted, measured) | (part[:, [at.WARMING_UP]] > 0)
+        wrong = ~(readable & expected)
+        surprised = wrong.any(axis=1)
+        output = wrong[surprised].argmax(axis=1)
+        errors = np.where(readable, np.abs(measured - predicted), -1.0)
+        part[surprised, at.SURPRISE] = output
+        part[surprised, at.ERROR] = errors[surprised, output]
+        part[surprised, at.DISTRUST] = self._model.t_ini
+        part[:, at.WARMING_UP] = np.maximum(part[:, at.WARMING_UP] - 1, 0)
+        part[:, at.VIOLATED] = violated = self._limits.outputs.broken(y)
+        certified = part[:, at.REASON] == at.CERTIFIED
+        part[certified & violated, at.REASON] = at.VIOLATION
+        part[certified & surprised, at.REASON] = at.SURPRISED
+        self._shift(part, np.where(readable, measured, np.clip(predicted, -READABLE, READABLE)))
+        table[rows] = part
+        return bool(surprised.any())
+
+    def _shift(self, part: Array, y: Array) -> None:
+        part[:, self.columns.xi] = shifted(part[:, self.columns.xi], part[:, self._model.u_slot], y)
+
+    def decide(
+        self, table: Array, rows: Rows, u: Array, permitted: Mask | None, workspaces: Any
+    ) -> None:
+        """Ask the filter. A history does not move on until its verdict is accepted."""
+        check_actions(u)
+        part = table[rows]
+        proposals = np.clip(self._limits.scaling.scaled_u(u), -HUGE, HUGE)
+        own = None if workspaces is None else [workspaces[i] for i in np.arange(len(table))[rows]]
+        verdicts = self.filter.decide(
+            part[:, self.columns.xi], proposals, part[:, at.H], own, permitted
+        )
+        part[:, self.columns.proposal] = proposals
+        part[:, at.NEXT_H :] = np.transpose(verdicts)
+        table[rows] = part
+
+    def accept(self, table: Array, rows: Rows, u: Array) -> tuple[Array, bool]:
+        """Take over the verdicts on `u`. Return the inputs, and whether any step is uncertified."""
+        part = table[rows]
+        xi = part[:, self.columns.xi]
+        chosen = xi[:, self._model.u_slot]
+        before = part[:, at.H]
+        h = part[:, at.NEXT_H]
+        lambda_min = self.filter.settings.lambda_min
+        faster = h < (1 - lambda_min) * before - ROUND_OFF
+        needed = 1 - np.maximum(h, 0.0) / np.maximum(before, ROUND_OFF)
+        part[:, at.DECAY] = np.where(faster, needed, lambda_min)
+        part[:, at.CHANGED] = changed = (chosen != part[:, self.columns.proposal]).any(axis=1)
+        part[:, at.REASON] = _reason(
+            part[:, at.WARMING_UP] > 0,
+            part[:, at.DISTRUST] > 0,
+            np.minimum(before, h),
+            part[:, at.COVERED] > 0,
+        )
+        part[:, at.H] = h
+        part[:, at.H_OUTPUT] = part[:, at.NEXT_H_OUTPUT]
+        part[:, at.DISTRUST] = np.maximum(part[:, at.DISTRUST] - 1, 0)
+        part[:, self.columns.decided] = xi
+        part[:, self.columns.predicted] = self._model.predict(xi)
+        table[rows] = part
+        applied = np.where(changed[:, None], self._limits.user_inputs(chosen), u)
+        return applied, bool(part[:, at.REASON].any())
+
+    def step(self, table: Array, u: object, y: object) -> Decision | bool:
+        """Do a whole step of the first row, where there is a faster way than by its parts.
+
+        Return the decision, or else whether the reading has been observed.
+        """
+        return False
+
+    def answer(self, xi: Array, u: Array, y: Array | None) -> Decision:
+        """Decide for rows of states in the user's units, which belong to no episode."""
+        table = np.empty((len(xi), self.columns.width))
+        rows = slice(None)
+        self.restart(table, rows, self._model.scaled_states(xi))
+        if y is None:
+            self._shift(table, table[:, self.columns.predicted])
+        else:
+            self.observe(table, rows, y)
+        self.decide(table, rows, u, None, None)
+        applied, _ = self.accept(table, rows, u)
+        h, decay, changed, reason = table[:, [at.H, at.DECAY, at.CHANGED, at.REASON]].T
+        return Decision(applied, h, decay, changed > 0, reason == at.CERTIFIED)

@@ -1,0 +1,40 @@
+"""The table in which guards keep their episodes, a row each. core.c has the same layout."""
+
+from safe_io_gym._base.arrays import Indices
+from safe_io_gym._interfaces.predictor import Predictor
+
+Rows = slice | Indices
+
+# The last entries of a row.
+(
+    H,  # the barrier after the last accepted decision
+    H_OUTPUT,  # the same, without the faces that only limit past inputs
+    DECAY,  # the λ of that decision
+    CHANGED,  # whether it differs from the proposal
+    REASON,  # the place in `REASONS` of why that step is not certified
+    VIOLATED,  # whether the last reading broke a limit
+    WARMING_UP,  # readings still to come whose prediction rests on a made-up history
+    DISTRUST,  # steps still to come whose window holds a surprising reading
+    SURPRISE,  # the output that was last surprising
+    ERROR,  # its distance from the prediction, or -1 if it was unreadable
+    NEXT_H,  # these three are the verdict that is yet to be accepted
+    NEXT_H_OUTPUT,
+    COVERED,
+) = SLOTS = range(-13, 0)
+
+REASONS = (None, "warmup", "surprise", "outside", "unlogged", "violation")
+CERTIFIED, WARMUP, SURPRISED, OUTSIDE, UNLOGGED, VIOLATION = range(len(REASONS))
+
+
+class Columns:
+    """The first entries of a row, all scaled."""
+
+    def __init__(self, model: Predictor) -> None:
+        n = model.n
+        m = model.limits.m
+        p = model.limits.p
+        self.xi = slice(n)  # the extended state
+        self.predicted = slice(n, n + p)  # its next outputs
+        self.decided = slice(n + p, 2 * n + p)  # the state of the last decision, to explain it
+        self.proposal = slice(2 * n + p, 2 * n + p + m)  # the last one
+        self.width = self.proposal.stop + len(SLOTS)

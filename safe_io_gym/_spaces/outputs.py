@@ -1,0 +1,128 @@
+"""Finding the plant's inputs and outputs in an env's actions, observations and infos."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector.utils import iterate
+from numpy.typing import ArrayLike, NDArray
+
+from safe_io_gym._base.arrays import Array, Indices, as_array
+from safe_io_gym._base.errors import DataError, SafeIOWarning
+from safe_io_gym._spaces.info import Info, info_of
+
+OutputLike = int | Sequence[int] | slice | str | Callable[[Any, Info], ArrayLike] | None
+
+
+def box_of(space: gym.Space[Any]) -> gym.spaces.Box:
+    """Return an action space if it is continuous and precise enough to carry a checked action."""
+    if not isinstance(space, gym.spaces.Box) or space.dtype not in (np.float32, np.float64):
+        raise DataError(
+            f"the action space must be a Box of float32 or float64, got {space}; this agent "
+            "takes no discrete actions"
+        )
+    return space
+
+
+class OutputReader:
+    """Reads the plant's output as the `output` argument says. The result may be a view.
+
+    Without that argument, the first reset decides whether they are `info["output"]` from then on.
+    """
+
+    def __init__(self, output: OutputLike, space: gym.Space[Any]) -> None:
+        self._space = space
+        self._output = output
+        self.indices: NDArray[np.intp] | None = None
+        self._in_info: bool | None = None  # whether the first reset gave info["output"]
+        self._warned = False
+        if output is None or isinstance(output, str) or callable(output):
+            return
+        size = gym.spaces.flatdim(space)
+        try:
+            chosen = np.arange(size)[output if isinstance(output, slice) else np.ravel(output)]
+        except (IndexError, ValueError):
+            chosen = np.arange(0)
+        if not len(chosen):
+            raise DataError(
+                f"output must be indices into the {size} values of the flattened observation, "
+                f"a key of info, or f(obs, info); got {output!r}"
+            )
+        self.indices = chosen
+
+    def source(self, info: Info) -> Literal["observation", "info", "function"]:
+        """Say where the outputs come from, given an info of the env."""
+        if isinstance(self._output, str) or (self._output is None and self._has_key(info)):
+            return "info"
+        return "function" if callable(self._output) else "observation"
+
+    def _has_key(self, info: Info) -> bool:
+        if self._in_info is None:
+            self._in_info = "output" in info
+        if "output" in info and not (self._in_info or self._warned):
+            self._warned = True
+            warnings.warn(
+                'the env gives info["output"] on its steps but not at reset, so the observation is '
+                "taken for the plant's output; say where that is with output=",
+                SafeIOWarning,
+                stacklevel=5,
+            )
+        return self._in_info
+
+    def key(self, info: Info) -> str | None:
+        """Return the key of `info` that holds the outputs, if one does."""
+        return str(self._output or "output") if self.source(info) == "info" else None
+
+    def visible_range(self, info: Info) -> tuple[Array, Array]:
+        """Return the least and the most that each output can read; empty if that is unknown."""
+        flat = gym.spaces.flatten_space(self._space) if self.source(info) == "observation" else None
+        if not isinstance(flat, gym.spaces.Box):
+            return np.zeros(0), np.zeros(0)
+        chosen = slice(None) if self.indices is None else self.indices
+        return flat.low[chosen].astype(float), flat.high[chosen].astype(float)
+
+    def __call__(self, obs: Any, info: Info) -> NDArray[Any]:
+        """Return the output as a flat array of floats."""
+        output = self._output
+        if output is None and self._has_key(info):
+            output = "output"
+        if output is None:
+            value = gym.spaces.flatten(self._space, obs)
+        elif isinstance(output, str):
+            if output not in info:
+                raise DataError(
+                    f"output={output!r} is not a key of info, which has {sorted(info)}; "
+                    "the env must give it at reset and on every step"
+                )
+            value = info[output]
+        elif callable(output):
+            value = output(obs, info)
+        else:
+            value = np.asarray(gym.spaces.flatten(self._space, obs))[self.indices]
+        if type(value) is np.ndarray and value.dtype.char in "fd":
+            return value.ravel()
+        name = (
+            f"info[{output!r}], the output unless output= names another,"
+            if isinstance(output, str)
+            else "the output"
+        )
+        return as_array(name, value).ravel()
+
+    def rows(self, obs: Any, infos: Info, rows: Indices, space: gym.Space[Any] | None) -> Array:
+        """Read some sub-envs of a batch. Without its `space`, `obs` lists the observations."""
+        key = self.key(infos)
+        values = None
+        given = infos.get(f"_{key}")
+        if key in infos and (given is None or np.asarray(given)[rows].all()):
+            values = infos[key]
+        elif self.source(infos) == "observation" and isinstance(space, gym.spaces.Box):
+            values = np.asarray(obs).reshape(len(obs), -1)
+            values = values if self.indices is None else values[:, self.indices]
+        if isinstance(values, np.ndarray) and values.dtype != object:
+            return np.asarray(values[rows].reshape(len(rows), -1), dtype=float)
+        observations = obs if space is None else list(iterate(space, obs))
+        return as_array(
+            "the outputs", [self(observations[row], info_of(infos, row)) for row in rows]
+        )

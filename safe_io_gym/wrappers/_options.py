@@ -1,0 +1,51 @@
+"""The arguments that the single and the vector wrapper share, checked."""
+
+from collections.abc import Callable
+from os import PathLike
+from typing import Any
+
+import gymnasium as gym
+from numpy.typing import ArrayLike
+
+from safe_io_gym._base.arrays import check_choice, check_number
+from safe_io_gym._base.errors import DataError
+from safe_io_gym._shield import Shield
+from safe_io_gym._spaces.actions import ActionCodec
+from safe_io_gym._spaces.info import Info
+from safe_io_gym._spaces.outputs import OutputLike, OutputReader
+
+ShieldLike = Shield | str | PathLike[str]
+StartLike = str | Callable[[Any, Info], tuple[ArrayLike, ArrayLike]]
+
+DEFAULT_START = "rest"
+DEFAULT_ON_UNSAFE = "recover"
+STARTS = (DEFAULT_START, "warmup")
+
+
+def as_shield(shield: ShieldLike) -> Shield:
+    """Return the shield itself, or the one saved at a path."""
+    if isinstance(shield, Shield):
+        return shield
+    if not isinstance(shield, str | PathLike):
+        raise DataError(f"shield must be a Shield or the path of a saved one, got {shield!r:.80}")
+    return Shield.load(shield)
+
+
+class WrapperOptions:
+    """`gives_masks` says whether the wrapper tells the agent which actions would pass."""
+
+    def __init__(
+        self,
+        observation_space: gym.Space[Any],
+        action_space: gym.Space[Any],
+        output: OutputLike,
+        start: StartLike,
+        on_unsafe: str,
+        penalty: float,
+    ) -> None:
+        self.codec = ActionCodec(action_space)
+        self.read = OutputReader(output, observation_space)
+        self.start = start if callable(start) else check_choice("start", start, STARTS)
+        self.on_unsafe = check_choice("on_unsafe", on_unsafe, ("recover", "raise", "truncate"))
+        self.penalty = check_number("penalty", penalty, zero=True)
+        self.gives_masks = isinstance(action_space, gym.spaces.Discrete)

@@ -1,0 +1,237 @@
+"""The C core against its NumPy reference, under the sanitizers, and exported."""
+
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+from functools import partial
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from oracle import PAPER, UNIT, Plant, drive
+
+from safe_io_gym import DataError, Polytope, Shield, ShieldAction, collect
+from safe_io_gym._runtime.kernel.constants import constants_of
+from safe_io_gym.wrappers import vector
+
+SAVED = Path(__file__).parents[1] / "formats" / "saved"
+TWO = ([[0.9, 0.05], [0, 0.8]], [[0.4, 0.1], [-0.2, 0.6]], np.eye(2), 1)
+DIAMOND = Polytope([[1, 1], [1, -1], [-1, 1], [-1, -1]], np.ones(4))
+CASES = {
+    "interval": (PAPER, {}),
+    "interval, slow decay": (PAPER, {"lambda_min": 0.1}),
+    "interval, cheap decay": (PAPER, {"lambda_min": 0.1, "beta": 1.0}),
+    "backup": (PAPER, {"method": "backup", "lambda_min": 0.3}),
+    "backup, slew": (PAPER, {"method": "backup", "du_limits": (-0.3, 0.3)}),
+    "backup, choices": (PAPER, {"u_choices": [-1, 0, 1]}),
+    "backup, two inputs": (TWO, {"method": "backup"}),
+    "backup, coupled": (TWO, {"method": "backup", "u_limits": DIAMOND}),
+}
+STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic"]
+SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+
+pytestmark = [
+    pytest.mark.skipif(not shutil.which("gcc"), reason="there is no compiler"),
+    pytest.mark.filterwarnings("ignore:uncertified step:safe_io_gym.SafeIOWarning"),
+]
+
+
+def fit(case):
+    plant = Plant(*CASES[case][0], dtype=np.float64, length=300)
+    return plant, Shield.fit(collect(plant, 300, seed=0), **UNIT | CASES[case][1])
+
+
+def in_numpy(shield, tmp_path, monkeypatch):
+    shield.save(tmp_path / "a.json")
+    assert hasattr(shield._backend, "kernel")
+    monkeypatch.setenv("SAFE_IO_GYM_KERNEL", "numpy")
+    plain = Shield.load(tmp_path / "a.json")
+    assert not hasattr(plain._backend, "kernel")
+    return plain
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_two_agree_and_both_are_safe(case, tmp_path, monkeypatch):
+    plant, shield = fit(case)
+    plain = in_numpy(shield, tmp_path, monkeypatch)
+    runs = [drive(ShieldAction(plant, each), 80) for each in (shield, plain)]
+    for key in ("shield_applied", "shield_h", "shield_certified"):
+        np.testing.assert_allclose(*(np.float64(run[key]) for run in runs), atol=1e-4)
+    assert all(run.peak <= 1 and run["shield_intervened"].any() for run in runs)
+
+
+@pytest.mark.parametrize("case", [*CASES, "network"])
+def test_the_two_agree_on_any_states(case, tmp_path, monkeypatch):
+    shield = Shield.load(SAVED / "v2_backup.json") if case == "network" else fit(case)[1]
+    plain, model, rng = (
+        in_numpy(shield, tmp_path, monkeypatch),
+        shield._core.predictor,
+        np.random.default_rng(0),
+    )
+    xi = model.repeat(rng.uniform(-1, 1, (200, model.n // model.t_ini))) + rng.normal(
+        0, 0.01, (200, model.n)
+    )
+    xi, u = (
+        xi * model.state_units[1] + model.state_units[0],
+        rng.uniform(-2, 2, (200, model.limits.m)),
+    )
+    np.testing.assert_allclose(shield.h(xi), plain.h(xi), atol=1e-9)
+    readings = shield.predict(xi) + rng.choice([0, 0, 0.1, np.nan], (200, 1))
+    for y in (None, readings):
+        for ours, theirs in zip(shield.filter(xi, u, y), plain.filter(xi, u, y), strict=True):
+            np.testing.assert_allclose(np.float64(ours), np.float64(theirs), atol=1e-5)
+    for bad in ((xi * [[np.nan]], u), (xi, u * [[np.inf]])):
+        with pytest.raises(DataError, match="NaN or infinity"):
+            shield.filter(*bad)
+    for y in xi[:5, -model.limits.p :]:
+        assert shield.start(y).step(u[0], y).h == pytest.approx(
+            plain.start(y).step(u[0], y).h, abs=1e-6
+        )
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_two_agree_on_any_states_of_a_vector_env(case, tmp_path, monkeypatch):
+    shield, runs = fit(case)[1], []
+    for each in (shield, in_numpy(shield, tmp_path, monkeypatch)):
+        plants = [partial(Plant, *CASES[case][0], dtype=np.float64, length=n) for n in (9, 14, 40)]
+        envs = vector.ShieldAction(gym.vector.SyncVectorEnv(plants), each)
+        envs.reset(seed=0)
+        infos = [envs.step(np.ones(envs.action_space.shape))[4] for _ in range(30)]
+        keys = ("shield_applied", "shield_h", "shield_certified", "shield_lambda")
+        runs.append(np.concatenate([np.ravel(info[key]) for info in infos for key in keys]))
+    np.testing.assert_allclose(*runs, atol=1e-3)
+
+
+def test_the_binding_checks_every_size(shield):
+    sizes, data = constants_of(shield._core)
+    kernel = shield._backend.kernel
+    for name in ("m", "p", "t_ini", "rest_directions", "faces", "members", "rows", "rising"):
+        for value in (-1, sizes[name] + 1000, 2**31 - 1):
+            with pytest.raises(ValueError, match=r"size|items"):
+                type(kernel)(np.intc([*(sizes | {name: value}).values()]), data, np.empty, tuple)
+    table, one = np.zeros((1, shield._backend.columns.width)), np.zeros((1, 1))
+    for call in (
+        lambda: kernel.h(np.zeros((2, 9)), np.zeros(2)),
+        lambda: kernel.h(np.zeros((2, 10), np.float32), np.zeros(2)),
+        lambda: kernel.answer(np.zeros((2, 10)), one, None, np.zeros((2, 6))),
+        lambda: kernel.answer(np.zeros((1, 10)), one, None, np.zeros((1, 5))),
+        lambda: kernel.observe(table, np.intc([1]), one),
+        lambda: kernel.observe(table, np.intc([-1]), one),
+        lambda: kernel.observe(table[:, 1:], None, one),
+        lambda: kernel.decide(table, None, np.zeros(2), None),
+        lambda: kernel.decide(table, None, one, np.ones(3, bool)),
+        lambda: kernel.accept(table, None, one, np.zeros(2)),
+        lambda: kernel.start(np.repeat(table, 2)[::2], None, one, True),
+        lambda: kernel.step(table[:, 1:], one, one),
+    ):
+        with pytest.raises(ValueError, match=r"size|items|contiguous"):
+            call()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="the sanitizers are preloaded")
+def test_those_tests_pass_under_the_sanitizers(root, tmp_path):
+    for name in ("safe_io_gym", "envs", "agents", "experiments"):
+        shutil.copytree(
+            root / name, tmp_path / name, ignore=shutil.ignore_patterns("*.so", "__pycache__")
+        )
+    folder, include = (
+        tmp_path / "safe_io_gym" / "_runtime" / "kernel",
+        sysconfig.get_path("include"),
+    )
+    build = [
+        "gcc",
+        "-O1",
+        "-shared",
+        "-fPIC",
+        f"-I{include}",
+        *SANITIZERS,
+        "binding.c",
+        "-o",
+        "binding.so",
+    ]
+    subprocess.run(build, cwd=folder, check=True)
+    libraries = [
+        subprocess.check_output(["gcc", f"-print-file-name={x}"], text=True).strip()
+        for x in ("libasan.so", "libstdc++.so")
+    ]
+    env = {
+        "LD_PRELOAD": " ".join(libraries),
+        "ASAN_OPTIONS": "detect_leaks=0",
+        "PYTHONMALLOC": "malloc",
+    }
+    check = f"assert s.__file__.startswith({str(tmp_path)!r})"
+    code = f"import sys, pytest, safe_io_gym as s; {check}; sys.exit(pytest.main())"
+    words = [
+        sys.executable,
+        "-c",
+        code,
+        __file__,
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        "-k",
+        "any_states or every_size",
+    ]
+    done = subprocess.run(words, cwd=tmp_path, env=os.environ | env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+LOOP = r"""
+#include <stdio.h>
+#include "brake.h"
+int main(void) {
+    brake_guard guard;
+    double y = START, speed = 0, older = 0, newer = 0, wish, u;
+    brake_start(&guard, &y);
+    while (scanf("%lf", &wish) == 1) {
+        int certified = brake_step(&guard, &wish, &y, &u);
+        y += 0.1 * speed, speed += 0.1 * older, older = newer, newer = u;
+        printf("%.17g %.17g %d\n", u, y, certified);
+    }
+    return 0;
+}
+"""
+
+
+@pytest.mark.parametrize("case", [name for name, (plant, _) in CASES.items() if plant is PAPER])
+def test_the_export_keeps_the_true_plant_inside_in_c(case, cli):
+    plant, shield = fit(case)
+    shield.save("a.json")
+    status, printed = cli("export a.json -o brake.c")
+    assert (status, "operations" in printed) == (0, True)
+    run = drive(ShieldAction(plant, shield), 300)
+
+    def in_c(start, wishes):
+        Path("main.c").write_text(LOOP.replace("START", str(start)))
+        subprocess.run(["gcc", *STRICT, *SANITIZERS, "main.c", "brake.c", "-lm"], check=True)
+        text = subprocess.check_output(["./a.out"], input=" ".join(map(str, wishes)), text=True)
+        return np.array(text.split(), float).reshape(-1, 3).T
+
+    u, y, certified = in_c(0, [*run["shield_proposed"][:, 0], "nan"])
+    np.testing.assert_allclose(u[:60], run["shield_applied"][:60, 0], atol=1e-3)
+    assert 0.7 < np.abs(y).max() <= 1
+    assert certified.tolist() == [1] * 300 + [0]
+    assert np.abs(u).max() <= 1
+    if case == "interval":
+        _, y, certified = in_c(1.5, [1.0] * 200)
+        assert (certified[0], certified[-1], y[-1] <= 1) == (0, 1, True)
+
+
+def test_names_stay_text_and_nothing_is_overwritten(cli, paper_log):
+    rows = np.hstack([paper_log.u, paper_log.y])[:50]
+    np.savetxt("log.csv", rows, delimiter=",", header="u,*/ #error ??/ \\", comments="")
+    assert (
+        cli("fit log.csv --inputs 0 --outputs 1 --u-limits -1 1 --y-limits -1 1 -o a.json")[0] == 0
+    )
+    assert cli("export a.json -o a.c")[0] == cli("export a.json -o a.c")[0] == 0
+    subprocess.run(["gcc", *STRICT, "-O2", "-c", "a.c"], check=True)
+    Path("main.c").write_text("mine")
+    for name, cause in (("main.c", "not an exported shield"), ("2-way.c", "letters")):
+        assert cause in cli(f"export a.json -o {name}")[1]
+    assert Path("main.c").read_text() == "mine"
+    with pytest.raises(DataError, match='method="backup"'):
+        Shield.load(SAVED / "v1_predictive.json").export("b.c")
