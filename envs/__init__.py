@@ -26,3 +26,4 @@ _gym.register(
     max_episode_steps=100,
 )
 _gym.register("SafeIO/HeatedRoom-v0", "safe_io_gym.envs._room:HeatedRoom", max_episode_steps=100)
+_gym.register("SafeIO/PointHazards-v0", "safe_io_gym.envs._hazards:PointHazards", max_episode_steps=200)

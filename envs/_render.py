@@ -1,4 +1,4 @@
-"""A strip chart drawn straight into an array, so that rendering needs no graphics library."""
+"""Pictures drawn straight into an array, so that rendering needs no graphics library."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,3 +36,16 @@ def draw(trail: Array, marks: Array) -> NDArray[np.uint8]:
         strip[-1] = _RULE
         strips.append(strip)
     return np.vstack(strips)
+
+
+def draw_plane(
+    trail: Array, goal: tuple[Array, float], hazards: list[tuple[Array, float]], span: float
+) -> NDArray[np.uint8]:
+    """Draw a path, and discs given as centre and radius, on a square from `-span` to `span`."""
+    image = np.full((_HEIGHT, _HEIGHT, 3), 255, dtype=np.uint8)
+    x = np.linspace(-span, span, _HEIGHT)
+    path = [(point, span / 100) for point in trail] + [(point, span / 30) for point in trail[-1:]]
+    for colour, discs in ((_PAST_LIMIT, hazards), (_TARGET, [goal]), (_OUTPUT, path)):
+        for centre, radius in discs:
+            image[(x - centre[0]) ** 2 + (x[::-1, None] - centre[1]) ** 2 <= radius**2] = colour
+    return image

@@ -44,7 +44,7 @@ class RefitCallback(BaseCallback):
     @property
     def shield(self) -> Shield | None:
         """The latest shield, which is the one to save; None until training starts."""
-        return self._refitter and self._refitter.shield
+        return self._refitter.shield if self._refitter else None
 
     def _on_training_start(self) -> None:
         for env in filter(None, (self.training_env, self._eval_env)):

@@ -7,7 +7,7 @@ import numpy as np
 from safe_io_gym._backup import hyperparameters as hp
 from safe_io_gym._backup.barrier import Barrier
 from safe_io_gym._backup.log import Windows
-from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._data.windows import newest, shifted
 from safe_io_gym._interfaces.evidence import Audit
 from safe_io_gym._interfaces.hostile import hostile_corners
@@ -42,7 +42,7 @@ def _replay(barrier: Barrier, windows: Windows) -> tuple[int, float]:
     )
 
 
-def _rehearse(barrier: Barrier, plant: Barrier, starts: Array, seed: int) -> tuple[Array, Array]:
+def _rehearse(barrier: Barrier, plant: Barrier, starts: Array, seed: int) -> tuple[Mask, Array]:
     """Return, for each step and run, whether it was certified, and how far out the outputs got.
 
     The members of `plant` stand in for the plant, with random errors. The backup acts wherever the
@@ -61,11 +61,12 @@ def _rehearse(barrier: Barrier, plant: Barrier, starts: Array, seed: int) -> tup
         both = np.vstack([barrier.inputs.admissible(seen, proposals), barrier.action(seen)])
         tried = barrier.roll_out(np.vstack([seen, seen]), both)
         taken = np.arange(runs) + runs * (tried.h[:runs] < barrier.reserve)
-        certified.append((tried.h[taken] >= 0) & tried.covered[taken])
         known = newest(xi, limits.m, length, plant.model.t_ini)
-        y = plant.random_step(known, both[taken], rng, disturbances * limits.disturbed)[
-            :, -limits.p :
-        ]
+        after = plant.random_step(known, both[taken], rng, disturbances * limits.disturbed)
+        y = after[:, -limits.p :]
+        seen[:, model.u_slot] = both[taken]
+        expected = model.expects(model.predict(seen), y).all(axis=1)
+        certified.append((tried.h[taken] >= 0) & tried.covered[taken] & expected)
         xi[:, limits.m * (length - 1) : limits.m * length] = both[taken]
         uses.append(limits.output_use(y))
         fresh = starts[rng.integers(len(starts), size=runs)]

@@ -103,6 +103,10 @@ class Barrier:
         h = margins.min(axis=1) if margins.size else np.ones(len(xi))
         return RollOuts(u, h, margins, covered)
 
+    def best_h(self, xi: Array) -> Array:
+        """Return `h` of next states in which the backup takes over."""
+        return self.roll_out(xi, self.action(xi)).h
+
     def _least_margins(self, start: Array, u: Array) -> tuple[Array, Mask]:
         simulator = self.simulator
         slot = self.model.u_slot

@@ -12,6 +12,7 @@ from safe_io_gym._backup.log import CALIBRATION, Log, Windows
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.tolerances import FEASIBLE
 from safe_io_gym._data.scaled_limits import ScaledLimits
+from safe_io_gym._data.windows import shifted
 
 _LEAST_BOUND = 5e-3  # added to the monitor's bound, for errors off the log
 _MOST_COURSES = 16
@@ -84,19 +85,37 @@ def spread_factor(barrier: Barrier, log: Log, windows: Windows) -> float:
     return max([1.0, *(float(high_quantile(x, share)) for x, share in samples if len(x))])
 
 
-def reserve(barrier: Barrier, starts: Array, rng: np.random.Generator) -> float:
-    """Return `Barrier.reserve`: how far `h` sinks from near its boundary, while the backup acts."""
-    quantile, least, most = hp.RESERVE
-
-    def h(xi: Array) -> Array:
-        return barrier.roll_out(xi, barrier.action(xi)).h
-
+def _sinking_in_simulation(barrier: Barrier, starts: Array, rng: np.random.Generator) -> Array:
+    """Return how far `h` sinks from starts near its boundary, while the backup acts."""
     starts = starts[: 4 * _RESERVE_STATES]
-    first = h(starts)
-    near = np.flatnonzero((first >= 0) & (first <= most))[:_RESERVE_STATES]
+    first = barrier.best_h(starts)
+    near = np.flatnonzero((first >= 0) & (first <= hp.RESERVE[-1]))[:_RESERVE_STATES]
     near = near[: len(near) // hp.MEMBERS * hp.MEMBERS]
     if not len(near):
-        return least
+        return np.zeros(0)
     course = barrier.random_course(starts[near], hp.LOOKAHEAD, rng)
-    lowest = np.min([h(xi) for xi in itertools.islice(course, 0, None, hp.HORIZON // 2)], axis=0)
-    return min(least + max(float(np.quantile(first[near] - lowest, quantile)), 0.0), most)
+    later = [barrier.best_h(xi) for xi in itertools.islice(course, 0, None, hp.HORIZON // 2)]
+    return np.asarray(first[near] - np.min(later, axis=0))
+
+
+def _sinking_in_log(barrier: Barrier, windows: Windows) -> Array:
+    """Return how far `h` sank in the held-out steps near its boundary."""
+    held_out = windows.held_out.inside
+    rows = slice(None, None, 1 + len(held_out.X) // (8 * _RESERVE_STATES))
+    xi = held_out.X[rows]
+    u = xi[:, barrier.model.u_slot]
+    first = barrier.roll_out(xi, u).h
+    near = (first >= 0) & (first <= hp.RESERVE[-1])
+    if not near.any():
+        return np.zeros(0)
+    return np.asarray(first[near] - barrier.best_h(shifted(xi, u, held_out.Y[rows])[near]))
+
+
+def reserve(barrier: Barrier, windows: Windows, starts: Array, rng: np.random.Generator) -> float:
+    """Return `Barrier.reserve`: how far `h` may sink even though the backup takes over."""
+    simulated = _sinking_in_simulation(barrier, starts, rng)
+    logged = _sinking_in_log(barrier, windows)
+    samples = zip((simulated, logged), hp.SINKING, strict=True)
+    sinking = max([0.0, *(float(np.quantile(x, share)) for x, share in samples if len(x))])
+    without_value, with_value, most = hp.RESERVE
+    return min(sinking + (with_value if barrier.value else without_value), most)

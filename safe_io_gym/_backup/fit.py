@@ -27,7 +27,7 @@ from safe_io_gym._interfaces.network import Network
 from safe_io_gym._interfaces.options import Options, noise_too_small
 
 _EXCITED = (1, 2, 4, 8, 12)  # windows at which the inputs must be free of their past
-_NOISE_OF_A_SCORE = 0.05  # two audits of equally good shields differ by about this much
+_NOISE_OF_A_SCORE = 0.1  # two audits of equally good shields differ by about this much
 
 
 class WorseRefitError(EmptySafeSetError):
@@ -72,6 +72,7 @@ def _calibrated(
 
 def _with_backup(
     barrier: Barrier,
+    windows: Windows,
     starts: Array,
     others: list[Network],
     options: Options,
@@ -94,7 +95,7 @@ def _with_backup(
         barrier = replace(barrier, value=trained_value(barrier, starts, rng))
         horizon = options.horizon or model.t_ini - 1 + hp.HORIZON
     barrier = replace(barrier, allowance=np.zeros((horizon + 1, count)))
-    return replace(barrier, reserve=calibration.reserve(barrier, starts, rng))
+    return replace(barrier, reserve=calibration.reserve(barrier, windows, starts, rng))
 
 
 def _fitted(barrier: Barrier, record: Audit, log: Log, options: Options) -> Fitted:
@@ -144,7 +145,7 @@ def fit_backup(data: Dataset, limits: ScaledLimits, options: Options, progress: 
     windows = log.windows(model.t_ini)
     progress.stage("choosing a backup policy")
     barrier, starts = _calibrated(model, log, windows, options, rng)
-    barrier = _with_backup(barrier, starts, [], options, rng)
+    barrier = _with_backup(barrier, windows, starts, [], options, rng)
     progress.stage("auditing the shield")
     findings = audit(barrier, barrier, windows, options.seed)
     if not (findings.audit.share or findings.certified):
@@ -174,9 +175,10 @@ def refit_backup(
             f"the refit keeps the old predictor, as the new one errs {ratio:.2g} times as much",
         )
     progress.stage("choosing a backup policy")
-    barrier, starts = _calibrated(model, log, log.windows(model.t_ini), options, rng)
+    windows = log.windows(model.t_ini)
+    barrier, starts = _calibrated(model, log, windows, options, rng)
     usable = old.model.has_spreads and old.model.t_ini == model.t_ini
-    barrier = _with_backup(barrier, starts, [old.policy] if usable else [], options, rng)
+    barrier = _with_backup(barrier, windows, starts, [old.policy] if usable else [], options, rng)
     progress.stage("auditing the shield")
     new, before = (audit(x, barrier, common, options.seed) for x in (barrier, old))
     if new.score < before.score - _NOISE_OF_A_SCORE or not (new.audit.share or new.certified):

@@ -34,6 +34,7 @@ SOFTNESS = 5.0  # of the maximum that it lowers, so that more steps than the wor
 CALM = 0.05  # the price of unusual values of the other outputs, which keeps it near the log
 EXPLORATION = 0.2  # noise on its inputs at first, to find gradients where an actuator saturates
 LOOKAHEAD = 30  # steps for which a learned predictor is of use: for scores, values and the reserve
+INFLATE = 1.15
 PESSIMISM = 0.7  # the quantile of the margin lost that the value learns
 
 # The barrier
@@ -41,7 +42,11 @@ PESSIMISM = 0.7  # the quantile of the margin lost that the value learns
 HORIZON = 6  # steps before the value takes over, beyond the window's delay; each costs run time
 LONGEST_HORIZON = 150  # of a linear predictor, which is cheap enough to need no value
 COVERAGE = (0.998, 0.99)  # of the held-out errors one step ahead, and up to the horizon
-RESERVE = (0.95, 0.01, 0.25)  # the quantile of what h sinks under the backup, and its range
+# The quantiles of how far h sinks under the backup, in simulation and in the log, that the reserve
+# covers. The simulation's is lower, as its rarest states are those that the predictor knows least.
+SINKING = (0.95, 0.99)
+# The least reserve without a value; with one, whose errors an agent finds; and the largest.
+RESERVE = (0.01, 0.04, 0.25)
 HEADROOM = 1.5  # of the monitor's bound over the errors' quantile, as an agent is no log
 # How many times its logged range a signal is trusted if a network reads it, if it acts linearly,
 # and if only its changes act, as with a position. Each shows less of a curve than the last.

@@ -25,7 +25,7 @@ def plain_torch() -> Iterator[None]:
         torch.set_default_dtype(torch.float32)
         torch.set_float32_matmul_precision("highest")
         stack.enter_context(torch.inference_mode(False))
-        stack.enter_context(torch.enable_grad())  # type: ignore[no-untyped-call]
+        stack.enter_context(torch.enable_grad())
         stack.enter_context(torch.autocast("cpu", enabled=False))
         stack.enter_context(torch.autograd.set_detect_anomaly(False))
         if torch.get_default_device().type != "cpu":
@@ -72,7 +72,7 @@ class TorchSimulator(Simulator):
         """See `Simulator.function_features`. The slopes among them give the margins' gradients."""
         features = tensor(super().function_features(array(y)))
         count = len(self.limits.outputs.functions.names)
-        slopes = features[..., count:].unflatten(-1, (len(self.sloped), count))
+        slopes = torch.unflatten(features[..., count:], -1, (len(self.sloped), count))
         nothing = (y - y.detach())[..., self.sloped, None]
         return torch.cat(
             [features[..., :count] + (slopes * nothing).sum(-2), features[..., count:]], -1

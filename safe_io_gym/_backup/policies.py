@@ -117,7 +117,7 @@ def horizon_without_value(barrier: Barrier, starts: Array) -> int:
     xi = _inside(barrier, starts, 4 * _COMPARED)
     margins = _least_margins(replace(barrier, model=exact), xi, hp.LONGEST_HORIZON, 0)
     so_far = np.minimum.accumulate(margins)
-    _, least, most = hp.RESERVE
+    least, _, most = hp.RESERVE
     shortsighted = (so_far >= 0) & (so_far[-1] < np.minimum(so_far, most) - least)
     steps = int(np.sum(np.maximum.accumulate(shortsighted.mean(axis=1)[::-1]) > 1 - hp.COVERAGE[0]))
     return min(steps + barrier.model.t_ini + hp.HORIZON, hp.LONGEST_HORIZON)

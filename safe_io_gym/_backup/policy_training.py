@@ -91,7 +91,7 @@ class _Training:
         return features @ self._M + self._shift
 
     def _use(self, features: Tensor) -> Tensor:
-        return (1 - self._simulator.margins(features).amin(-1)).relu()
+        return torch.relu(1 - self._simulator.margins(features).amin(-1))
 
     def is_sound(self, xi: Tensor) -> Tensor:
         """Mark the states that are near the limits, and not far from all the starts."""

@@ -101,8 +101,11 @@ def passing_choices(
     from_backup = barrier.inputs.distances(xi, barrier.action(xi))
     allowed = np.isfinite(from_backup) & (True if permitted is None else permitted)
     h = np.where(allowed, h_of(states).reshape(allowed.shape), -np.inf)
-    best = h.max(axis=1)
     own = from_backup.argmin(axis=1)
-    least_bad = np.where(h[np.arange(len(xi)), own] >= best - _CLOSE, own, h.argmax(axis=1))
+    h_own = h[np.arange(len(xi)), own]
+    best = h.max(axis=1)
+    if barrier.value:  # below the floor, a better h may be only the value's error
+        best = np.where((best < floor) & np.isfinite(h_own), h_own, best)
+    least_bad = np.where(h_own >= best - _CLOSE, own, h.argmax(axis=1))
     only = np.arange(len(choices)) == least_bad[:, None]
     return np.asarray(np.where(best[:, None] >= 0, h >= np.minimum(floor, best)[:, None], only))

@@ -60,8 +60,8 @@ def held_out_error(log: Log, model: Ensemble, windows: Windows) -> float:
     total = count = 0.0
     for predicted, logged, running in log.replay(windows, windows.X, step, hp.LOOKAHEAD):
         errors = np.minimum(np.abs(predicted - logged)[:, scored], 0.5).mean(axis=1)
-        total += (weights * running) @ errors
-        count += weights @ running
+        total += float((weights * running) @ errors)
+        count += float(weights @ running)
         weights = weights * np.where(limits.output_use(logged) <= hp.NEAR, 1, 1 - hp.NEAR_SHARE)
     return total / count + _EXACT
 

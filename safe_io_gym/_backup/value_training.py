@@ -47,4 +47,5 @@ def trained_value(barrier: Barrier, starts: Array, rng: np.random.Generator) -> 
         harmless = (optimism < 0) & ((loss < 0) | (expected > 1) | (target <= lost))
         pinball = torch.maximum(hp.PESSIMISM * optimism, (hp.PESSIMISM - 1) * optimism)
         optimiser.step((pinball * ~harmless).mean(), clipped=True)
-    return finished(value).after(M, shift)
+    f = finished(value).after(M, shift)
+    return Network(hp.INFLATE * f.A, hp.INFLATE * f.b, (*f.hidden[:-1], hp.INFLATE * f.hidden[-1]))

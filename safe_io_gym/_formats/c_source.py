@@ -2,6 +2,7 @@
 
 import re
 import textwrap
+from collections.abc import Iterable
 from importlib.resources import files
 from os import PathLike
 from pathlib import Path
@@ -64,10 +65,14 @@ static const double sio_these_constants[] = {{
 {data}
 }};
 
+static const float sio_these_floats[] = {{
+{floats}
+}};
+
 void {name}_start({name}_guard *guard, const double *y)
 {{
     sio_shield shield;
-    sio_bind(&shield, &sio_these_sizes, sio_these_constants);
+    sio_bind(&shield, &sio_these_sizes, sio_these_constants, sio_these_floats);
     sio_start(&shield, guard->state, y, 1, guard->work);
 }}
 
@@ -76,7 +81,7 @@ int {name}_step({name}_guard *guard, const double *u, const double *y, double *a
     sio_shield shield;
     double proposal[{m}];
     int finite = 1;
-    sio_bind(&shield, &sio_these_sizes, sio_these_constants);
+    sio_bind(&shield, &sio_these_sizes, sio_these_constants, sio_these_floats);
     for (int i = 0; i < {m}; i++) {{ /* a proposal that is no number becomes the centre */
         finite &= sio_finite(u[i]);
         proposal[i] = sio_finite(u[i]) ? u[i] : shield.centre[i];
@@ -121,9 +126,9 @@ def _operations(z: dict[str, int]) -> int:
 
 def footprint(filter: Filter) -> Footprint:
     """Return what the exported shield needs."""
-    sizes, data = constants_of(filter)
+    sizes, data, floats = constants_of(filter)
     guard = data.itemsize * (Columns(filter.predictor).width + sizes["work"])
-    return Footprint(data.nbytes, guard, _operations(sizes))
+    return Footprint(data.nbytes + floats.nbytes, guard, _operations(sizes))
 
 
 def _channel_notes(filter: Filter) -> str:
@@ -145,9 +150,13 @@ def _inert(text: str) -> str:
     return re.sub(r"[^\w '.,:()\[\]%+=-]", lambda x: f"<U+{ord(x[0]):04X}>", text, flags=re.ASCII)
 
 
+def _initialiser(numbers: Iterable[str]) -> str:
+    return textwrap.indent(textwrap.fill(", ".join(numbers), 96, break_on_hyphens=False), "    ")
+
+
 def export(filter: Filter, path: str | PathLike[str]) -> list[Path]:
     """Write the two files, and return them. Neither replaces a file that is not an export."""
-    sizes, data = constants_of(filter)
+    sizes, data, floats = constants_of(filter)
     if sizes["method"] == SOLVER:
         could_clip = filter.method == "maximal" and sizes["m"] == 1
         raise DataError(
@@ -161,7 +170,6 @@ def export(filter: Filter, path: str | PathLike[str]) -> list[Path]:
             f"{source} must be NAME.c, with a NAME of letters, digits and _ that C can use, "
             "such as shield.c"
         )
-    numbers = textwrap.fill(", ".join(map(repr, data.tolist())), 96, break_on_hyphens=False)
     fields = sizes | {
         "mark": _MARK,
         "name": source.stem,
@@ -169,7 +177,8 @@ def export(filter: Filter, path: str | PathLike[str]) -> list[Path]:
         "channels": _channel_notes(filter),
         "core": files("safe_io_gym._runtime.kernel").joinpath("core.c").read_text("utf-8"),
         "sizes": ", ".join(map(str, sizes.values())),
-        "data": textwrap.indent(numbers, "    "),
+        "data": _initialiser(map(repr, data.tolist())),
+        "floats": _initialiser([*(f"{x:.8e}f" for x in floats), "0"]),  # C has no empty array
     }
     texts = {source.with_suffix(".c"): _SOURCE, source.with_suffix(".h"): _HEADER}
     for file in texts:

@@ -8,8 +8,14 @@ import numpy as np
 
 from safe_io_gym._base.arrays import check_choice, check_count
 from safe_io_gym._base.saved import Saved, plain, saved_array
+from safe_io_gym._base.tolerances import READABLE
 
 _LARGEST_WIDTH = 1_024
+
+# With hardswish, the kernel runs the later layers in single precision, a block of units at a time.
+# Its error is far below any spread. It keeps them on the stack, which limits their width.
+BLOCK = 16
+_WIDEST_HARDSWISH = 128
 
 
 def softsign(x: Any) -> Any:
@@ -93,9 +99,10 @@ class Network:
         """Read what `saved` gave."""
         k = check_count("width", part["width"], 0, _LARGEST_WIDTH)
         shapes = {"W1": (inputs, k), "b1": (k,), "W2": (k, k), "b2": (k,), "W3": (k, outputs)}
-        return cls(
-            saved_array(part, "A", inputs, outputs),
-            saved_array(part, "b", outputs),
-            tuple(saved_array(part, key, *shape) for key, shape in shapes.items() if k),
-            check_choice("activation", part.get("activation", "softsign"), ACTIVATIONS),
-        )
+        activation = check_choice("activation", part.get("activation", "softsign"), ACTIVATIONS)
+        hidden = tuple(saved_array(part, key, *shape) for key, shape in shapes.items() if k)
+        too_large = any(np.abs(x).max(initial=0.0) > READABLE for x in hidden[2:])
+        if activation == "hardswish" and (k % BLOCK or k > _WIDEST_HARDSWISH or too_large):
+            raise ValueError("a network's width or weights are impossible")
+        A = saved_array(part, "A", inputs, outputs)
+        return cls(A, saved_array(part, "b", outputs), hidden, activation)

@@ -174,8 +174,9 @@ def why_empty(found: list[Candidate], y: Array, assess: Assess) -> str:
         cure = _checked(advice, y, assess)
         return (
             f"no admissible input can hold {labelled} within the limits, even without noise: "
-            "the limit "
-            f"on {advice.tightest} is too tight; check its units" + f", or try {cure}" * bool(cure)
+            f"the limit on {advice.tightest} is too tight; check its units"
+            + f", or try {cure}"
+            * bool(cure)
         )
     tubes = [tube for candidate in resting for tube in candidate.tubes]
     if not tubes:

@@ -62,7 +62,7 @@ class OutputLimits(Limit):
     def check_kept(self, y: Array) -> None:
         """Refuse a constraint that no logged row satisfies."""
         given = self.linear.given_names or ("",) * len(self.linear.c)
-        kept = (self.margins(y) >= 0).any(axis=0)
+        kept = np.asarray((self.margins(y) >= 0).any(axis=0))
         for name, ever in zip(given + self.functions.names, kept, strict=True):
             if name and not ever:
                 raise DataError(

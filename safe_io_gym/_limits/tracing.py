@@ -94,7 +94,7 @@ class _Symbol(NDArrayOperatorsMixin):
         )
 
 
-class _Symbols(np.ndarray):  # type: ignore[type-arg]
+class _Symbols(np.ndarray):
     """An array of symbols."""
 
     __array_ufunc__ = _array_ufunc

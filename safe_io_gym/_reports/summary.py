@@ -82,7 +82,9 @@ def summary(shield: Shield) -> list[Table]:
     evidence = evidence_of(shield)
     lambda_min, beta, solver = astuple(filter.settings)
     outputs = filter.predictor.limits.outputs
-    constraints = dict.fromkeys(filter(None, outputs.linear.given_names + outputs.functions.names))
+    constraints = dict.fromkeys(
+        x for x in outputs.linear.given_names + outputs.functions.names if x
+    )
     share = evidence.audit and evidence.audit.share
     certifiable = (
         share is not None and f"{share:.1%} of the held-out logged states inside the limits"

@@ -34,9 +34,9 @@ class KernelBackend(NumpyBackend):
 
     def __init__(self, filter: Filter, binding: Any) -> None:
         super().__init__(filter)
-        sizes, data = constants_of(filter)
+        sizes, *arrays = constants_of(filter)
         self._needs_solver = sizes["method"] == SOLVER
-        self.kernel = binding.Kernel(np.intc([*sizes.values()]), data, np.empty, Decision)
+        self.kernel = binding.Kernel(np.array([*sizes.values()], np.intc), *arrays, np.empty, Decision)
         self.step = self.kernel.step  # type: ignore[method-assign]
 
     def __reduce__(self) -> tuple[Any, ...]:

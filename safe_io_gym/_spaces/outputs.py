@@ -88,6 +88,7 @@ class OutputReader:
         output = self._output
         if output is None and self._has_key(info):
             output = "output"
+        value: Any
         if output is None:
             value = gym.spaces.flatten(self._space, obs)
         elif isinstance(output, str):

@@ -81,8 +81,10 @@ def test_the_callback_logs_what_happened(shield, tmp_path, agent, options):
     with (tmp_path / "progress.csv").open() as file:
         rows = [row for row in csv.DictReader(file) if row["shield/h_min"]]
     logged = {key[7:]: float(value) for key, value in rows[1].items() if key[:7] == "shield/"}
-    seen = {key: np.array([info[key] for info in env.infos]) for key in env.infos[0]}
+    seen = {key: np.array([info.get(key) for info in env.infos]) for key in env.infos[0]}
     assert logged["violations"] > 0
+    for key in [key for key in logged if key.startswith("uncertified_")]:
+        assert logged.pop(key) == np.sum(seen["shield_reason"] == key.split("_")[1])
     assert logged == pytest.approx(
         {
             "interventions": seen["shield_intervened"].sum(),

@@ -26,7 +26,9 @@ NAMED = {"inputs": "drive", "outputs": "speed"}
 def test_a_day_count_runs_on_and_shows_a_gap_of_one_day(tmp_path, form):
     times = [*range(86_300, 86_500, 5), *range(172_900, 173_000, 5)]
     stamps = (
-        form.format(d=t // 86400, h=t // 3600 % 24, m=t // 60 % 60, s=t % 60, python=dt.timedelta(0, t))
+        form.format(
+            d=t // 86400, h=t // 3600 % 24, m=t // 60 % 60, s=t % 60, python=dt.timedelta(0, t)
+        )
         for t in times
     )
     rows = "".join(f"{stamp};{t % 7}.5;{t % 3}.5\n" for stamp, t in zip(stamps, times, strict=True))

@@ -129,7 +129,7 @@ def test_a_refusal_names_the_true_cause_and_offers_only_limits_that_work(make, c
 
 def test_the_audit_is_kept_in_the_file(shield, tmp_path):
     audit = shield._evidence.audit
-    assert (audit.replayed, audit.contradicted) == (180, 0)
+    assert (audit.replayed, audit.contradicted) == (184, 0)
     assert 0.99 < audit.peak <= 1
     shield.save(tmp_path / "a.json")
     assert Shield.load(tmp_path / "a.json")._evidence.audit == audit

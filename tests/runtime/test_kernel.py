@@ -106,12 +106,12 @@ def test_the_two_agree_on_any_states_of_a_vector_env(case, tmp_path, monkeypatch
 
 
 def test_the_binding_checks_every_size(shield):
-    sizes, data = constants_of(shield._core)
+    sizes, *data = constants_of(shield._core)
     kernel = shield._backend.kernel
     for name in ("m", "p", "t_ini", "rest_directions", "faces", "members", "rows", "rising"):
         for value in (-1, sizes[name] + 1000, 2**31 - 1):
             with pytest.raises(ValueError, match=r"size|items"):
-                type(kernel)(np.intc([*(sizes | {name: value}).values()]), data, np.empty, tuple)
+                type(kernel)(np.intc([*(sizes | {name: value}).values()]), *data, np.empty, tuple)
     table, one = np.zeros((1, shield._backend.columns.width)), np.zeros((1, 1))
     for call in (
         lambda: kernel.h(np.zeros((2, 9)), np.zeros(2)),

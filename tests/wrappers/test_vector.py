@@ -38,6 +38,8 @@ def same(ours, theirs, mask=slice(None)):
         assert set(ours) == set(theirs)
         for key, value in theirs.items():
             same(ours[key], value, theirs.get(f"_{key}", slice(None)))
+    elif any(isinstance(x, str) for x in np.ravel(theirs)):
+        assert list(ours) == list(theirs)
     else:
         assert np.asarray(ours).dtype == np.asarray(theirs).dtype
         ours, theirs = (np.array(list(np.asarray(x)[mask]), float) for x in (ours, theirs))

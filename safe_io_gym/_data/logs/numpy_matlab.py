@@ -19,7 +19,7 @@ _BLOCK = 1 << 14  # bytes inflated at a time, to at most a thousand times as man
 
 def npz_runs(file: Path) -> Iterator[Run]:
     """Yield the arrays of an npz file, and the fields of its record arrays."""
-    arrays = {}
+    arrays: dict[str, NDArray[Any]] = {}
     with damage_named("an npz file"), np.load(file, allow_pickle=False) as archive:
         for key in archive.files:
             try:

@@ -4,11 +4,12 @@
 
 /* Where the loader can choose among them, the hot loops are also built for wider vectors. */
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && !defined(__SANITIZE_ADDRESS__)
-#define SIO_HOT __attribute__((flatten, target_clones("fma", "default")))
+#define SIO_HOT __attribute__((flatten, target_clones("avx512f", "fma", "default")))
 #define SIO_PRAGMA(text) _Pragma(#text)
 #else
 #define SIO_PRAGMA(text)
 #endif
+#define SIO_LANES SIO_PRAGMA(omp simd)
 #define SIO_ANY_ORDER(...) SIO_PRAGMA(omp simd reduction(__VA_ARGS__))
 
 #include "core.c"
@@ -18,11 +19,13 @@
 #define LARGEST_SIZE 100000
 #define LARGEST_DATA 100000000 /* doubles; so every index fits an int */
 #define LARGEST_CHANNELS 64
+#define CACHE_LINE 64 /* bytes; a block of floats that straddles two takes twice as long to load */
 
 /* The interpreter's lock is held throughout a call, so one scratch serves all threads. */
 typedef struct {
     PyObject_HEAD
     sio_shield shield;
+    char *floats;
     double *data, *work, *guard, *centres, *scales; /* the last three follow `work` */
     int width;                                       /* of a guard */
     PyObject *empty, *inputs, *decision;
@@ -101,6 +104,11 @@ static PyObject *bad_vector(Buffers *buffers)
 
 /* ---- Making one ---- */
 
+static int fits_floats(const sio_sizes *z, int width)
+{
+    return !z->hardswish || (width % SIO_BLOCK == 0 && width <= SIO_WIDEST);
+}
+
 static int consistent(const sio_sizes *z)
 {
     const int backup = z->method == SIO_BACKUP;
@@ -108,42 +116,47 @@ static int consistent(const sio_sizes *z)
            z->p <= LARGEST_CHANNELS && z->t_ini >= 1 + (z->du_limits > 0) && z->rest_directions <= z->m &&
            z->rising + z->falling <= z->rows && (z->method != SIO_INTERVAL || z->m == 1) &&
            z->members >= 1 && (z->member_outputs == z->p || z->member_outputs == 2 * z->p) &&
-           (!backup || z->particles >= z->members) && z->sloped <= z->p &&
+           (!backup || z->particles >= z->members) && z->sloped <= z->p && fits_floats(z, z->member_width) &&
+           fits_floats(z, z->policy_width) && fits_floats(z, z->value_width) &&
            (!z->values || z->values == z->faces + z->functions);
 }
 
 static PyObject *kernel_new(PyTypeObject *type, PyObject *args, PyObject *keywords)
 {
-    PyObject *sizes, *data, *empty, *decision;
+    PyObject *sizes, *data, *floats, *empty, *decision;
     Buffers buffers = {.count = 0};
     sio_sizes z;
     sio_shield counted;
     const int *numbers;
     const double *values;
+    const float *weights;
     size_t length, scratch;
     Kernel *k;
     (void)keywords;
-    if (!PyArg_ParseTuple(args, "OOOO!", &sizes, &data, &empty, &PyType_Type, &decision)) return NULL;
+    if (!PyArg_ParseTuple(args, "OOOOO!", &sizes, &data, &floats, &empty, &PyType_Type, &decision)) return NULL;
     if (!(numbers = hold(&buffers, sizes, 'i', SIZES, 0))) return release(&buffers, NULL);
     memcpy(&z, numbers, sizeof z);
     for (size_t i = 0; i < SIZES; i++)
         if (numbers[i] < 0 || numbers[i] > (i == 1 ? LARGEST_DATA : LARGEST_SIZE)) return bad_vector(&buffers);
     if (!consistent(&z) || !PyType_IsSubtype((PyTypeObject *)decision, &PyTuple_Type))
         return bad_vector(&buffers);
-    length = sio_bind(&counted, &z, NULL);
+    length = sio_bind(&counted, &z, NULL, NULL);
     scratch = (size_t)z.work + LANES_WORK(counted.n, z);
-    if (length > LARGEST_DATA) return bad_vector(&buffers);
+    if (length > LARGEST_DATA || counted.floats > LARGEST_DATA) return bad_vector(&buffers);
     if (!(values = hold(&buffers, data, 'd', (Py_ssize_t)length, 0))) return release(&buffers, NULL);
+    if (!(weights = hold(&buffers, floats, 'f', (Py_ssize_t)counted.floats, 0))) return release(&buffers, NULL);
     if (!(k = (Kernel *)type->tp_alloc(type, 0))) return release(&buffers, NULL);
     k->empty = Py_NewRef(empty), k->decision = Py_NewRef(decision), k->inputs = PyLong_FromLong(z.m);
     k->data = PyMem_RawMalloc(length * sizeof(double));
+    k->floats = PyMem_RawMalloc(counted.floats * sizeof(float) + CACHE_LINE);
     k->width = 2 * counted.n + z.p + z.m + SIO_SLOTS;
     k->work = PyMem_RawCalloc(scratch + 2 * (size_t)counted.n + k->width, sizeof(double));
-    if (!k->data || !k->work || !k->inputs) {
+    if (!k->data || !k->floats || !k->work || !k->inputs) {
         Py_DECREF(k);
         return release(&buffers, PyErr_NoMemory());
     }
-    sio_bind(&k->shield, &z, memcpy(k->data, values, length * sizeof(double)));
+    weights = memcpy(k->floats + -(uintptr_t)k->floats % CACHE_LINE, weights, counted.floats * sizeof(float));
+    sio_bind(&k->shield, &z, memcpy(k->data, values, length * sizeof(double)), weights);
     k->centres = k->work + scratch, k->scales = k->centres + counted.n, k->guard = k->scales + counted.n;
     for (int i = 0, split = z.m * z.t_ini; i < counted.n; i++) {
         const int channel = i < split ? i % z.m : z.m + (i - split) % z.p;
@@ -154,7 +167,7 @@ static PyObject *kernel_new(PyTypeObject *type, PyObject *args, PyObject *keywor
 
 static void kernel_free(Kernel *k)
 {
-    PyMem_RawFree(k->data), PyMem_RawFree(k->work);
+    PyMem_RawFree(k->data), PyMem_RawFree(k->floats), PyMem_RawFree(k->work);
     Py_XDECREF(k->empty);
     Py_XDECREF(k->inputs);
     Py_XDECREF(k->decision);

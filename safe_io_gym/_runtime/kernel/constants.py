@@ -1,14 +1,15 @@
-"""A filter as the sizes and the one flat array that `sio_bind` in core.c reads."""
+"""A filter as the sizes and the two flat arrays that `sio_bind` in core.c reads."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from safe_io_gym._backup.filter import BackupFilter
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.tolerances import AIM, HUGE
 from safe_io_gym._interfaces.filter import Filter
-from safe_io_gym._interfaces.network import Network
+from safe_io_gym._interfaces.network import BLOCK, Network
 from safe_io_gym._interfaces.predictor import Predictor
 from safe_io_gym._invariant.filter import InvariantFilter
 from safe_io_gym._limits.formula import OPERATIONS
@@ -32,6 +33,7 @@ class Constants(NamedTuple):
 
     sizes: dict[str, int]
     data: Array
+    floats: NDArray[np.float32]
 
 
 class _Part(NamedTuple):
@@ -41,6 +43,21 @@ class _Part(NamedTuple):
     sizes: dict[str, int]
     arrays: list[Any]
     numbers: tuple[float, float, float] = (0.0, 0.0, 0.0)  # steepest, factor and reserve
+    networks: tuple[Network, ...] = ()  # the policy and the value
+
+
+def _doubles(network: Network) -> tuple[Any, ...]:
+    return network.arrays[: 4 if network.activation == "hardswish" else None]
+
+
+def _floats(network: Network) -> list[Any]:
+    """Return the weights that `_doubles` leaves out. A matrix goes by blocks of its columns."""
+
+    def blocks(W: Array) -> Array:
+        padded = np.pad(W, ((0, 0), (0, -W.shape[1] % BLOCK)))
+        return padded.reshape(len(W), -1, BLOCK).swapaxes(0, 1)
+
+    return [blocks(x) if x.ndim == 2 else x for x in network.arrays[len(_doubles(network)) :]]
 
 
 def _invariant(filter: InvariantFilter) -> _Part:
@@ -80,12 +97,12 @@ def _backup(filter: BackupFilter) -> _Part:
         "choices": len(inputs.choices),
     }
     choices = model.limits.inputs.choices
-    arrays = [
+    arrays: list[Any] = [
         model.log_spread_range, barrier.directions, barrier.courses, simulator.sloped,
-        *barrier.policy.arrays, *value.arrays, simulator.C, barrier.allowance, barrier.cover,
-        inputs.U, inputs.bound, inputs.inner, [] if choices is None else choices,
+        *_doubles(barrier.policy), *_doubles(value), simulator.C, barrier.allowance,
+        barrier.cover, inputs.U, inputs.bound, inputs.inner, [] if choices is None else choices,
     ]  # fmt: skip
-    return _Part(model.members, sizes, arrays, (0.0, barrier.factor, barrier.reserve))
+    return _Part(model.members, sizes, arrays, (0.0, barrier.factor, barrier.reserve), (barrier.policy, value))
 
 
 def _limits(model: Predictor) -> tuple[dict[str, int], list[Any]]:
@@ -119,7 +136,7 @@ def _scratch(z: dict[str, int]) -> int:
     features = (m + p) * z["t_ini"] + z["functions"] * (1 + z["sloped"])
     widest = max(z["member_width"], z["policy_width"], z["value_width"])
     search = 5 * m + limits * (m + 4) + z["choices"] + z["rows"]
-    roll_out = z["particles"] * (features + limits + z["member_outputs"]) + m + limits
+    roll_out = z["particles"] * (features + 2 * limits + z["member_outputs"] + m)
     return search + roll_out + features + 4 * p + 2 * widest + z["operations"]
 
 
@@ -144,9 +161,10 @@ def constants_of(filter: Filter) -> Constants:
     sizes["work"] = _scratch(sizes)
     arrays: list[Any] = [
         [filter.settings.lambda_min, filter.settings.beta, *own.numbers], *limit_arrays,
-        *(weights for member in own.members for weights in member.arrays),
+        *(weights for member in own.members for weights in _doubles(member)),
         np.where(model.relevant, model.bound, HUGE), model.far_rounding,
         rest.first, rest.probe, rest.move, rest.least, *own.arrays,
     ]  # fmt: skip
     data = np.concatenate([np.ravel(array) for array in arrays])
-    return Constants(sizes, np.clip(data, -HUGE, HUGE))
+    floats = [np.ravel(x) for network in own.members + own.networks for x in _floats(network)]
+    return Constants(sizes, np.clip(data, -HUGE, HUGE), np.concatenate([[], *floats], dtype="f"))

@@ -21,6 +21,9 @@ typedef char sio_constants_must_be_doubles[sizeof 1.0 == sizeof(double) ? 1 : -1
 #ifndef SIO_HOT /* marks the functions that take most of the time */
 #define SIO_HOT
 #endif
+#ifndef SIO_LANES /* marks a loop whose rounds are independent */
+#define SIO_LANES
+#endif
 #ifndef SIO_ANY_ORDER /* marks a loop whose minima may be taken in any order */
 #define SIO_ANY_ORDER(...)
 #endif
@@ -42,6 +45,8 @@ typedef char sio_constants_must_be_doubles[sizeof 1.0 == sizeof(double) ? 1 : -1
 #define SIO_NARROWINGS 7
 #define SIO_NUDGE 0.02
 #define SIO_CLOSE 2e-3
+#define SIO_BLOCK 16    /* these two are explained in _interfaces/network.py */
+#define SIO_WIDEST 128
 #define SIO_HALVINGS 50 /* of an interval, which take it down to round-off */
 
 enum { SIO_SOLVER, SIO_INTERVAL, SIO_BACKUP };
@@ -68,16 +73,25 @@ typedef struct {
     int particles, courses, horizon, sloped, policy_width, values, value_width, couplings, choices;
 } sio_sizes;
 
+/* A stack of networks. With hardswish, the weights after the first layer are floats. */
+typedef struct {
+    int in, width, out;
+    size_t doubles, floats; /* of each network */
+    const double *W;
+    const float *F;
+} sio_network;
+
 typedef struct {
     sio_sizes z;
+    sio_network member, policy, value;
     int n, slot, limits, features; /* `slot` is where the newest input stands in a state */
-    size_t member_size;
+    size_t floats;
     double lambda_min, beta, steepest, factor, reserve;
     const double *centre, *scale, *user_low, *user_high, *low, *high, *du_low, *du_high;
     const double *face, *face_bound, *operation, *result, *result_scale;
-    const double *member, *bound, *rounding, *rest_input, *rest_probe, *rest_move, *rest_least;
+    const double *bound, *rounding, *rest_input, *rest_probe, *rest_move, *rest_least;
     const double *H, *pull, *aim, *hard;
-    const double *spread_low, *spread_high, *direction, *course, *sloped, *policy, *value, *C;
+    const double *spread_low, *spread_high, *direction, *course, *sloped, *C;
     const double *allowance, *cover_low, *cover_high, *U, *U_bound, *inner, *choice;
 } sio_shield;
 
@@ -86,13 +100,22 @@ typedef struct {
     int covered;
 } sio_verdict;
 
-static size_t sio_network_size(size_t in, size_t width, size_t out)
+/* Lay out `count` networks, whose doubles begin at `at`. Returns where those end. */
+static size_t sio_bind_networks(sio_shield *s, sio_network *f, int count, int in, int width, int out,
+                                const double *data, size_t at, const float *floats)
 {
-    return (in + 1) * out + (width ? (in + 1) * width + (width + 1) * width + width * out : 0);
+    const size_t k = (size_t)width, padded = ((size_t)out + SIO_BLOCK - 1) / SIO_BLOCK * SIO_BLOCK;
+    f->in = in, f->width = width, f->out = out;
+    f->doubles = ((size_t)in + 1) * ((size_t)out + k) + (s->z.hardswish ? 0 : k * (k + 1 + (size_t)out));
+    f->floats = s->z.hardswish ? k * (k + 1 + padded) : 0;
+    f->W = data ? data + at : NULL;
+    f->F = floats ? floats + s->floats : NULL;
+    s->floats += (size_t)count * f->floats;
+    return at + (size_t)count * f->doubles;
 }
 
-/* Point into `data`, laid out by constants.py, and return its length. With NULL, only count. */
-static size_t sio_bind(sio_shield *s, const sio_sizes *z, const double *data)
+/* Point into the arrays of constants.py, and return the length of `data`. With NULL, only count. */
+static size_t sio_bind(sio_shield *s, const sio_sizes *z, const double *data, const float *floats)
 {
     const size_t m = (size_t)z->m, p = (size_t)z->p, n = (m + p) * (size_t)z->t_ini;
     const size_t r = (size_t)z->rest_directions, rows = (size_t)z->rows, faces = (size_t)z->faces;
@@ -106,7 +129,6 @@ static size_t sio_bind(sio_shield *s, const sio_sizes *z, const double *data)
     s->slot = z->m * (z->t_ini - 1);
     s->limits = z->faces + z->functions;
     s->features = (int)features;
-    s->member_size = sio_network_size(n, (size_t)z->member_width, (size_t)z->member_outputs);
     if (data) {
         s->lambda_min = data[0], s->beta = data[1], s->steepest = data[2];
         s->factor = data[3], s->reserve = data[4];
@@ -116,7 +138,7 @@ static size_t sio_bind(sio_shield *s, const sio_sizes *z, const double *data)
     SIO_TAKE(face, faces * p), SIO_TAKE(face_bound, faces);
     SIO_TAKE(operation, 3 * (size_t)z->operations);
     SIO_TAKE(result, functions), SIO_TAKE(result_scale, functions);
-    SIO_TAKE(member, (size_t)z->members * s->member_size);
+    at = sio_bind_networks(s, &s->member, z->members, s->n, z->member_width, z->member_outputs, data, at, floats);
     SIO_TAKE(bound, p), SIO_TAKE(rounding, p), SIO_TAKE(rest_input, m);
     SIO_TAKE(rest_probe, r * p), SIO_TAKE(rest_move, r * m), SIO_TAKE(rest_least, r);
     SIO_TAKE(H, n * rows), SIO_TAKE(pull, rows), SIO_TAKE(aim, rows), SIO_TAKE(hard, rows);
@@ -124,8 +146,8 @@ static size_t sio_bind(sio_shield *s, const sio_sizes *z, const double *data)
     SIO_TAKE(spread_low, p), SIO_TAKE(spread_high, p);
     SIO_TAKE(direction, (size_t)z->particles * p), SIO_TAKE(course, (size_t)z->courses * p);
     SIO_TAKE(sloped, (size_t)z->sloped);
-    SIO_TAKE(policy, sio_network_size(features, (size_t)z->policy_width, m));
-    SIO_TAKE(value, sio_network_size(features, (size_t)z->value_width, (size_t)z->values));
+    at = sio_bind_networks(s, &s->policy, 1, s->features, z->policy_width, z->m, data, at, floats);
+    at = sio_bind_networks(s, &s->value, 1, s->features, z->value_width, z->values, data, at, floats);
     SIO_TAKE(C, faces * p), SIO_TAKE(allowance, ((size_t)z->horizon + 1) * (size_t)s->limits);
     SIO_TAKE(cover_low, m + p), SIO_TAKE(cover_high, m + p);
     SIO_TAKE(U, couplings * m), SIO_TAKE(U_bound, couplings), SIO_TAKE(inner, m);
@@ -196,37 +218,85 @@ static const double *sio_affine(double *y, const double *x, const double *W, int
     return W + (in + 1) * out;
 }
 
-/* Network.__call__ */
-static SIO_HOT void sio_network(const sio_shield *s, double *y, const double *x, const double *W,
-                                int in, int width, int out, double *work)
+/* The rest of a softsign network, from its first layer's sums in `hidden`. */
+static void sio_softsign_layers(const sio_network *f, const double *W, double *y, double *hidden)
 {
-    W = sio_affine(y, x, W, in, out);
-    if (!width) return;
-    for (int layer = 0; layer < 2; layer++) {
-        double *hidden = work + layer * width;
-        W = sio_affine(hidden, x, W, in, width);
-        if (s->z.hardswish)
-            for (int j = 0; j < width; j++) hidden[j] *= sio_clip(hidden[j] * (1.0 / 6) + 0.5, 0, 1);
-        else
-            for (int j = 0; j < width; j++) hidden[j] /= 1 + fabs(hidden[j]);
-        x = hidden;
-        in = width;
-    }
-    sio_add_product(y, x, W, width, out);
+    double *second = hidden + f->width;
+    for (int j = 0; j < f->width; j++) hidden[j] /= 1 + fabs(hidden[j]);
+    W = sio_affine(second, hidden, W, f->width, f->width);
+    for (int j = 0; j < f->width; j++) second[j] /= 1 + fabs(second[j]);
+    sio_add_product(y, second, W, f->width, f->out);
 }
 
-/* One member's next outputs, and then the logarithms of their spreads if it gives any. */
-static void sio_member(const sio_shield *s, int index, double *out, const double *xi, double *work)
+static float sio_hardswish(float x)
 {
-    const double *W = s->member + (size_t)index * s->member_size;
-    sio_network(s, out, xi, W, s->n, s->z.member_width, s->z.member_outputs, work);
+    float gate = x * (1.0f / 6) + 0.5f;
+    gate = gate > 0 ? gate : 0;
+    return x * (gate < 1 ? gate : 1);
+}
+
+/* A block of columns of x W, for two rows x. Four partial sums of each keep a processor busy. */
+static void sio_float_block(float sums[2][SIO_BLOCK], float x[2][SIO_WIDEST], const float *W, int in)
+{
+    float part[2][4][SIO_BLOCK] = {{{0}}};
+    for (int i = 0; i < in; i += 4, W += 4 * SIO_BLOCK)
+        SIO_LANES
+        for (int j = 0; j < SIO_BLOCK; j++)
+            for (int k = 0; k < 4; k++) {
+                part[0][k][j] += x[0][i + k] * W[k * SIO_BLOCK + j];
+                part[1][k][j] += x[1][i + k] * W[k * SIO_BLOCK + j];
+            }
+    for (int r = 0; r < 2; r++)
+        SIO_LANES
+        for (int j = 0; j < SIO_BLOCK; j++)
+            sums[r][j] = (part[r][0][j] + part[r][1][j]) + (part[r][2][j] + part[r][3][j]);
+}
+
+/* The rest of a hardswish network, for one or two rows whose results lie `apart`. */
+static void sio_hardswish_layers(const sio_network *f, const float *F, double *y, int apart, int rows,
+                                 const double *hidden)
+{
+    const int width = f->width;
+    const float *bias = F + width * width, *last = bias + width;
+    float first[2][SIO_WIDEST], second[2][SIO_WIDEST], sums[2][SIO_BLOCK];
+    for (int r = 0; r < 2; r++)
+        for (int at = 0; at < width; at += SIO_BLOCK)
+            SIO_LANES
+            for (int j = 0; j < SIO_BLOCK; j++) first[r][at + j] = sio_hardswish((float)hidden[r % rows * width + at + j]);
+    for (int at = 0; at < width; at += SIO_BLOCK) {
+        sio_float_block(sums, first, F + at * width, width);
+        for (int r = 0; r < 2; r++)
+            SIO_LANES
+            for (int j = 0; j < SIO_BLOCK; j++) second[r][at + j] = sio_hardswish(sums[r][j] + bias[at + j]);
+    }
+    for (int at = 0; at < f->out; at += SIO_BLOCK) {
+        sio_float_block(sums, second, last + at * width, width);
+        for (int r = 0; r < rows; r++)
+            for (int j = at; j < f->out && j < at + SIO_BLOCK; j++) y[r * apart + j] += sums[r][j - at];
+    }
+}
+
+/* Network.__call__ for one of a stack, on `rows` inputs that lie `x_apart`, and results `y_apart`. */
+static SIO_HOT void sio_evaluate(const sio_shield *s, const sio_network *f, int index, int rows,
+                                 double *y, int y_apart, const double *x, int x_apart, double *work)
+{
+    for (int row = 0; row < rows; row++) {
+        const int second = s->z.hardswish && row % 2; /* of a pair */
+        const double *W = sio_affine(y + row * y_apart, x + row * x_apart, f->W + (size_t)index * f->doubles, f->in, f->out);
+        if (!f->width) continue;
+        W = sio_affine(work + second * f->width, x + row * x_apart, W, f->in, f->width);
+        if (!s->z.hardswish)
+            sio_softsign_layers(f, W, y + row * y_apart, work);
+        else if (second || row == rows - 1)
+            sio_hardswish_layers(f, f->F + (size_t)index * f->floats, y + (row - second) * y_apart, y_apart, 1 + second, work);
+    }
 }
 
 /* Predictor.predict: the members' mean. */
 static void sio_predict(const sio_shield *s, double *y, const double *xi, double *work)
 {
     for (int k = 0; k < s->z.members; k++) {
-        sio_member(s, k, work, xi, work + s->z.member_outputs);
+        sio_evaluate(s, &s->member, k, 1, work, 0, xi, 0, work + s->z.member_outputs);
         for (int i = 0; i < s->z.p; i++) y[i] = (k ? y[i] : 0) + work[i] / s->z.members;
     }
 }
@@ -467,7 +537,7 @@ static void sio_admit(const sio_shield *s, const double *xi, double *u)
     for (int i = 0; i < m && share < 1; i++) u[i] = pivot[i] + share * (u[i] - pivot[i]);
 }
 
-/* Simulator.function_margins, with the output `moved` a small step on, unless that is negative. */
+/* The margins in Simulator.function_features, with the output `moved` a small step on, unless that is negative. */
 static void sio_scaled_functions(const sio_shield *s, double *margins, const double *y, int moved, double *work)
 {
     const int m = s->z.m;
@@ -501,18 +571,13 @@ static void sio_margins(const sio_shield *s, double *margins, const double *x)
     sio_copy(margins + s->z.faces, x + s->n, s->z.functions);
 }
 
-/* Barrier.action, from the features `x`. */
-static void sio_policy(const sio_shield *s, const double *x, double *u, double *work)
-{
-    sio_network(s, u, x, s->policy, s->features, s->z.policy_width, s->z.m, work);
-    sio_admit(s, x, u);
-}
-
+/* Barrier.action */
 static void sio_backup_action(const sio_shield *s, const double *xi, double *u, double *work)
 {
     sio_copy(work, xi, s->n);
     sio_features(s, work, work + s->features);
-    sio_policy(s, work, u, work + s->features);
+    sio_evaluate(s, &s->policy, 0, 1, u, 0, work, 0, work + s->features);
+    sio_admit(s, xi, u);
 }
 
 /* The mean of `count` values that lie `stride` apart, and their standard deviation. */
@@ -527,7 +592,7 @@ static double sio_mean(const double *x, int count, int stride, double *deviation
     return mean;
 }
 
-/* Barrier._in_range, for the particles' features `X`. */
+/* Barrier.covers, for the particles' features `X`. */
 static int sio_in_cover(const sio_shield *s, const double *X)
 {
     const int m = s->z.m, p = s->z.p;
@@ -569,41 +634,42 @@ static void sio_advance(const sio_shield *s, double *x, const double *out, int k
 static sio_verdict sio_roll_out(const sio_shield *s, const double *start, const double *u,
                                 double *margins, double *work)
 {
-    const int m = s->z.m, particles = s->z.particles, limits = s->limits, outputs = s->z.member_outputs;
-    double *X = work, *each = X + particles * s->features, *out = each + particles * limits;
-    double *small = out + particles * outputs; /* an input, or the value's losses */
+    const int m = s->z.m, members = s->z.members, particles = s->z.particles, limits = s->limits;
+    const int outputs = s->z.member_outputs, features = s->features;
+    double *X = work, *each = X + particles * features, *out = each + particles * limits;
+    double *extra = out + particles * outputs; /* each particle's input, or its value */
     sio_verdict v = {0, 0, 1};
-    work = small + m + limits;
+    work = extra + particles * (m + limits);
     sio_copy(X, start, s->n);
     sio_features(s, X, work);
     sio_margins(s, margins, X);
     for (int f = 0; f < limits; f++) margins[f] -= s->allowance[f];
     for (int course = 0; course < s->z.courses; course++) {
         for (int k = 0; k < particles; k++) {
-            sio_copy(X + k * s->features, start, s->n);
-            sio_copy(X + k * s->features + s->slot, u, m);
+            sio_copy(X + k * features, start, s->n);
+            sio_copy(X + k * features + s->slot, u, m);
         }
         for (int t = 1; t <= s->z.horizon; t++) {
             const double size = sqrt(t) - sqrt(t - 1);
             v.covered &= sio_in_cover(s, X);
-            for (int member = 0; member < s->z.members; member++) /* its weights stay in the cache */
-                for (int k = member; k < particles; k += s->z.members)
-                    if (t == 1 && k > member)
-                        sio_copy(out + k * outputs, out + member * outputs, outputs);
-                    else
-                        sio_member(s, member, out + k * outputs, X + k * s->features, work);
+            for (int k = 0; k < members; k++) /* at first, a member's particles are all alike */
+                sio_evaluate(s, &s->member, k, t > 1 ? particles / members : 1, out + k * outputs,
+                             members * outputs, X + k * features, members * features, work);
             if (t == 1) v.covered &= sio_agree(s, out);
             for (int k = 0; k < particles; k++) {
-                double *x = X + k * s->features;
-                sio_advance(s, x, out + k * outputs, k, size, s->course + course * s->z.p, work);
-                sio_margins(s, each + k * limits, x);
-                if (t < s->z.horizon) {
-                    sio_policy(s, x, small, work);
-                    sio_copy(x + s->slot, small, m);
-                } else if (s->z.values) {
-                    sio_network(s, small, x, s->value, s->features, s->z.value_width, limits, work);
-                    for (int f = 0; f < limits; f++) each[k * limits + f] -= sio_max(small[f], 0);
+                const double *own = out + (t > 1 ? k : k % members) * outputs;
+                sio_advance(s, X + k * features, own, k, size, s->course + course * s->z.p, work);
+                sio_margins(s, each + k * limits, X + k * features);
+            }
+            if (t < s->z.horizon) {
+                sio_evaluate(s, &s->policy, 0, particles, extra, m, X, features, work);
+                for (int k = 0; k < particles; k++) {
+                    sio_admit(s, X + k * features, extra + k * m);
+                    sio_copy(X + k * features + s->slot, extra + k * m, m);
                 }
+            } else if (s->z.values) {
+                sio_evaluate(s, &s->value, 0, particles, extra, limits, X, features, work);
+                for (int i = 0; i < particles * limits; i++) each[i] -= extra[i] < 0 ? 0 : extra[i];
             }
             for (int f = 0; f < limits; f++) {
                 double deviation, margin = sio_mean(each + f, particles, limits, &deviation);
@@ -635,15 +701,16 @@ static sio_verdict sio_choose(const sio_shield *s, const double *xi, const doubl
             h[c] = sio_roll_out(s, xi, u, margins, work).h;
         if (best < 0 || h[c] > h[best]) best = c;
     }
+    sio_backup_action(s, xi, u, work);
+    backup = sio_nearest_choice(s, xi, u);
+    if (s->z.values && h[best] < floor && h[backup] > -SIO_HUGE) best = backup;
     if (h[best] >= 0) {
         floor = sio_min(floor, h[best]);
         for (c = 0; c < s->z.choices; c++)
             if (h[c] >= floor && sio_distance(s, xi, c, proposal) < least)
                 least = sio_distance(s, xi, c, proposal), best = c;
-    } else {
-        sio_backup_action(s, xi, u, work);
-        backup = sio_nearest_choice(s, xi, u);
-        if (h[backup] >= h[best] - SIO_CLOSE) best = backup;
+    } else if (h[backup] >= h[best] - SIO_CLOSE) {
+        best = backup;
     }
     sio_take_choice(s, best, u);
     return sio_roll_out(s, xi, u, margins, work);

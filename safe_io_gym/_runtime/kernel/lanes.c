@@ -18,7 +18,7 @@ static void lanes_dot(double *restrict out, double first, Lanes *x, const double
     EACH sum[l] = first;
     for (int i = 0; i < n; i++, w += stride)
         if (*w != 0) {
-            SIO_PRAGMA(omp simd)
+            SIO_LANES
             EACH sum[l] += x[i][l] * *w;
         }
     EACH out[l] = sum[l];
@@ -29,7 +29,7 @@ static void lanes_margin(const sio_shield *s, double *restrict h, Lanes *slack, 
     const double *g = s->H + s->slot * s->z.rows;
     EACH h[l] = SIO_HUGE;
     for (int r = 0; r < s->z.rows; r++) {
-        SIO_PRAGMA(omp simd)
+        SIO_LANES
         EACH h[l] = sio_min(h[l], slack[r][l] + g[r] * u[l]);
     }
 }
@@ -47,7 +47,7 @@ static SIO_HOT void lanes_answer(const sio_shield *s, const double *centres, con
     EACH chosen[l] = 0;
     lanes_margin(s, before, slack, chosen);
     for (int j = 0; j < p; j++) {
-        lanes_dot(newest[j], s->member[n * p + j], x, s->member + j, p, n);
+        lanes_dot(newest[j], s->member.W[n * p + j], x, s->member.W + j, p, n);
         for (int l = 0; y && l < LANES; l++) {
             const double value = (y[l * p + j] - s->centre[1 + j]) / s->scale[1 + j];
             unusual[l] += !(fabs(value - newest[j][l]) <= s->bound[j] && fabs(value) < SIO_READABLE);
@@ -61,12 +61,12 @@ static SIO_HOT void lanes_answer(const sio_shield *s, const double *centres, con
     lanes_margin(s, h, slack, proposal);
     EACH chosen[l] = h[l] >= floor[l] - SIO_ROUND_OFF;
     for (int r = moved; r < rows; r++) {
-        SIO_PRAGMA(omp simd)
+        SIO_LANES
         EACH floor[l] = sio_max(sio_min(floor[l], slack[r][l]), 0);
     }
     for (int r = 0; r < moved; r++) {
         double *restrict end = ends[r < s->z.rising];
-        SIO_PRAGMA(omp simd)
+        SIO_LANES
         EACH end[l] = sio_min(end[l], (slack[r][l] - s->aim[r] - floor[l]) * s->pull[r]);
     }
     EACH {
