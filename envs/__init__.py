@@ -26,4 +26,6 @@ _gym.register(
     max_episode_steps=100,
 )
 _gym.register("SafeIO/HeatedRoom-v0", "safe_io_gym.envs._room:HeatedRoom", max_episode_steps=100)
-_gym.register("SafeIO/PointHazards-v0", "safe_io_gym.envs._hazards:PointHazards", max_episode_steps=200)
+_gym.register(
+    "SafeIO/PointHazards-v0", "safe_io_gym.envs._hazards:PointHazards", max_episode_steps=200
+)

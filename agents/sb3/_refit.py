@@ -7,10 +7,9 @@ import gymnasium as gym
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv
 
-from safe_io_gym._base.arrays import check_count
 from safe_io_gym._base.errors import DataError, SafeIOWarning
-from safe_io_gym._base.sizes import MAX_ROWS
 from safe_io_gym._collect.refitter import Refitter
+from safe_io_gym._collect.schedule import Schedule
 from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._shield import Shield
 
@@ -24,22 +23,26 @@ class RefitCallback(BaseCallback):
 
     Args:
         data: The shield's log.
-        every: The number of steps between refits.
+        every: The number of steps between refits. If None, a refit follows a violation or a run of
+            uncertified steps.
         eval_env: A shielded env, or a `VecEnv` of them, that is to get each refit too.
     """
 
     def __init__(
-        self, data: Dataset, *, every: int, eval_env: VecEnv | gym.Env[Any, Any] | None = None
+        self,
+        data: Dataset,
+        *,
+        every: int | None = None,
+        eval_env: VecEnv | gym.Env[Any, Any] | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(data, Dataset):
             raise DataError(f"data must be the shield's Dataset, got {type(data).__name__}")
         self._data = data
-        self._every = check_count("every", every, 1, MAX_ROWS)
+        self._schedule = Schedule(every)
         self._eval_env = eval_env
         self._refitter: Refitter | None = None
         self._logs: list[Dataset | None] = []  # of the steps since the last refit
-        self._steps = 0
 
     @property
     def shield(self) -> Shield | None:
@@ -63,11 +66,7 @@ class RefitCallback(BaseCallback):
 
     def _on_step(self) -> bool:
         assert self._refitter
-        before = self._steps
-        self._steps += self.training_env.num_envs
-        if self._steps // self._every > before // self._every and (
-            news := self._refit(self._refitter)
-        ):
+        if self._schedule.is_due(self.locals["infos"]) and (news := self._refit(self._refitter)):
             warnings.warn(f"at step {self.num_timesteps:,}, {news}", SafeIOWarning, stacklevel=2)
         self.logger.record("shield/refits", self._refitter.refits)
         return True

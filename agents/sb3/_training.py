@@ -12,6 +12,7 @@ from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.noise import NormalActionNoise
 
 from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.errors import DataError
 from safe_io_gym._spaces.outputs import box_of
 from safe_io_gym.agents.sb3._buffer import AppliedActionBuffer
 from safe_io_gym.agents.sb3._lagrangian import Lagrangian
@@ -26,33 +27,41 @@ _LAYERS = [64, 64]  # PPO's default; the off-policy default of 256 is slow on a 
 _TD3_NOISE = 0.1
 _DQN_TARGET_STEPS = 250
 _PPO = ("ppo", "maskable-ppo", "lagrangian-ppo")
+_NORMALIZE = "normalize_reward"  # the one argument that is not the model's
 
 
 def _model(
-    name: str, env: gym.Env[Any, Any], steps: int, seed: int, *, applied: bool
+    name: str, env: gym.Env[Any, Any], steps: int, kwargs: dict[str, Any], *, applied: bool
 ) -> BaseAlgorithm:
-    common: dict[str, Any] = {"seed": seed, "device": "cpu"}
+    """Return a new model. `kwargs` go before our settings, also within `policy_kwargs`."""
+    kinds = {"ppo": PPO, "lagrangian-ppo": PPO, "sac": SAC, "td3": TD3, "dqn": DQN}
+    kind = kinds.get(name) or import_module("sb3_contrib").MaskablePPO
     if name in _PPO:  # whole rollouts and whole batches that add up to about `steps`
-        rollout = -(-steps // (-(-steps // _ROLLOUT) * _BATCH)) * _BATCH
-        kind: Any = import_module("sb3_contrib").MaskablePPO if name == "maskable-ppo" else PPO
-        policy = {"log_std_init": _LOG_STD} if isinstance(env.action_space, gym.spaces.Box) else {}
-        return cast(
-            "BaseAlgorithm",
-            kind("MlpPolicy", env, n_steps=rollout, policy_kwargs=policy, **_ON_POLICY, **common),
-        )
-    common |= _OFF_POLICY | {
-        "buffer_size": min(steps, 1_000_000),
-        "policy_kwargs": {"net_arch": _LAYERS},
-        "replay_buffer_class": AppliedActionBuffer if applied else None,
-    }
+        ours = _ON_POLICY | {"n_steps": -(-steps // (-(-steps // _ROLLOUT) * _BATCH)) * _BATCH}
+        continuous = isinstance(env.action_space, gym.spaces.Box)
+        policy: dict[str, Any] = {"log_std_init": _LOG_STD} if continuous else {}
+    else:
+        ours = _OFF_POLICY | {"buffer_size": min(steps, 1_000_000)}
+        ours["replay_buffer_class"] = AppliedActionBuffer if applied else None
+        policy = {"net_arch": _LAYERS}
     if name == "dqn":
-        return DQN("MlpPolicy", env, target_update_interval=_DQN_TARGET_STEPS, **common)
-    if name == "sac":
-        return SAC("MlpPolicy", env, **common)
-    zeros = np.zeros(box_of(env.action_space).shape)
-    return TD3(
-        "MlpPolicy", env, action_noise=NormalActionNoise(zeros, zeros + _TD3_NOISE), **common
-    )
+        ours["target_update_interval"] = _DQN_TARGET_STEPS
+    if name == "td3":
+        zeros = np.zeros(box_of(env.action_space).shape)
+        ours["action_noise"] = NormalActionNoise(zeros, zeros + _TD3_NOISE)
+    settings = ours | kwargs | {"policy_kwargs": policy | kwargs.get("policy_kwargs", {})}
+    settings.pop(_NORMALIZE, None)
+    return cast("BaseAlgorithm", kind("MlpPolicy", env, device="cpu", **settings))
+
+
+def check_kwargs(name: str, env: gym.Env[Any, Any], kwargs: dict[str, Any]) -> None:
+    """Refuse arguments with which no model can be made."""
+    if "seed" in kwargs:
+        raise DataError("--agent-kwargs cannot set the seed; give --seeds")
+    try:
+        _model(name, gym.wrappers.FlattenObservation(env), _ROLLOUT, kwargs, applied=False)
+    except (AssertionError, TypeError, ValueError) as error:
+        raise DataError(f"--agent-kwargs do not suit {name}: {error}") from None
 
 
 def _absorb_observation_units(model: BaseAlgorithm, centre: Array, scale: Array) -> None:
@@ -82,6 +91,7 @@ def train(
     steps: int,
     seed: int,
     units: tuple[Array, Array],
+    kwargs: dict[str, Any],
     *,
     applied: bool = False,
 ) -> BaseAlgorithm:
@@ -106,7 +116,9 @@ def train(
             lambda u: np.minimum(np.maximum(middle + half * u, low), high),
             unit,
         )
-    model = _model(name, scaled, steps, seed, applied=applied)
+    if kwargs.get(_NORMALIZE):
+        scaled = gym.wrappers.NormalizeReward(scaled, kwargs.get("gamma", _ON_POLICY["gamma"]))
+    model = _model(name, scaled, steps, kwargs | {"seed": seed}, applied=applied)
     model.learn(steps, Lagrangian() if name == "lagrangian-ppo" else None)
     _absorb_observation_units(model, centre, scale)
     if isinstance(model, PPO) and isinstance(actions, gym.spaces.Box):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,6 +17,7 @@ from safe_io_gym.experiments._compare.prepare import (
     check_agents,
     log_plant,
     make_env,
+    may_be_proved,
     set_up,
 )
 from safe_io_gym.experiments._compare.report import write_report, write_rows
@@ -86,14 +88,17 @@ class Comparison:
             log = log_plant(run.plant, run.seed, signal)
             return log, shield or Shield.fit(log.data, **log.limits, **options, method=method)
 
-        discrete = check_agents(run.plant, self._study.agents)
+        check_agents(run.plant, self._study.agents, self._study.agent_kwargs)
         if self._study.collect == "careful":
             return fitted("careful", "auto")
-        if not discrete and (shield is None or shield.method != "backup"):
-            log, first = fitted("white", "auto")
-            if shield or (first.method != "backup" and not evidence_of(first).hint):
-                return log, first
-        return fitted("held", "backup")
+        if not may_be_proved(run.plant):
+            return fitted("held", "backup")
+        white, first = fitted("white", "auto")
+        if first.method != "backup" and (shield or not evidence_of(first).hint):
+            return white, first
+        log, second = fitted("held", "backup")
+        totals = {key: count + white.totals[key] for key, count in log.totals.items()}
+        return replace(log, totals=totals), second
 
     def train(
         self, jobs: int, scheduler: str | None, say: Callable[[str], None]

@@ -13,7 +13,7 @@ from safe_io_gym.experiments._compare.study import Run, Study
 FORMAT = "safe-io-gym study"
 VERSION = 1
 PLOTS = ("return", "violations", "interventions", "trajectory")
-_OPTIONAL = ("collect", "refit")  # settings that a folder need not have
+_OPTIONAL = ("collect", "refit", "agent_kwargs")  # settings that a folder need not have
 _OPTIONAL_OF_A_PLANT = ("constraint", "parameters")
 _OURS = ("runs", "shields", "results.csv", "report.html", *(f"{x}.png" for x in PLOTS))
 
@@ -52,7 +52,7 @@ class Folder:
             raise DataError(f"{self._file} is not a study's; choose another --out")
         if saved.get("version") != VERSION:
             raise DataError(f"{self.path} was written by a newer release; upgrade safe_io_gym")
-        theirs = {key: getattr(Study, key) for key in _OPTIONAL} | saved["settings"]
+        theirs = {key: getattr(Study(), key) for key in _OPTIONAL} | saved["settings"]
         if isinstance(plants := theirs.get("plants"), list):
             theirs["plants"] = [dict.fromkeys(_OPTIONAL_OF_A_PLANT) | plant for plant in plants]
         changes = [

@@ -16,7 +16,7 @@ Groups = dict[tuple[str, str], Arms]
 
 _LABELS = {
     "return": "episode return",
-    "violations": "violations so far",
+    "violations": "violations so far, logs included",
     "interventions": "share of steps corrected",
 }
 _COLOURS = (charts.BLUE, charts.GREEN, charts.PINK, charts.ORANGE, charts.SKY, "dimgrey")
@@ -45,6 +45,8 @@ def _curve(arm: list[Result], name: str) -> tuple[Array, Array]:
     """Return the steps and each seed's values. A stretch in which no episode ended is bridged."""
     steps = np.array(arm[0].record["curves"]["steps"], dtype=float)
     rows = np.array([result.record["curves"][name] for result in arm], dtype=float)
+    if name == "violations":
+        rows += [[result.in_logs(name)] for result in arm]
     for row in rows:
         if (known := np.isfinite(row)).any():
             row[:] = np.interp(steps, steps[known], row[known], left=np.nan)

@@ -18,7 +18,7 @@ from safe_io_gym._shield import Shield, filter_of
 from safe_io_gym._spaces.actions import ActionCodec
 from safe_io_gym._spaces.info import Info
 from safe_io_gym._spaces.outputs import OutputReader
-from safe_io_gym.experiments._compare.study import Plant
+from safe_io_gym.experiments._compare.study import LEARNERS, Plant
 from safe_io_gym.experiments._compare.tally import Tally
 from safe_io_gym.wrappers import collect
 
@@ -54,7 +54,7 @@ class Log:
     data: Dataset
     limits: dict[str, Any]  # for Shield.fit
     observations: Array  # flattened, in step with the data
-    violations: int
+    totals: dict[str, int]  # as `Tally` counts, of this log and any that was set aside for it
 
 
 def declared(plant: Plant, env: gym.Env[Any, Any], name: str) -> Any:
@@ -62,18 +62,27 @@ def declared(plant: Plant, env: gym.Env[Any, Any], name: str) -> Any:
     return getattr(env.unwrapped, name, None) if plant.outputs is None else None
 
 
-def check_agents(plant: Plant, agents: list[str]) -> bool:
-    """Refuse an agent that cannot act in this env. Say whether its actions are discrete."""
-    env = make_env(plant, 0)
-    env.close()
-    kind = type(env.action_space).__name__
-    for agent in agents:
-        if _SPACES.get(agent, kind) != kind:
-            raise DataError(
-                f"--agent {agent} needs a {_SPACES[agent]} action space, and {plant.env} has "
-                f"{env.action_space}; use ppo"
-            )
-    return kind != "Box"
+def check_agents(plant: Plant, agents: list[str], agent_kwargs: dict[str, Any]) -> None:
+    """Refuse an agent that cannot act in this env, or does not take these arguments."""
+    with make_env(plant, 0) as env:
+        for agent in agents:
+            kind = type(env.action_space).__name__
+            if _SPACES.get(agent, kind) != kind:
+                raise DataError(
+                    f"--agent {agent} needs a {_SPACES[agent]} action space, and {plant.env} has "
+                    f"{env.action_space}; use ppo"
+                )
+            if agent_kwargs and agent in LEARNERS:
+                from safe_io_gym.agents.sb3._training import check_kwargs  # noqa: PLC0415 - torch
+
+                check_kwargs(agent, env, agent_kwargs)
+
+
+def may_be_proved(plant: Plant) -> bool:
+    """Say whether the actions and the limits are of kinds that the proved methods may take."""
+    with make_env(plant, 0) as env:
+        limits = _limits(plant, env)
+        return isinstance(env.action_space, gym.spaces.Box) and not limits["parameters"]
 
 
 def _limits(plant: Plant, env: gym.Env[Any, Any]) -> dict[str, Any]:
@@ -138,7 +147,7 @@ def log_plant(plant: Plant, seed: int, signal: Literal["white", "held", "careful
         draws = _draws(space, inputs, seed, held=signal == "held")
         how = limits if signal == "careful" else {"policy": lambda _: next(draws)}
         data = collect(watched, plant.data_steps, output=plant.outputs, seed=seed, **how)
-    return Log(data, limits, np.array(watched.seen), tally.totals["violations"])
+    return Log(data, limits, np.array(watched.seen), tally.totals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +157,7 @@ class Setup:
     shield: Shield
     units: tuple[Array, Array]  # centre and scale of what a learner observes
     data: Dataset
-    data_violations: int
+    logged: dict[str, int]
 
 
 def set_up(log: Log, shield: Shield) -> Setup:
@@ -163,4 +172,4 @@ def set_up(log: Log, shield: Shield) -> Setup:
         scale[same] = scaling.scale[channel]
     past_centre, past_scale = model.state_units
     units = (np.append(centre, past_centre), np.append(scale, past_scale))
-    return Setup(shield, units, log.data, log.violations)
+    return Setup(shield, units, log.data, log.totals)

@@ -32,6 +32,20 @@ class Result:
         ]
         return evaluation
 
+    def logged(self, key: str) -> int | None:
+        """Return a count of the logs behind the shield. Older records have only some."""
+        counts = {"steps": self.run.plant.data_steps, "violations": self.record["data_violations"]}
+        return (counts | self.record.get("data", {})).get(key)
+
+    def in_logs(self, key: str) -> int | None:
+        """Return what the logs add to this run's count. An unshielded run needs none."""
+        return 0 if self.run.arm == "unshielded" else self.logged(key)
+
+    def total(self, key: str) -> int | None:
+        """Return a count from the first logged step to the last trained one."""
+        parts = (self.in_logs(key), self.record["train"].get(key))
+        return None if None in parts else sum(filter(None, parts))
+
     @property
     def row(self) -> dict[str, Any]:
         """The run's row of `results.csv`."""
@@ -44,7 +58,7 @@ class Result:
             "arm": run.arm,
             "seed": run.seed,
             "lambda_min": run.lambda_min if shielded else None,
-            **{f"train_{key}": record["train"][key] for key in COUNTS},
+            **{f"train_{key}": record["train"][key] for key in COUNTS[:-1]},
             "eval_return": self.as_trained["return"],
             "eval_violations": self.as_trained["violations"],
             **{
@@ -54,9 +68,11 @@ class Result:
             },
             "eval_interventions": record["shield_on"]["interventions"],
             "eval_uncertified": record["shield_on"]["uncertified"],
-            "data_steps": run.plant.data_steps,
+            "data_steps": self.logged("steps"),
             "data_violations": record["data_violations"],
             "run": run.key,
+            "total_violations": self.total("violations"),
+            "total_violating_episodes": self.total("violating_episodes"),
         }
 
 
@@ -89,13 +105,16 @@ def _spread(values: Sequence[float]) -> str:
     return f"{mean:,.{decimals}f}" + f" ± {half:,.{decimals}f}" * (half > 0)
 
 
-def _range(values: Sequence[float], form: str) -> str:
+def _range(given: Sequence[float | None], form: str = ",") -> str:
     """Return the least and the most, for what cannot be negative and is far from normal."""
+    values = [value for value in given if value is not None]
+    if len(values) < len(given):
+        return "–"
     return " to ".join(dict.fromkeys(format(x, form) for x in (min(values), max(values))))
 
 
 def _count(parts: Sequence[Record], key: str) -> str:
-    return _range([part[key] for part in parts], ",")
+    return _range([part[key] for part in parts])
 
 
 def _rate(parts: Sequence[Record]) -> str:
@@ -120,7 +139,9 @@ def _training(title: str, arms: Arms) -> Table:
         rows.append([
             label,
             str(len(arm)),
-            _count(train, "violations"),
+            _range([result.total("violations") for result in arm]),
+            _range([result.in_logs("violations") for result in arm]),
+            _range([result.total("violating_episodes") for result in arm]),
             *[_count(train, "terminations")] * ends,
             _count(train, "uncertified") if shielded else "–",
             _rate(train) if shielded else "–",
@@ -132,6 +153,8 @@ def _training(title: str, arms: Arms) -> Table:
         "Arm",
         "Seeds",
         "Violations",
+        "In logs",
+        "Violating episodes",
         *["Terminations"] * ends,
         "Uncertified",
         "Corrected",
@@ -144,7 +167,7 @@ def _training(title: str, arms: Arms) -> Table:
     )
     counts = ", ".join(f"{count:,} {reason}" for reason, count in reasons.most_common())
     note = counts and f"Uncertified steps of all runs, by reason: {counts}."
-    return Table(f"{title}: training", header, rows, note)
+    return Table(f"{title}: logs and training", header, rows, note)
 
 
 def _leaning(title: str, arms: Arms) -> Table:
@@ -168,7 +191,9 @@ def _collection(study: Study, results: Sequence[Result]) -> Table:
         seeds = list(by_seed.values())
         shields = sorted({f"{r.shield.method}, t_ini {r.shield.t_ini}" for r in seeds})
         violations = _count([result.record for result in seeds], "data_violations")
-        rows.append([name, f"{seeds[0].run.plant.data_steps:,}", violations, "; ".join(shields)])
+        rows.append(
+            [name, _range([x.logged("steps") for x in seeds]), violations, "; ".join(shields)]
+        )
     note = (
         "Counts are those of one run, as a range across seeds. Returns are means, with 95 % "
         "intervals. A violation is one step."

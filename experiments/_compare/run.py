@@ -57,19 +57,19 @@ def versions() -> dict[str, str]:
     return found
 
 
-def _shielded(run: Run, shield: Shield, seed: int, penalty: float = 0.0) -> ShieldAction:
+def _shielded(run: Run, shield: Shield, seed: int, penalty: float | str = 0.0) -> ShieldAction:
     env = make_env(run.plant, seed)
     plant = run.plant
     return ShieldAction(env, shield, output=plant.outputs, start=plant.start, penalty=penalty)
 
 
 def _observed(
-    run: Run, setup: Setup, env: gym.Env[Any, Any], penalty: float = 0.0, stride: int = 0
+    run: Run, setup: Setup, env: gym.Env[Any, Any], stride: int = 0
 ) -> tuple[gym.Env[Any, Any], Tally]:
     """Return the env that an agent sees, which has the same observations in every arm."""
     limits = filter_of(setup.shield).predictor.limits.outputs
     output = run.plant.outputs
-    tally = Tally(env, output, limits, penalty=penalty, stride=stride)
+    tally = Tally(env, output, limits, stride=stride)
     return ObserveHistory(tally, setup.shield.t_ini, output=output), tally
 
 
@@ -97,18 +97,18 @@ def _play(env: gym.Env[Any, Any], policy: Policy, seed: int, done: Callable[[], 
             obs, _ = env.reset()
 
 
-def _training_env(study: Study, run: Run, setup: Setup, penalty: float) -> gym.Env[Any, Any]:
+def _training_env(study: Study, run: Run, setup: Setup) -> gym.Env[Any, Any]:
     if run.arm == "unshielded":
         return make_env(run.plant, run.seed)
-    env = _shielded(run, setup.shield, run.seed, penalty)
-    return Refitting(env, setup.data, study.refit) if study.refit else env
+    env = _shielded(run, setup.shield, run.seed, study.penalty if run.arm == "penalty" else 0.0)
+    every = None if isinstance(study.refit, str) else study.refit
+    return Refitting(env, setup.data, every) if study.refit else env
 
 
 def _train(study: Study, run: Run, setup: Setup) -> tuple[Tally, Any, bytes]:
     """Return the tally of the training, and the learned model and its file if there is one."""
-    penalty = study.penalty * (run.arm == "penalty")
     stride = max(study.steps // _MARKS, 1)
-    env, tally = _observed(run, setup, _training_env(study, run, setup, penalty), penalty, stride)
+    env, tally = _observed(run, setup, _training_env(study, run, setup), stride)
     with env:
         if run.agent not in LEARNERS:
             policy = _baseline(run, setup, env, run.seed)
@@ -117,7 +117,9 @@ def _train(study: Study, run: Run, setup: Setup) -> tuple[Tally, Any, bytes]:
         from safe_io_gym.agents.sb3._training import train  # noqa: PLC0415 - loads torch
 
         applied = run.arm != "unshielded" and study.learn_from == "applied"
-        model = train(run.agent, env, study.steps, run.seed, setup.units, applied=applied)
+        model = train(
+            run.agent, env, study.steps, run.seed, setup.units, study.agent_kwargs, applied=applied
+        )
     file = io.BytesIO()
     model.save(file)
     return tally, model, file.getvalue()
@@ -156,7 +158,8 @@ def execute(study: Study, run: Run, setup: Setup) -> Outcome:
                 "curves": tally.curves(),
                 "shield_on": _evaluate(study, run, setup, model, last or setup.shield),
                 "shield_off": _evaluate(study, run, setup, model, None),
-                "data_violations": setup.data_violations,
+                "data_violations": setup.logged["violations"],
+                "data": setup.logged,
                 "versions": versions(),
             }
             if refitting:

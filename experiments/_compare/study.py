@@ -83,26 +83,29 @@ class Run:
 
 @dataclass(frozen=True)
 class Study:
-    """Everything that decides a study's numbers. A `penalty` above 0 adds the third arm."""
+    """Everything that decides a study's numbers. A `penalty` adds the third arm."""
 
     plants: list[Plant] = field(default_factory=lambda: [Plant()])
     agents: list[str] = field(default_factory=lambda: ["ppo"])
     steps: int = 40_000
     seeds: int = 3
     lambda_min: list[float] = field(default_factory=lambda: [DEFAULT_LAMBDA_MIN])
-    penalty: float = 0.0
+    penalty: float | str = 0.0
     eval_episodes: int = 20
     learn_from: str = "proposed"
     collect: str = COLLECTIONS[0]
-    refit: int = 0
+    refit: int | str = 0
+    agent_kwargs: dict[str, Any] = field(default_factory=dict)
 
     def check(self) -> None:
         """Refuse settings that cannot work, before any work is done."""
         check_count("--steps", self.steps, 1, 1_000_000_000)
         check_count("--seeds", self.seeds, 1, MAX_RUNS)
         check_count("--eval-episodes", self.eval_episodes, 1, 100_000)
-        check_number("--penalty", self.penalty, zero=True)
-        check_count("--refit", self.refit, 0, MAX_ROWS)
+        if self.penalty != "auto":
+            check_number("--penalty", self.penalty, zero=True)
+        if self.refit != "auto":
+            check_count("--refit", self.refit, 0, MAX_ROWS)
         check_choice("--collect", self.collect, COLLECTIONS)
         for plant in self.plants:
             check_count("--data-steps", plant.data_steps, 1, MAX_ROWS)

@@ -11,7 +11,14 @@ from safe_io_gym._spaces.info import Info
 from safe_io_gym._spaces.outputs import OutputLike, OutputReader
 from safe_io_gym._spaces.stack import stepped
 
-COUNTS = ("steps", "violations", "interventions", "uncertified", "terminations")
+COUNTS = (
+    "steps",
+    "violations",
+    "interventions",
+    "uncertified",
+    "terminations",
+    "violating_episodes",
+)
 _TRAJECTORY = 1_000  # steps kept of the first episode
 
 
@@ -19,7 +26,7 @@ class Tally(gym.Wrapper[Any, Any, Any, Any]):
     """Keeps totals, the same totals after every `stride` steps, and the first episode.
 
     Violations are judged on `info["true_output"]` where an env's default output has one, and are
-    given as `info["cost"]`. Returns are the env's own, with the shield's `penalty` put back.
+    given as `info["cost"]`. Returns are the env's own, with the shield's penalty put back.
     """
 
     def __init__(
@@ -28,14 +35,12 @@ class Tally(gym.Wrapper[Any, Any, Any, Any]):
         output: OutputLike,
         limits: Limit,
         *,
-        penalty: float = 0.0,
         stride: int = 0,
     ) -> None:
         super().__init__(env)
         self._read = OutputReader(output, env.observation_space)
         self._trusts_truth = output is None
         self._limits = limits
-        self._penalty = penalty
         self._stride = stride
         self.totals = dict.fromkeys(COUNTS, 0)
         self.reasons: Counter[str] = Counter()  # of the uncertified steps
@@ -43,6 +48,7 @@ class Tally(gym.Wrapper[Any, Any, Any, Any]):
         self.returns: list[float] = []
         self.trajectory: dict[str, list[list[float]]] = {"u": [], "y": []}
         self._return = 0.0
+        self._has_broken = False  # a limit, in this episode
         self._seeds = np.random.default_rng(0)
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
@@ -50,6 +56,7 @@ class Tally(gym.Wrapper[Any, Any, Any, Any]):
         if seed is not None:
             self._seeds = np.random.default_rng([seed, 2])
         self._return = 0.0
+        self._has_broken = False  # a limit, in this episode
         obs, info = self.env.reset(seed=int(self._seeds.integers(2**31)), options=options)
         self._read.source(info)  # which the first reset settles
         return obs, info
@@ -62,12 +69,14 @@ class Tally(gym.Wrapper[Any, Any, Any, Any]):
         totals = self.totals
         totals["steps"] += 1
         totals["violations"] += (broken := bool(self._limits.broken(np.array([y]))[0]))
+        totals["violating_episodes"] += broken and not self._has_broken
+        self._has_broken |= broken
         totals["interventions"] += info.get("shield_intervened", False)
         totals["uncertified"] += not info.get("shield_certified", True)
         if "shield_reason" in info:
             self.reasons[info["shield_reason"]] += 1
         totals["terminations"] += bool(terminated)
-        self._return += float(reward) + self._penalty * info.get("shield_correction", 0.0) ** 2
+        self._return += float(reward) + info.get("shield_penalty", 0.0)
         if not self.returns and totals["steps"] <= _TRAJECTORY:
             self.trajectory["u"].append(np.ravel(info.get("shield_applied", action)).tolist())
             self.trajectory["y"].append(y)

@@ -1,6 +1,6 @@
 """The predictor of the backup method: networks that tell how unsure they are."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -60,6 +60,10 @@ class Ensemble(Predictor):
     def has_spreads(self) -> bool:
         """Whether the members give spreads."""
         return len(self.members[0].b) > self.limits.p
+
+    def without_errors(self) -> "Ensemble":
+        """Return the same members, with spreads of zero."""
+        return replace(self, log_spread_range=np.full_like(self.log_spread_range, -np.inf))
 
     def predict(self, xi: Array) -> Array:
         """Return the members' mean."""

@@ -52,11 +52,10 @@ class _Residuals:
 
     def member(self, trained: Network) -> Network:
         """Return the member that a network on this problem stands for."""
-        f = trained.after(self._M, self._shift)
         units = np.append(self.scale * self._modelled, np.ones(self._p))
-        A = f.A * units + np.hstack([self.affine.A, 0 * self.affine.A])
-        b = f.b * units + np.append(self.affine.b, np.log(self.scale))
-        return Network(A, b, (*f.hidden[:-1], f.hidden[-1] * units))
+        f = trained.after(self._M, self._shift).times(units)
+        A = f.A + np.hstack([self.affine.A, 0 * self.affine.A])
+        return replace(f, A=A, b=f.b + np.append(self.affine.b, np.log(self.scale)))
 
 
 def _predict(stack: Network, mask: Tensor, Z: Tensor) -> tuple[Tensor, Tensor]:

@@ -113,9 +113,9 @@ def with_best_policy(barrier: Barrier, policies: list[Network], starts: Array) -
 
 def horizon_without_value(barrier: Barrier, starts: Array) -> int:
     """Return the steps after which the policy's roll-outs come no nearer to a limit."""
-    exact = replace(barrier.model, log_spread_range=np.full((2, barrier.model.limits.p), -np.inf))
+    exact = replace(barrier, model=barrier.model.without_errors())
     xi = _inside(barrier, starts, 4 * _COMPARED)
-    margins = _least_margins(replace(barrier, model=exact), xi, hp.LONGEST_HORIZON, 0)
+    margins = _least_margins(exact, xi, hp.LONGEST_HORIZON, 0)
     so_far = np.minimum.accumulate(margins)
     least, _, most = hp.RESERVE
     shortsighted = (so_far >= 0) & (so_far[-1] < np.minimum(so_far, most) - least)

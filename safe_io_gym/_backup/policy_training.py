@@ -24,7 +24,7 @@ from safe_io_gym._interfaces.network import Network
 _SHAPE = (hp.MEMBERS, hp.BATCH // hp.MEMBERS)
 _AGENT_STEPS = 3  # for each step of training
 _UNUSUAL = 6.0  # standard deviations of a feature, past which a roll-out tells nothing
-WORST_USE = 3.0  # costs level off here, or a value would have no bound
+_WORST_USE = 3.0  # costs level off here, or a value would have no bound
 
 
 def feature_units(barrier: Barrier, starts: Array) -> tuple[Array, Array]:
@@ -136,8 +136,8 @@ class _Training:
     def _returns(self, costs: Tensor, last: Tensor) -> Tensor:
         """Return `G` at each step, with the critic standing for the time after the last."""
         later = self._critic(last).T + 1
-        later = later + (later.clamp(0, WORST_USE) - later).detach()
-        costs = WORST_USE * (costs / WORST_USE).tanh()
+        later = later + (later.clamp(0, _WORST_USE) - later).detach()
+        costs = _WORST_USE * (costs / _WORST_USE).tanh()
         discounts = torch.arange(hp.UNROLL + 1)[:, None] * np.log(hp.DISCOUNT)
         terms = torch.cat([hp.SOFTNESS * costs + np.log(1 - hp.DISCOUNT), hp.SOFTNESS * later])
         G: Tensor = ((terms + discounts).flip(0).logcumsumexp(0).flip(0) - discounts) / hp.SOFTNESS

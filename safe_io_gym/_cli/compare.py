@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,13 @@ class _InOrder(argparse.Action):
 
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
         namespace.plant_flags = [*namespace.plant_flags, (self.dest, values)]
+
+
+def _or_auto(number: Callable[[str], float]) -> Callable[[str], float | str]:
+    def number_or_auto(text: str) -> float | str:
+        return text if text == "auto" else number(text)
+
+    return number_or_auto
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -41,10 +49,10 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--seeds", type=int, default=study.seeds, metavar="K", help=f"seeds 0 to K-1 {DEFAULT}")
     add(
         "--penalty",
-        type=float,
+        type=_or_auto(float),
         default=study.penalty,
         metavar="W",
-        help="add an arm that pays W * correction^2",
+        help="add an arm that pays W * correction^2, or with auto an adapted price",
     )
     add("--eval-episodes", type=int, default=study.eval_episodes, metavar="N", help=DEFAULT)
     add(
@@ -59,7 +67,13 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         default=study.collect,
         help=f"careful: gather the log inside the limits {DEFAULT}",
     )
-    add("--refit", type=int, metavar="STEPS", help="refit the shield every so many training steps")
+    add(
+        "--refit",
+        type=_or_auto(int),
+        metavar="STEPS",
+        help="refit the shield every so many training steps, or with auto when it needs it",
+    )
+    add("--agent-kwargs", type=json_object, metavar="JSON", help="for the SB3 model of every arm")
     add("--out", type=Path, default=Path("runs/compare"), metavar="DIR", help=DEFAULT)
     add(
         "--jobs",

@@ -81,6 +81,11 @@ class Network:
             hidden = (M @ hidden[0], hidden[1] + shift @ hidden[0], *hidden[2:])
         return replace(self, A=M @ self.A, b=self.b + shift @ self.A, hidden=hidden)
 
+    def times(self, factor: Any) -> "Network":
+        """Return the network whose results are so many times this one's."""
+        hidden = self.hidden and (*self.hidden[:-1], self.hidden[-1] * factor)
+        return replace(self, A=self.A * factor, b=self.b * factor, hidden=hidden)
+
     @classmethod
     def stacked(cls, networks: Sequence["Network"]) -> "Network":
         """Return one network that runs each of these on its own batch of rows."""

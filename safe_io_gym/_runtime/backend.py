@@ -36,7 +36,9 @@ class KernelBackend(NumpyBackend):
         super().__init__(filter)
         sizes, *arrays = constants_of(filter)
         self._needs_solver = sizes["method"] == SOLVER
-        self.kernel = binding.Kernel(np.array([*sizes.values()], np.intc), *arrays, np.empty, Decision)
+        self.kernel = binding.Kernel(
+            np.array([*sizes.values()], np.intc), *arrays, np.empty, Decision
+        )
         self.step = self.kernel.step  # type: ignore[method-assign]
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -7,12 +7,13 @@ from typing import Any
 import gymnasium as gym
 from numpy.typing import ArrayLike
 
-from safe_io_gym._base.arrays import check_choice, check_number
+from safe_io_gym._base.arrays import check_choice
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._shield import Shield
 from safe_io_gym._spaces.actions import ActionCodec
 from safe_io_gym._spaces.info import Info
 from safe_io_gym._spaces.outputs import OutputLike, OutputReader
+from safe_io_gym.wrappers._penalty import Penalty
 
 ShieldLike = Shield | str | PathLike[str]
 StartLike = str | Callable[[Any, Info], tuple[ArrayLike, ArrayLike]]
@@ -41,11 +42,11 @@ class WrapperOptions:
         output: OutputLike,
         start: StartLike,
         on_unsafe: str,
-        penalty: float,
+        penalty: float | str,
     ) -> None:
         self.codec = ActionCodec(action_space)
         self.read = OutputReader(output, observation_space)
         self.start = start if callable(start) else check_choice("start", start, STARTS)
         self.on_unsafe = check_choice("on_unsafe", on_unsafe, ("recover", "raise", "truncate"))
-        self.penalty = check_number("penalty", penalty, zero=True)
+        self.penalty = Penalty(penalty, self.codec.high - self.codec.low)
         self.gives_masks = isinstance(action_space, gym.spaces.Discrete)

@@ -42,7 +42,8 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
             `(u_past, y_past)`.
         on_unsafe: Outside the safe set, "recover" applies the action that best returns to it,
             "raise" raises `UnsafeStateError`, and "truncate" recovers and ends the episode.
-        penalty: The reward loses `penalty * |applied - proposed|²`.
+        penalty: The reward loses `penalty * |applied - proposed|²`. With "auto", it pays a price
+            for each correction, which rises until they are rare.
 
     >>> from safe_io_gym import Shield, collect
     >>> env = gym.make("SafeIO/DelayedDoubleIntegrator-v0")
@@ -61,7 +62,7 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         output: OutputLike = None,
         start: StartLike = DEFAULT_START,
         on_unsafe: str = DEFAULT_ON_UNSAFE,
-        penalty: float = 0.0,
+        penalty: float | str = 0.0,
     ) -> None:
         check_single(env, "ShieldAction", "use safe_io_gym.wrappers.vector.ShieldAction")
         self._stack = Stack(env)
@@ -146,7 +147,9 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         self._reading = y
         self._ended = self._autoresets and (terminated or truncated or must_end)
         if options.penalty:
-            reward = float(reward) - options.penalty * info["shield_correction"] ** 2
+            step = np.array([[info["shield_correction"]], [float(reward)]])
+            info["shield_penalty"] = options.penalty.charge(*step).item()
+            reward = float(reward) - info["shield_penalty"]
         if self._recorder is not None:
             self._recorder.add(applied, y)
         return obs, reward, terminated, truncated or must_end, info
@@ -171,7 +174,7 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
                 SafeIOWarning,
                 stacklevel=2,
             )
-        penalties = self._options.penalty * np.nan_to_num(corrections) ** 2
+        penalties = self._options.penalty.of(np.nan_to_num(corrections))
         return reward - penalties.reshape(np.shape(info))
 
     def _take_log(self) -> Dataset | None:

@@ -50,7 +50,7 @@ class ShieldAction(gym.vector.VectorWrapper):
         output: OutputLike = None,
         start: StartLike = DEFAULT_START,
         on_unsafe: str = DEFAULT_ON_UNSAFE,
-        penalty: float = 0.0,
+        penalty: float | str = 0.0,
     ) -> None:
         if not isinstance(envs, gym.vector.VectorEnv):
             check_single(envs, "ShieldAction", "")
@@ -159,7 +159,7 @@ class ShieldAction(gym.vector.VectorWrapper):
         restarting = self._ended
         cut = self._cut
         live = ~self._ended
-        must_end, squared = self._check(actions, live)
+        must_end, corrections = self._check(actions, live)
         obs, rewards, terminated, truncated, infos = self.env.step(
             self._options.codec.actions(self._applied)
         )
@@ -169,20 +169,23 @@ class ShieldAction(gym.vector.VectorWrapper):
         ended = terminated | truncated
         self._cut = must_end & live & ~(terminated | truncated)
         self._check_types(infos)
+        paid = None
         if self._options.penalty:
-            rewards[live] -= self._options.penalty * squared[live]
+            paid = np.zeros(self.num_envs)
+            paid[live] = self._options.penalty.charge(corrections[live], rewards[live])
+            rewards[live] -= paid[live]
         truncated |= must_end & live
         if self._mode == AutoresetMode.SAME_STEP:
             if ended.any():
-                final = self._report(ended, infos["final_obs"], infos["final_info"], None)
+                final = self._report(ended, infos["final_obs"], infos["final_info"], None, paid)
                 infos = {**infos, "final_info": final}
-            infos = self._report(~ended, obs, infos, self.observation_space)
+            infos = self._report(~ended, obs, infos, self.observation_space, paid)
             restarting = terminated | truncated
             if self._cut.any():
                 obs, infos = self._restart(self._cut, obs, infos, keep_final=True)
                 self._cut[:] = False
         else:
-            infos = self._report(live, obs, infos, self.observation_space)
+            infos = self._report(live, obs, infos, self.observation_space, paid)
             if cut.any():  # the env did not know, so it has taken a step that nobody sees
                 obs, infos = self._restart(cut, obs, infos, keep_final=False)
                 rewards[cut] = 0.0
@@ -201,7 +204,7 @@ class ShieldAction(gym.vector.VectorWrapper):
         return [(group, rows) for group, rows in groups if len(rows)]
 
     def _check(self, actions: Any, live: Mask) -> tuple[Mask, Array]:
-        """Choose the inputs to apply. Return which episodes must end, and the squared corrections.
+        """Choose the inputs to apply. Return which episodes must end, and the corrections' sizes.
 
         The actions of finished sub-envs are ignored. One that the shield cut short is still
         running, so it goes on recovering.
@@ -224,13 +227,18 @@ class ShieldAction(gym.vector.VectorWrapper):
             must_end[rows] = group.decide(self._rows(rows), proposed[rows])
         for group, rows in groups:
             self._applied[rows] = group.accept(self._rows(rows), proposed[rows])
-        return must_end, np.square(self._applied - proposed.astype(float)).sum(axis=1)
+        return must_end, np.linalg.norm(self._applied - proposed.astype(float), axis=1)
 
-    def _report(self, mask: Mask, obs: Any, infos: Info, space: gym.Space[Any] | None) -> Info:
+    def _report(
+        self, mask: Mask, obs: Any, infos: Info, space: gym.Space[Any] | None, paid: Array | None
+    ) -> Info:
         """Return `infos` with the shield's keys for these sub-envs, having taken their readings."""
         for group, rows in self._by_shield(mask):
             y = self._options.read.rows(obs, infos, rows, space)
-            infos = self._with_masks(group, rows, infos, group.report(self._rows(rows), y))
+            keys = group.report(self._rows(rows), y)
+            if paid is not None:
+                keys["shield_penalty"] = paid[rows]
+            infos = self._with_masks(group, rows, infos, keys)
         return infos
 
     def _begin(self, mask: Mask, obs: Any, infos: Info) -> Info:

@@ -136,7 +136,7 @@ def test_a_trained_model_acts_in_the_plants_own_units(name, monkeypatch):
 
     monkeypatch.setattr(_training, "_absorb_observation_units", spy)
     file = io.BytesIO()
-    _training.train(name, env, 128, 0, (centre, scale)).save(file)
+    _training.train(name, env, 128, 0, (centre, scale), {}).save(file)
     loaded = getattr(sb3, name.upper()).load(file, env)
     expected = 3.5 + 2.5 * before[0] if name == "ppo" else before[0]
     np.testing.assert_allclose(loaded.predict(obs, deterministic=True)[0], expected, atol=1e-4)
@@ -157,7 +157,7 @@ def test_the_buffer_takes_n_step_returns_and_keeps_the_models_discount(shield):
 
 def test_a_studys_policy_names_no_class_of_ours(shield):
     env, file = ObserveHistory(ShieldAction(gym.make(ID), shield), 1), io.BytesIO()
-    _training.train("sac", env, 50, 0, (np.zeros(4), np.ones(4)), applied=True).save(file)
+    _training.train("sac", env, 50, 0, (np.zeros(4), np.ones(4)), {}, applied=True).save(file)
     assert b"safe_io_gym" not in zipfile.ZipFile(file).read("data")
 
 
@@ -235,3 +235,17 @@ def test_lagrangian_ppo_pays_for_violations_at_a_rising_price():
     model.learn(64, callback)
     assert callback.price == pytest.approx(2 * first)
     np.testing.assert_allclose(model.rollout_buffer.rewards, 2 - 1.5 * first, atol=1e-5)
+
+
+def test_refits_follow_set_shield_go_on_after_a_pause_and_reach_the_evaluation_env():
+    data = collect(gym.make(ID), 200, seed=0)
+    wide, tight = (Shield.fit(data, y_limits=(-x, x)) for x in (1, 0.6))
+    envs, evaluation = (make_shielded_vec_env(ID, wide, seed=0) for _ in range(2))
+    callback = RefitCallback(data, every=200, eval_env=evaluation)
+    model = sb3.PPO("MlpPolicy", envs, n_steps=128, **SMALL).learn(256, callback)
+    rows = callback.shield._evidence.rows
+    envs.env_method("set_shield", tight)
+    model.learn(256, callback, reset_num_timesteps=False)
+    assert callback.shield is envs.get_attr("shield")[0] is evaluation.get_attr("shield")[0]
+    assert callback.shield._evidence.rows > rows > 200
+    assert not callback.shield.start(0.7).step(0, 0.7).certified

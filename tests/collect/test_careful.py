@@ -105,3 +105,32 @@ def test_a_reading_that_is_missing_ends_its_episode_and_loses_nothing():
         env, lambda y: y * np.nan if env.steps == 77 and y.any() else y, None
     )
     assert len(collect(flaky, 600, y_limits=(-1, 1), seed=0)) == 600
+
+
+HIDDEN = {
+    "a dead band": lambda u, last: np.sign(u) * max(abs(u) - 0.3, 0),
+    "stiction": lambda u, last: u if abs(u - last) > 0.2 else last,
+    "backlash": lambda u, last: np.clip(last, u - 0.2, u + 0.2),
+}
+
+
+@pytest.mark.parametrize("name", HIDDEN)
+def test_a_hidden_gain_is_warned_of_before_any_limit_is_broken(name):
+    class Actuator(gym.ActionWrapper):
+        last = 0.0
+
+        def action(self, action):
+            self.last = HIDDEN[name](float(action[0]), self.last)
+            return np.float32([self.last])
+
+    env = Peak(Plant([[0.9]], [[10.0]], [[1.0]], 3, length=200))
+    with pytest.raises(SafeIOWarning, match="input 0 has shown no effect"):  # warnings are errors
+        collect(Actuator(env), 1500, y_limits=(-1, 1), seed=0)
+    assert env.peak <= 1
+
+
+def test_a_disturbance_near_its_limits_ends_no_episode():
+    env = gym.make("SafeIO/HeatedRoom-v0", weather="hostile")
+    data = collect(env, 1500, y_limits=env.unwrapped.y_limits, disturbances=[1, 2], seed=0)
+    assert int(repr(data).split()[2]) < 60
+    assert 18 <= data.y[:, 0].min() < data.y[:, 0].max() <= 24

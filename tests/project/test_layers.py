@@ -1,6 +1,7 @@
 """Imports point one way, in the order that docs/code-map.md gives."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -45,6 +46,24 @@ def test_each_part_knows_only_what_it_must(stages, imports):
             assert "rich" not in names or part == "_base", part  # for a progress bar
     assert not imports["wrappers"] & {"stable_baselines3", "torch"}
     assert not [x for x in imports["envs"] if stages["_data"] < stages.get(x, 0) < stages["envs"]]
+
+
+def test_no_files_import_each_other_in_a_circle(root):
+    graph = {}
+    for file in (file for top in TOPS for file in (root / top).rglob("*.py")):
+        parts = file.relative_to(root).with_suffix("").parts
+        name = ".".join(
+            ["safe_io_gym", *(x for x in parts if x not in {"safe_io_gym", "__init__"})]
+        )
+        nodes = ast.walk(ast.parse(file.read_text(encoding="utf-8")))
+        graph[name] = [
+            (x.module, y.name) for x in nodes if isinstance(x, ast.ImportFrom) for y in x.names
+        ]
+    files = {
+        name: {".".join(pair) if ".".join(pair) in graph else pair[0] for pair in pairs}
+        for name, pairs in graph.items()
+    }
+    assert set(graphlib.TopologicalSorter(files).static_order()) >= files.keys()
 
 
 def test_importing_loads_nothing_heavy(root):

@@ -48,3 +48,12 @@ def test_pickled_logs_limits_and_shields_load():
         run = drive(ShieldAction(Plant(*PAPER), stored[method]), 500)
         assert 0.97 < run.peak <= 1
         assert run.uncertified == 0
+
+
+def test_pickles_of_release_73090cd_load():
+    stored = pickle.loads((STORED / "objects_73090cd.pickle").read_bytes())
+    assert Shield.fit(stored["data"], **UNIT | {"y_limits": stored["limits"]}).method == "maximal"
+    assert stored["decision"].intervened
+    assert stored["predictor"].noise_bound.shape == stored["bound"].noise_bound.shape == (1,)
+    for method in ("maximal", "backup"):
+        assert 0.95 < drive(ShieldAction(Plant(*PAPER), stored[method]), 500).peak <= 1

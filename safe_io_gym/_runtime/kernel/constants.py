@@ -102,7 +102,13 @@ def _backup(filter: BackupFilter) -> _Part:
         *_doubles(barrier.policy), *_doubles(value), simulator.C, barrier.allowance,
         barrier.cover, inputs.U, inputs.bound, inputs.inner, [] if choices is None else choices,
     ]  # fmt: skip
-    return _Part(model.members, sizes, arrays, (0.0, barrier.factor, barrier.reserve), (barrier.policy, value))
+    return _Part(
+        model.members,
+        sizes,
+        arrays,
+        (0.0, barrier.factor, barrier.reserve),
+        (barrier.policy, value),
+    )
 
 
 def _limits(model: Predictor) -> tuple[dict[str, int], list[Any]]:

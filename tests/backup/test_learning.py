@@ -1,0 +1,116 @@
+"""What a backup shield learns of its own limits: the log's reach, and whether a refit is better."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from oracle import UNIT, Plant, drive, uniform
+
+from safe_io_gym import Dataset, SafeIOWarning, Shield, ShieldAction, collect
+from safe_io_gym._backup import fit, hyperparameters
+from safe_io_gym.experiments._bench import nonlinear
+
+pytestmark = pytest.mark.filterwarnings("ignore:uncertified step:safe_io_gym.SafeIOWarning")
+
+SAVED = Path(__file__).parents[1] / "formats" / "saved"
+LAG = ([[0.9]], [[0.3]], [[1.0]], 1)
+
+
+@pytest.fixture
+def briefly(monkeypatch):
+    for name in ("TRAINING_STEPS", "POLICY_STEPS"):
+        monkeypatch.setattr(hyperparameters, name, 60)
+    monkeypatch.setattr("safe_io_gym._backup.policies._STARTS", 512)
+
+
+@pytest.fixture(scope="module")
+def noisy():
+    data = collect(Plant(*LAG, noise=uniform(0.01), length=100), 1500, seed=0)
+    return data, Shield.fit(data, **UNIT, method="backup")
+
+
+def test_there_are_at_most_thirty_hyperparameters():
+    assert sum(name.isupper() for name in vars(hyperparameters)) <= 30
+
+
+def test_no_step_far_from_the_log_is_certified_at_a_reset_either():
+    rng = np.random.default_rng(0)
+    data = collect(Plant(*LAG), 500, policy=lambda _: rng.uniform(-0.05, 0.05, 1), seed=0)
+    with pytest.warns(SafeIOWarning, match="short of its limits"):
+        shield = Shield.fit(data, **UNIT, method="backup")
+    run = drive(ShieldAction(Plant(*LAG), shield), 200)
+    assert np.abs(run.y[run["shield_certified"]]).max(initial=0) < 0.3 < run.peak
+    plant = Plant(*LAG)
+    plant.x0 = [0.8]
+    assert ShieldAction(plant, shield).reset(seed=0)[1]["shield_reason"] == "unlogged"
+
+
+def test_a_refit_keeps_the_old_predictor_if_the_new_one_is_worse(noisy, monkeypatch):
+    data, shield = noisy
+    spoilt = Shield.fit(Dataset(data.u, 0.7 * data.y), **UNIT, method="backup")._core.predictor
+    monkeypatch.setattr(fit, "best_predictor", lambda *_: spoilt)
+    with pytest.warns(SafeIOWarning, match="keeps the old predictor"):
+        refitted = shield.refit(data)
+    assert 0.9 < drive(ShieldAction(Plant(*LAG), refitted), 300).peak <= 1
+
+
+def test_a_refit_that_audits_worse_returns_the_old_shield(noisy, monkeypatch):
+    data, shield = noisy
+    assert shield.refit(data) is not shield
+    sound = fit._with_backup
+    monkeypatch.setattr(fit, "_with_backup", lambda *x: replace(sound(*x), factor=500.0))
+    with pytest.warns(SafeIOWarning, match="keeps the old shield"):
+        assert shield.refit(data) is shield
+
+
+@pytest.mark.filterwarnings("ignore::safe_io_gym.SafeIOWarning")
+def test_a_released_file_with_a_network_can_be_refitted(briefly):
+    old = Shield.load(SAVED / "v2_network.json")
+    new = old.refit(collect(gym.make("Pendulum-v1"), 1000, seed=0))
+    assert new.start([-1, 0, 5.95]).step(2, [-1, 0, 5.95]).intervened
+
+
+@pytest.mark.filterwarnings("ignore::safe_io_gym.SafeIOWarning")
+def test_a_fit_is_the_same_under_torchs_modes_and_leaves_them(briefly):
+    data = collect(gym.make("Pendulum-v1"), 1000, seed=0)
+    limit = np.array([np.inf, np.inf, 6])
+
+    def fitted():
+        return Shield.fit(data, y_limits=(-limit, limit), method="backup", t_ini=1).__getstate__()
+
+    plain = fitted()
+    state = (torch.get_rng_state().tolist(), np.random.get_state()[1].tolist())
+    torch.set_default_dtype(torch.float64)
+    try:
+        with torch.inference_mode(), torch.autocast("cpu"), torch.device("meta"):
+            assert fitted() == plain
+            assert torch.is_inference_mode_enabled()
+        assert torch.get_default_dtype() == torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert state == (torch.get_rng_state().tolist(), np.random.get_state()[1].tolist())
+    assert plain["model"]["members"][0]["width"]
+
+
+def test_the_benchmark_counts_violations_after_certified_decisions(noisy):
+    task = nonlinear.Task("", [-1], [1])
+    shoved = Plant(*LAG, noise=lambda rng, _: 3.0 * (rng.random() < 0.05))
+    assert nonlinear.attack(task, Plant(*LAG), noisy[1], 0, 300).after_certified == 0
+    assert nonlinear.attack(task, shoved, noisy[1], 0, 300).after_certified > 3
+
+
+def test_the_noisy_room_gets_a_shield_with_its_disturbances():
+    fair, foul = (
+        gym.make("SafeIO/HeatedRoom-v0", weather=x, noise=0.1) for x in ("days", "hostile")
+    )
+    with pytest.warns(SafeIOWarning, match="^$|weaker"):
+        shield = Shield.fit(
+            collect(fair, 3000, seed=0), y_limits=fair.unwrapped.y_limits, disturbances=[1, 2]
+        )
+    for env, safe in ((foul, False), (ShieldAction(foul, shield), True)):
+        env.reset(seed=0)
+        infos = [env.step(np.float32([4 * (t // 100 % 2)]))[4] for t in range(600)]
+        assert all(18 <= info["true_output"][0] <= 24 for info in infos) == safe
