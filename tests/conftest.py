@@ -9,6 +9,7 @@ import pytest
 from oracle import PAPER, UNIT, Plant
 
 from safe_io_gym import Shield, collect
+from safe_io_gym._backup import hyperparameters
 from safe_io_gym._cli import main
 
 
@@ -39,6 +40,14 @@ def either(request, paper_log):
 @pytest.fixture(scope="session")
 def root():
     return Path(__file__).parent.parent
+
+
+@pytest.fixture
+def briefly(monkeypatch):
+    """Train networks for a moment, where a test does not judge how well they learn."""
+    monkeypatch.setattr(hyperparameters, "TRAINING_STEPS", 300)
+    monkeypatch.setattr(hyperparameters, "POLICY_STEPS", 60)
+    monkeypatch.setattr("safe_io_gym._backup.policies._STARTS", 512)
 
 
 @pytest.fixture

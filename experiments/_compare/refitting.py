@@ -23,12 +23,13 @@ class Refitting(gym.Wrapper[Any, Any, Any, Any]):
         self._due = False
         self._steps = 0
         self.news: list[str] = []
-        self.env._take_log()
+        self._take_log = env._take_log
+        self._take_log()  # which starts the recording
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
         """Step the env, after a refit if one is due."""
         if self._due:
-            if news := self.refitter.add([self.env._take_log()]):
+            if news := self.refitter.add([self._take_log()]):
                 self.news.append(f"at step {self._steps:,}, {news}")
             self.env.set_shield(self.refitter.shield)
         self._steps += 1

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safe_io_gym._backup import hyperparameters as hp
 from safe_io_gym._backup.barrier import Barrier
 from safe_io_gym._backup.log import Windows
 from safe_io_gym._base.arrays import Array, Mask
@@ -13,6 +12,8 @@ from safe_io_gym._interfaces.evidence import Audit
 from safe_io_gym._interfaces.hostile import hostile_corners
 
 _REPLAYED = 1_000  # held-out windows, besides all that end in a violation
+_RUNS = 32  # of a rehearsal, enough to tell shares a twentieth apart
+_STEPS = 100  # of each
 
 
 class Findings(NamedTuple):
@@ -50,13 +51,13 @@ def _rehearse(barrier: Barrier, plant: Barrier, starts: Array, seed: int) -> tup
     """
     model = barrier.model
     limits = barrier.model.limits
-    runs, steps = hp.REHEARSAL
+    runs = _RUNS
     rng = np.random.default_rng(seed)
     length = starts.shape[1] // limits.channels
     xi = starts[rng.integers(len(starts), size=runs)]
     certified = []
     uses = []
-    for proposals, disturbances in hostile_corners(limits, runs, steps, rng):
+    for proposals, disturbances in hostile_corners(limits, runs, _STEPS, rng):
         seen = newest(xi, limits.m, length, model.t_ini)
         both = np.vstack([barrier.inputs.admissible(seen, proposals), barrier.action(seen)])
         tried = barrier.roll_out(np.vstack([seen, seen]), both)

@@ -17,6 +17,7 @@ from safe_io_gym._base.tolerances import HUGE
 from safe_io_gym._interfaces.network import Network
 
 _MOST_PARTICLES = 256  # and likewise courses
+_LINGERING = 0.1  # the weight of the mean shortfall; core.c has it too
 _CHUNK = 256  # states rolled out at a time, so that the layers stay in a cache
 
 
@@ -39,6 +40,7 @@ class Barrier:
     """`h = min over limits and steps of (mean - factor * deviation)` of the particles' margins.
 
     At the last step, each particle's margins are less the further loss that the value expects.
+    Below zero, the mean shortfall over the steps counts too, so that a quick return ranks first.
 
     Attributes:
         policy: From the features of the next state, whose newest input it ignores, to that input.
@@ -113,6 +115,7 @@ class Barrier:
         start = start.copy()
         start[:, slot] = u
         least = simulator.margins(simulator.features(start)) - self.allowance[0]
+        shortfall = np.zeros_like(least)
         covered = self.model.agrees(start)
         for course in self.courses:
             xi, directions = self.particles(start)
@@ -126,10 +129,10 @@ class Barrier:
                 elif self.value:
                     margins -= np.maximum(self.value(features), 0.0)
                 sure = margins.mean(axis=(0, 1)) - self.factor * margins.std(axis=(0, 1))
-                least = np.minimum(
-                    least, np.where(np.isfinite(sure), sure, -HUGE) - self.allowance[lead]
-                )
-        return least, covered
+                sure = np.where(np.isfinite(sure), sure, -HUGE) - self.allowance[lead]
+                least = np.minimum(least, sure)
+                shortfall += np.minimum(sure, 0.0) / (self.horizon * len(self.courses))
+        return np.maximum(least + self.model.has_spreads * _LINGERING * shortfall, -HUGE), covered
 
     def random_step(
         self, xi: Array, u: Array, rng: np.random.Generator, course: Array | None = None

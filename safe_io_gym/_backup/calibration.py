@@ -6,15 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from safe_io_gym._backup import hyperparameters as hp
-from safe_io_gym._backup.barrier import Barrier, push
+from safe_io_gym._backup.barrier import Barrier, RollOuts, push
 from safe_io_gym._backup.ensemble import Ensemble
 from safe_io_gym._backup.log import CALIBRATION, Log, Windows
-from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._base.tolerances import FEASIBLE
 from safe_io_gym._data.scaled_limits import ScaledLimits
 from safe_io_gym._data.windows import shifted
 
-_LEAST_BOUND = 5e-3  # added to the monitor's bound, for errors off the log
+_LEAST_BOUND = 5e-3  # added to the monitor's bound for errors off the log; twice for networks
+_LEAST_FACTOR = (
+    2.5  # of networks, which off the log err by about this many times their disagreement
+)
 _MOST_COURSES = 16
 _RESERVE_STATES = 512
 
@@ -33,9 +36,16 @@ def one_step_errors(model: Ensemble, windows: Windows) -> Array:
     return np.asarray((held_out.Y - model.predict(held_out.X)) * ~model.limits.disturbed)
 
 
-def with_bound(model: Ensemble, errors: Array) -> Ensemble:
-    """Set the monitor's bound. The worst error will not do, as a contact can give any."""
-    bound = hp.HEADROOM * high_quantile(np.abs(errors), hp.COVERAGE[0]) + _LEAST_BOUND
+def with_bound(model: Ensemble, windows: Windows) -> Ensemble:
+    """Set the monitor's bound. The worst error will not do, as a contact can give any.
+
+    An agent may stay near a limit, so the bound also covers the tenth of the windows nearest one.
+    """
+    errors = np.abs(one_step_errors(model, windows))
+    use = windows.held_out.inside.use
+    samples = (errors, errors[use >= np.quantile(use, 0.9)])
+    quantile = np.maximum(*(high_quantile(x, hp.COVERAGE[0]) for x in samples))
+    bound = hp.HEADROOM * quantile + _LEAST_BOUND * (1 if model.is_linear else 2)
     return replace(model, bound=model.limits.with_disturbances(bound))
 
 
@@ -62,8 +72,13 @@ def disturbance_courses(limits: ScaledLimits, rng: np.random.Generator) -> Array
 
 
 def spread_factor(barrier: Barrier, log: Log, windows: Windows) -> float:
-    """Return `Barrier.factor`: by how many standard deviations a true margin may fall short."""
-    windows = windows.where(windows.fold == CALIBRATION).inside
+    """Return `Barrier.factor`: by how many standard deviations a true margin may fall short.
+
+    Where too few windows are inside the limits to show the quantile, the nearest others join them.
+    """
+    windows = windows.where(windows.fold == CALIBRATION)
+    needed = round(2 / (1 - hp.COVERAGE[0]))
+    windows = windows.where(windows.use <= max(np.sort(windows.use)[:needed][-1], 1.0))
     xi, directions = barrier.particles(windows.X)
 
     def step(xi: Array, lead: int) -> Array:
@@ -82,20 +97,25 @@ def spread_factor(barrier: Barrier, log: Log, windows: Windows) -> float:
         shortfalls.append(ratios[(inside & running)[:, None] & (deviation > FEASIBLE)])
         inside &= log.limits.output_use(logged) <= 1
     samples = zip((shortfalls[0], np.concatenate(shortfalls)), hp.COVERAGE, strict=True)
-    return max([1.0, *(float(high_quantile(x, share)) for x, share in samples if len(x))])
+    least = 1.0 if barrier.model.is_linear else _LEAST_FACTOR
+    return max([least, *(float(high_quantile(x, share)) for x, share in samples if len(x))])
+
+
+def _is_near_boundary(roll_outs: RollOuts) -> Mask:
+    """Mark the roll-outs that could be certified, but with little to spare."""
+    return np.asarray(roll_outs.covered & (roll_outs.h >= 0) & (roll_outs.h <= hp.RESERVE[-1]))
 
 
 def _sinking_in_simulation(barrier: Barrier, starts: Array, rng: np.random.Generator) -> Array:
     """Return how far `h` sinks from starts near its boundary, while the backup acts."""
-    starts = starts[: 4 * _RESERVE_STATES]
-    first = barrier.best_h(starts)
-    near = np.flatnonzero((first >= 0) & (first <= hp.RESERVE[-1]))[:_RESERVE_STATES]
+    first = barrier.roll_out(starts, barrier.action(starts))
+    near = np.flatnonzero(_is_near_boundary(first))[:_RESERVE_STATES]
     near = near[: len(near) // hp.MEMBERS * hp.MEMBERS]
     if not len(near):
         return np.zeros(0)
     course = barrier.random_course(starts[near], hp.LOOKAHEAD, rng)
     later = [barrier.best_h(xi) for xi in itertools.islice(course, 0, None, hp.HORIZON // 2)]
-    return np.asarray(first[near] - np.min(later, axis=0))
+    return np.asarray(first.h[near] - np.min(later, axis=0))
 
 
 def _sinking_in_log(barrier: Barrier, windows: Windows) -> Array:
@@ -104,11 +124,11 @@ def _sinking_in_log(barrier: Barrier, windows: Windows) -> Array:
     rows = slice(None, None, 1 + len(held_out.X) // (8 * _RESERVE_STATES))
     xi = held_out.X[rows]
     u = xi[:, barrier.model.u_slot]
-    first = barrier.roll_out(xi, u).h
-    near = (first >= 0) & (first <= hp.RESERVE[-1])
+    first = barrier.roll_out(xi, u)
+    near = _is_near_boundary(first)
     if not near.any():
         return np.zeros(0)
-    return np.asarray(first[near] - barrier.best_h(shifted(xi, u, held_out.Y[rows])[near]))
+    return np.asarray(first.h[near] - barrier.best_h(shifted(xi, u, held_out.Y[rows])[near]))
 
 
 def reserve(barrier: Barrier, windows: Windows, starts: Array, rng: np.random.Generator) -> float:

@@ -19,6 +19,7 @@ from safe_io_gym._base.sizes import MAX_STATE
 from safe_io_gym._base.tolerances import FEASIBLE
 from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._data.scaled_limits import ScaledLimits
+from safe_io_gym._data.scaling import without_excursions
 from safe_io_gym._identification.causes import cause_of_error
 from safe_io_gym._identification.identify import Identifier
 from safe_io_gym._identification.lengths import refusal, usable_fits
@@ -50,7 +51,7 @@ def _calibrated(
     """Return a barrier that still lacks its policy, and the states that the policy must handle."""
     limits = log.limits
     model = signals.with_gain(signals.without_bystanders(model, windows), windows)
-    model = calibration.with_bound(model, calibration.one_step_errors(model, windows))
+    model = calibration.with_bound(model, windows)
     positions = signals.positions(model, windows)
     barrier = Barrier(
         model,
@@ -74,24 +75,27 @@ def _with_backup(
     barrier: Barrier,
     windows: Windows,
     starts: Array,
-    others: list[Network],
+    old: Barrier | None,
     options: Options,
     rng: np.random.Generator,
 ) -> Barrier:
-    """Choose the policy, and then how far to follow it."""
+    """Choose the policy, and then how far to follow it. A refit goes on from the `old` one."""
     model = barrier.model
+    usable = old and old.model.has_spreads and old.model.t_ini == model.t_ini
+    former = old.policy if old and usable else None
     count = len(model.limits.outputs.names)
-    candidates = [*policies.constant_policies(barrier), *policies.lqr_policies(barrier), *others]
+    candidates = [*policies.constant_policies(barrier), *policies.lqr_policies(barrier)]
     if model.is_linear or not count:
-        barrier = policies.with_best_policy(barrier, candidates, starts)
+        barrier = policies.with_best_policy(barrier, candidates, former, starts)
         horizon = options.horizon or policies.horizon_without_value(barrier, starts)
     else:
         from safe_io_gym._backup.policy_training import trained_policy  # noqa: PLC0415 - torch
         from safe_io_gym._backup.value_training import trained_value  # noqa: PLC0415
 
-        policy, attacked = trained_policy(barrier, starts, rng)
+        steps = hp.POLICY_STEPS // 3 if old else hp.POLICY_STEPS
+        policy, attacked = trained_policy(barrier, starts, former, steps, rng)
         starts[::2] = rng.choice(attacked, len(starts) // 2)
-        barrier = policies.with_best_policy(barrier, [*candidates, policy], starts)
+        barrier = policies.with_best_policy(barrier, [*candidates, policy], former, starts)
         barrier = replace(barrier, value=trained_value(barrier, starts, rng))
         horizon = options.horizon or model.t_ini - 1 + hp.HORIZON
     barrier = replace(barrier, allowance=np.zeros((horizon + 1, count)))
@@ -137,6 +141,7 @@ def _refusal(barrier: Barrier, starts: Array) -> EmptySafeSetError:
 def fit_backup(data: Dataset, limits: ScaledLimits, options: Options, progress: Progress) -> Fitted:
     """Learn a predictor, calibrate it, find a backup policy and its value, and audit them."""
     rng = np.random.default_rng(options.seed)
+    limits = replace(limits, scaling=without_excursions(limits.scaling, data, limits.outputs))
     limits = limits.centred_inside()
     log = Log(data, limits)
     progress.stage("fitting predictors")
@@ -145,7 +150,7 @@ def fit_backup(data: Dataset, limits: ScaledLimits, options: Options, progress: 
     windows = log.windows(model.t_ini)
     progress.stage("choosing a backup policy")
     barrier, starts = _calibrated(model, log, windows, options, rng)
-    barrier = _with_backup(barrier, windows, starts, [], options, rng)
+    barrier = _with_backup(barrier, windows, starts, None, options, rng)
     progress.stage("auditing the shield")
     findings = audit(barrier, barrier, windows, options.seed)
     if not (findings.audit.share or findings.certified):
@@ -177,8 +182,7 @@ def refit_backup(
     progress.stage("choosing a backup policy")
     windows = log.windows(model.t_ini)
     barrier, starts = _calibrated(model, log, windows, options, rng)
-    usable = old.model.has_spreads and old.model.t_ini == model.t_ini
-    barrier = _with_backup(barrier, windows, starts, [old.policy] if usable else [], options, rng)
+    barrier = _with_backup(barrier, windows, starts, old, options, rng)
     progress.stage("auditing the shield")
     new, before = (audit(x, barrier, common, options.seed) for x in (barrier, old))
     if new.score < before.score - _NOISE_OF_A_SCORE or not (new.audit.share or new.certified):

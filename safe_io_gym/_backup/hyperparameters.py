@@ -8,15 +8,14 @@ Sizes are scaled: an output's limits are at ±1, and a margin is 1 at the centre
 NEAR = 1.1  # a row this far out is near the limits, where errors matter
 NEAR_SHARE = 0.7  # of the draws are from those rows; without the others, nothing learns to recover
 FOLDS = 7  # one chooses the model and one calibrates it, which leaves most rows to learn from
-BLOCK = 50  # rows that stay together in a fold, as neighbours are alike
 
 # The predictor
 
 MEMBERS = 4  # the fewest whose disagreement says much; each costs as much again on every step
-WIDTH = 64  # 32 units fit contacts poorly, and 128 were no better from 10,000 rows
+WIDTH = 64  # 32 units fit contacts poorly; the policy and its value are smoother, and take half
 WINDOWS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # neighbouring lengths predict alike
 BETTER = 1.25  # the gain that a longer window or a network must bring, to be more than luck
-TRAINING_STEPS = 1_800  # of the predictor; a quarter of that ranks the windows
+TRAINING_STEPS = 2_400  # of the predictor; a fifth of that ranks the windows
 BATCH = 128  # rows in a step; below this, torch's own overhead takes the time
 LEARNING_RATE = 1e-2  # of Adam, at its peak; the inputs and targets are standardised
 INPUT_NOISE = 0.5  # of the error, added to the inputs, so that roll-outs return to logged states
@@ -25,17 +24,15 @@ NEGLIGIBLE = 0.01  # of an output's usual change: a smaller effect on it counts 
 
 # The backup policy and its value
 
-POLICY_WIDTH = 32  # of both; they are smoother than the plant, and run for every particle
-POLICY_STEPS = 600  # of training; the value takes twice as many, which are far cheaper
+POLICY_STEPS = 1_200  # of training; a refit adds a third, and the value takes twice as many
 UNROLL = 12  # steps that gradients pass through; through 30 they drown in noise
-CONTINUED = 0.6  # of the roll-outs, so that it holds the plant for long and not just at first
 DISCOUNT = 0.97  # a step, so that the policy looks some tens of steps past those
 SOFTNESS = 5.0  # of the maximum that it lowers, so that more steps than the worst have a gradient
 CALM = 0.05  # the price of unusual values of the other outputs, which keeps it near the log
 EXPLORATION = 0.2  # noise on its inputs at first, to find gradients where an actuator saturates
-LOOKAHEAD = 30  # steps for which a learned predictor is of use: for scores, values and the reserve
-INFLATE = 1.15
-PESSIMISM = 0.7  # the quantile of the margin lost that the value learns
+LOOKAHEAD = 30  # steps for which errors stay alike, and a learned predictor is of use
+PESSIMISM = 0.7  # the quantile of the lost margin that the value learns; higher ones are noisy
+VALUE_HEADROOM = 1.15  # a factor on the value, whose error grows with the length of a stop
 
 # The barrier
 
@@ -44,11 +41,10 @@ LONGEST_HORIZON = 150  # of a linear predictor, which is cheap enough to need no
 COVERAGE = (0.998, 0.99)  # of the held-out errors one step ahead, and up to the horizon
 # The quantiles of how far h sinks under the backup, in simulation and in the log, that the reserve
 # covers. The simulation's is lower, as its rarest states are those that the predictor knows least.
-SINKING = (0.95, 0.99)
+SINKING = (0.9, 0.99)
 # The least reserve without a value; with one, whose errors an agent finds; and the largest.
 RESERVE = (0.01, 0.04, 0.25)
 HEADROOM = 1.5  # of the monitor's bound over the errors' quantile, as an agent is no log
 # How many times its logged range a signal is trusted if a network reads it, if it acts linearly,
 # and if only its changes act, as with a position. Each shows less of a curve than the last.
 COVER = (1.25, 2.0, 7.0)
-REHEARSAL = (32, 100)  # runs and steps of the audit, enough to tell shares a twentieth apart

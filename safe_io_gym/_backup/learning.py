@@ -94,8 +94,13 @@ def new_network(
         weights(1, width, 0.0),
         weights(width, outputs, 0.1),
     )
-    network = TorchNetwork(weights(inputs, outputs, 0.0), weights(1, outputs, 0.0), hidden)
-    return network.converted(lambda x: tensor(x).requires_grad_())
+    return trainable(Network(weights(inputs, outputs, 0.0), weights(1, outputs, 0.0), hidden))
+
+
+def trainable(network: Network) -> Network:
+    """Return a copy of a NumPy network to train, with its biases as rows."""
+    copy = TorchNetwork(network.A, network.b, network.hidden)
+    return copy.converted(lambda x: tensor(np.atleast_2d(x)).requires_grad_())
 
 
 def finished(network: Network) -> Network:

@@ -72,7 +72,7 @@ class Log:
         m = self.limits.m
         ends = window_ends(self.starts, len(self.samples), t_ini)
         ends = ends[:: 1 + len(ends) // _MOST_WINDOWS]
-        block = min(hp.BLOCK, 1 + len(self.samples) // hp.FOLDS**2)
+        block = min(2 * hp.LOOKAHEAD, 1 + len(self.samples) // hp.FOLDS**2)  # rows that are alike
         X = past_windows(self.samples, m, ends, t_ini)
         fold = ends // block % hp.FOLDS
         return Windows(t_ini, ends, X, self.samples[ends, m:], self.use[ends - 1], fold)

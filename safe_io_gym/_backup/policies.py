@@ -15,6 +15,7 @@ from safe_io_gym._interfaces.network import Network
 
 _STARTS = 8_192
 _COMPARED = 256  # of those, on which policies are compared
+_TIE = 0.01  # of their costs
 _MOST_CORNERS = 16
 
 
@@ -99,16 +100,22 @@ def _least_margins(barrier: Barrier, xi: Array, steps: int, seed: int) -> Array:
     return np.array([barrier.margins(xi).min(axis=1, initial=1.0) for xi in course])
 
 
-def with_best_policy(barrier: Barrier, policies: list[Network], starts: Array) -> Barrier:
-    """Take the policy that loses the fewest starts, and keeps the most margin from them."""
+def with_best_policy(
+    barrier: Barrier, policies: list[Network], former: Network | None, starts: Array
+) -> Barrier:
+    """Take the policy that loses the fewest starts, and keeps the most margin from them.
+
+    The `former` one wins a near tie, as the log has more steps of what it leads to.
+    """
     xi = _inside(barrier, starts, _COMPARED)
 
-    def cost(candidate: Barrier) -> float:
-        margins = _least_margins(candidate, xi, 2 * hp.LOOKAHEAD, 0).clip(-0.5, 1)
-        worst = margins.min(axis=0)
-        return float(np.mean((worst < 0) - worst - margins[hp.LOOKAHEAD :].min(axis=0) / 4))
+    def cost(policy: Network) -> float:
+        margins = _least_margins(replace(barrier, policy=policy), xi, 2 * hp.LOOKAHEAD, 0)
+        worst = margins.min(axis=0).clip(-0.5, 1)
+        settled = margins[hp.LOOKAHEAD :].min(axis=0).clip(-0.5, 2)
+        return float(np.mean((worst < 0) - worst - settled / 4)) - _TIE * (policy is former)
 
-    return min((replace(barrier, policy=policy) for policy in policies), key=cost)
+    return replace(barrier, policy=min([*policies, former] if former else policies, key=cost))
 
 
 def horizon_without_value(barrier: Barrier, starts: Array) -> int:

@@ -15,6 +15,7 @@ from safe_io_gym._backup.learning import (
     plain_torch,
     standardiser,
     tensor,
+    trainable,
 )
 from safe_io_gym._backup.signals import acts_linearly
 from safe_io_gym._base.arrays import Array
@@ -66,7 +67,14 @@ class _Training:
     `G[t] = log((1 - γ) exp(β c[t]) + γ exp(β G[t+1])) / β`.
     """
 
-    def __init__(self, barrier: Barrier, starts: Array, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        barrier: Barrier,
+        starts: Array,
+        first: Network | None,
+        steps: int,
+        rng: np.random.Generator,
+    ) -> None:
         limits = barrier.model.limits
         self._barrier = barrier
         self._starts = starts
@@ -74,10 +82,15 @@ class _Training:
         self._simulator = TorchSimulator(barrier.model)
         self.units = feature_units(barrier, starts)
         self._M, self._shift = map(tensor, self.units)
-        self.policy = new_network(len(self._M), hp.POLICY_WIDTH, limits.m, rng)
+        self.policy = new_network(len(self._M), hp.WIDTH // 2, limits.m, rng)
+        if first and first.width == self.policy.width:
+            M, shift = self.units
+            inverse = np.linalg.pinv(M)
+            usual = barrier.simulator.features(starts).mean(axis=0)  # of what is not read
+            self.policy = trainable(first.after(inverse, usual - (usual @ M + shift) @ inverse))
         self._critic = new_network(len(self._M), hp.WIDTH, 1, rng)
         self._optimisers = [
-            Optimiser(x, hp.POLICY_STEPS, hp.LEARNING_RATE / 2) for x in (self.policy, self._critic)
+            Optimiser(x, steps, hp.LEARNING_RATE / 2) for x in (self.policy, self._critic)
         ]
         calm = np.zeros(len(self._M))
         calm[: barrier.model.n][-limits.p :] = ~(limits.limited | limits.disturbed)
@@ -146,28 +159,30 @@ class _Training:
 
 @plain_torch()
 def trained_policy(
-    barrier: Barrier, starts: Array, rng: np.random.Generator
+    barrier: Barrier, starts: Array, first: Network | None, steps: int, rng: np.random.Generator
 ) -> tuple[Network, Array]:
     """Lower `G` by gradients through short roll-outs, as in SHAC (Xu et al., 2022).
 
     Behind a shield, a plant gets to states that no log of random inputs has. So a hostile agent
     plays against the policy all the while. Return the policy, and the states that the agent met.
+    Training goes on from the policy `first`, if that is a network.
     """
-    training = _Training(barrier, starts, rng)
-    agent = hostile_corners(barrier.model.limits, hp.BATCH, _AGENT_STEPS * hp.POLICY_STEPS, rng)
+    training = _Training(barrier, starts, first, steps, rng)
+    agent = hostile_corners(barrier.model.limits, hp.BATCH, _AGENT_STEPS * steps, rng)
     attacked = ends = training.drawn_starts()
     met = []
 
     def by_chance(chance: float) -> Tensor:
         return torch.from_numpy(rng.random((*_SHAPE, 1)) < chance)
 
-    for step in range(hp.POLICY_STEPS):
+    for step in range(steps):
         for _ in range(_AGENT_STEPS):
             attacked = training.hostile_step(attacked, *next(agent))
         going = training.is_sound(attacked) & by_chance(1 - _AGENT_STEPS / hp.LONGEST_HORIZON)
         attacked = torch.where(going, attacked, training.drawn_starts())
         met.append(array(attacked.flatten(0, 1)))
+        # Half of the roll-outs go on, so that the policy learns to hold the plant for long.
         xi = torch.where(by_chance(0.5), attacked, training.drawn_starts())
-        xi = torch.where(training.is_sound(ends) & by_chance(hp.CONTINUED), ends, xi)
-        ends = training.improve(xi, hp.EXPLORATION * (1 - step / hp.POLICY_STEPS))
+        xi = torch.where(training.is_sound(ends) & by_chance(0.5), ends, xi)
+        ends = training.improve(xi, hp.EXPLORATION * (1 - step / steps))
     return finished(training.policy).after(*training.units), np.vstack(met[len(met) // 2 :])

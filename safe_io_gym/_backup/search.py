@@ -47,8 +47,23 @@ def _cut(
     return barrier.inputs.admissible(xi, unclipped)
 
 
+def _recover(barrier: Barrier, xi: Array, backup: RollOuts) -> None:
+    """Where even the backup's `h` is negative, take a cut from its input if that does better.
+
+    A backup that only brakes would otherwise stay outside. One with a value has learned to return.
+    """
+    rows = np.flatnonzero(backup.h < 0)
+    if len(rows) and barrier.model.has_spreads and not barrier.value:
+        u = backup.u[rows]
+        floor = np.full(len(rows), barrier.reserve)
+        trial = barrier.roll_out(
+            xi[rows], _cut(barrier, xi[rows], u, floor, u, backup.margins[rows])
+        )
+        _overwrite(backup, rows, trial, trial.h > backup.h[rows] + FEASIBLE)
+
+
 def along_a_line(barrier: Barrier, xi: Array, proposal: Array, floor: Array) -> RollOuts:
-    """Return the proposal if it passes; else an input near it that does; else the backup's."""
+    """Return the proposal if it passes; else an input near it that does; else the least bad."""
     result = barrier.roll_out(xi, barrier.inputs.admissible(xi, proposal))
     failed = np.flatnonzero(~(result.h >= floor))
     if not len(failed):
@@ -83,6 +98,7 @@ def along_a_line(barrier: Barrier, xi: Array, proposal: Array, floor: Array) -> 
         if turn % 2:  # the margin can be far from linear
             share = np.clip(share, 0.25, 0.75)
         attempt(rows, good.u[rows] + share[:, None] * (bad.u - good.u)[rows])
+    _recover(barrier, xi, good)
     _overwrite(result, failed, good, np.ones(len(failed), dtype=bool))
     return result
 

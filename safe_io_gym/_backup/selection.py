@@ -20,6 +20,7 @@ _ROWS_A_COEFFICIENT = 4
 _ROWS_FOR_A_NETWORK = 500
 _SCORED = 500  # windows
 _EXACT = 1e-4  # an error that no other predictor needs to beat
+_SLIGHT = 1e-3  # one that is not worth a longer window, from which a network extrapolates worse
 
 
 def candidate_windows(log: Log, t_ini: int | None) -> list[Windows]:
@@ -44,7 +45,10 @@ def candidate_windows(log: Log, t_ini: int | None) -> list[Windows]:
 
 
 def held_out_error(log: Log, model: Ensemble, windows: Windows) -> float:
-    """Return the mean error of the limited outputs, many steps on from the selection's windows."""
+    """Return the usual error of the limited outputs, many steps on from the selection's windows.
+
+    It is a geometric mean, as a few runaways would otherwise make all predictors look alike.
+    """
     limits = log.limits
     windows = windows.where(windows.fold == SELECTION)
     windows = windows.where(np.arange(0, len(windows.ends), 1 + len(windows.ends) // _SCORED))
@@ -59,11 +63,11 @@ def held_out_error(log: Log, model: Ensemble, windows: Windows) -> float:
     weights = windows.weights
     total = count = 0.0
     for predicted, logged, running in log.replay(windows, windows.X, step, hp.LOOKAHEAD):
-        errors = np.minimum(np.abs(predicted - logged)[:, scored], 0.5).mean(axis=1)
+        errors = np.log(np.abs(predicted - logged)[:, scored].clip(_EXACT, 1.0)).mean(axis=1)
         total += float((weights * running) @ errors)
         count += float(weights @ running)
         weights = weights * np.where(limits.output_use(logged) <= hp.NEAR, 1, 1 - hp.NEAR_SHARE)
-    return total / count + _EXACT
+    return float(np.exp(total / count))
 
 
 def best_predictor(
@@ -81,8 +85,8 @@ def best_predictor(
     def error(model: Ensemble) -> float:
         return held_out_error(log, model, candidates[-1])
 
-    def simplest(models: list[Ensemble]) -> Ensemble:
-        errors = [error(model) for model in models]
+    def simplest(models: list[Ensemble], floor: float = 0.0) -> Ensemble:
+        errors = [error(model) + floor for model in models]
         return next(
             x for x, own in zip(models, errors, strict=True) if own <= hp.BETTER * min(errors)
         )
@@ -96,18 +100,16 @@ def best_predictor(
         return linear
     from safe_io_gym._backup.network_members import network_ensemble  # noqa: PLC0415 - torch
 
-    def trained(t_ini: int, steps: int = hp.TRAINING_STEPS // 4) -> Ensemble:
+    def trained(t_ini: int, steps: int = hp.TRAINING_STEPS // 5) -> Ensemble:
         progress.stage(f"training a predictor with t_ini={t_ini}")
         windows = next(x for x in candidates if x.t_ini == t_ini)
         return network_ensemble(log.limits, windows, steps, rng)
 
+    if not nonlinear and np.sqrt(hp.BETTER) * error(trained(linear.t_ini)) > error(linear):
+        return linear
     # A delay shows in the linear predictor's window, however long it is.
-    lengths = sorted({linear.t_ini, *(x.t_ini for x in candidates[:4] if nonlinear)})
-    if nonlinear and len(lengths) == 1:
-        network = trained(lengths[0], hp.TRAINING_STEPS)
-    else:
-        trial = simplest([trained(t_ini) for t_ini in lengths])
-        if not nonlinear and error(trial) > error(linear):
-            return linear
-        network = trained(trial.t_ini, hp.TRAINING_STEPS)
+    lengths = sorted({linear.t_ini, *(x.t_ini for x in candidates[:5])})
+    if len(lengths) > 1:
+        lengths = [simplest([trained(t_ini) for t_ini in lengths], _SLIGHT).t_ini]
+    network = trained(lengths[0], hp.TRAINING_STEPS)
     return simplest([network, linear] if nonlinear else [linear, network])

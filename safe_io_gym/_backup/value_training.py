@@ -4,16 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from safe_io_gym._backup import hyperparameters as hp
 from safe_io_gym._backup.barrier import Barrier
 from safe_io_gym._backup.learning import Optimiser, finished, new_network, plain_torch, tensor
 from safe_io_gym._backup.policy_training import feature_units
 from safe_io_gym._base.arrays import Array
+from safe_io_gym._interfaces.hostile import hostile_corners
 from safe_io_gym._interfaces.network import Network
 
 _LOST = -0.5  # a margin below this counts as no worse
 _MOST_STRETCHES = 15
+_ROUNDS = 3  # of training; each but the first adds the states at which the value misled an agent
 _MOST_LOST = 0.2  # of the states; more than a long stop accounts for
 
 
@@ -41,31 +44,71 @@ def _least_margins_later(barrier: Barrier, xi: Array, rng: np.random.Generator) 
     return np.asarray(lows[-1])
 
 
+def _examples(barrier: Barrier, starts: Array, rng: np.random.Generator) -> tuple[Array, ...]:
+    """Return features, their margins, and the least margins left on random courses from them."""
+    features = []
+    margins = []
+    for xi in barrier.random_course(starts, hp.LOOKAHEAD, rng):
+        features.append(barrier.simulator.features(xi))
+        margins.append(barrier.simulator.margins(features[-1]))
+    margins.append(_least_margins_later(barrier, xi, rng))
+    least = np.minimum.accumulate(margins[::-1])[::-1].clip(_LOST)
+    early = slice(0, hp.LOOKAHEAD // 2, 2)  # later states have little of their course left
+    usable = np.min(margins[early], axis=-1) > _LOST
+    return tuple(np.array(x[early])[usable] for x in (features, margins, least))
+
+
+def _attacked_states(barrier: Barrier, starts: Array, rng: np.random.Generator) -> Array:
+    """Return states on the edge of the safe set, where a hostile agent gets behind the value."""
+    assert barrier.value
+    runs = 4 * hp.BATCH
+    xi = rng.choice(starts, runs)
+    limits = barrier.model.limits
+    met = []
+    for proposals, disturbances in hostile_corners(limits, runs, hp.LONGEST_HORIZON, rng):
+        u = np.stack([barrier.inputs.admissible(xi, proposals), barrier.action(xi)])
+        course = disturbances * limits.disturbed
+        proposed, backed_up = (barrier.random_step(xi, x, rng, course) for x in u)
+        features = barrier.simulator.features(proposed)
+        left = barrier.simulator.margins(features) - barrier.value(features).clip(0)
+        passes = left.min(axis=1) >= hp.RESERVE[0]
+        met.append(xi[~passes])
+        xi = np.where(passes[:, None], proposed, backed_up)
+        going = (barrier.margins(xi).min(axis=1) >= 0) & barrier.covers(xi)
+        xi = np.where(going[:, None], xi, rng.choice(starts, runs))
+    return rng.choice(np.vstack([*met, xi]), len(starts) // 2)
+
+
+def _loss(lost: Tensor, present: Tensor, least: Tensor) -> Tensor:
+    """Return the pinball loss, but for pessimism that cannot change a decision."""
+    expected = present - lost
+    optimism = expected - least
+    harmless = (optimism < 0) & ((lost < 0) | (expected > 1) | (least <= _LOST))
+    pinball = torch.maximum(hp.PESSIMISM * optimism, (hp.PESSIMISM - 1) * optimism)
+    return (pinball * ~harmless).mean()
+
+
 @plain_torch()
 def trained_value(barrier: Barrier, starts: Array, rng: np.random.Generator) -> Network:
     """Learn how much more of each margin the barrier's policy will lose, by quantile regression.
 
-    The target is the least margin left on a random course from each start, and after it.
+    An agent finds the states at which a value is too hopeful. So those are added as training goes
+    on, as in DAgger (Ross et al., 2011).
     """
     M, shift = feature_units(barrier, starts)
-    Z = []
-    margins = []
-    for xi in barrier.random_course(starts, hp.LOOKAHEAD, rng):
-        Z.append(tensor(barrier.simulator.features(xi) @ M + shift))
-        margins.append(barrier.margins(xi))
-    margins.append(_least_margins_later(barrier, xi, rng))
-    least = tensor(np.minimum.accumulate(margins[::-1])[::-1].clip(_LOST))
-    usable = np.argwhere(np.min(margins[: hp.LOOKAHEAD // 2], axis=-1) > _LOST)
-    features = torch.stack(Z[: hp.LOOKAHEAD // 2])
-    present = tensor(margins)
-    value = new_network(len(M), hp.POLICY_WIDTH, present.shape[-1], rng)
-    optimiser = Optimiser(value, 2 * hp.POLICY_STEPS)
-    for _ in range(2 * hp.POLICY_STEPS if len(usable) else 0):
-        at = tuple(torch.from_numpy(usable[rng.integers(len(usable), size=4 * hp.BATCH)]).T)
-        loss = value(features[at])
-        expected = present[at] - loss
-        optimism = expected - least[at]
-        harmless = (optimism < 0) & ((loss < 0) | (expected > 1) | (least[at] <= _LOST))
-        pinball = torch.maximum(hp.PESSIMISM * optimism, (hp.PESSIMISM - 1) * optimism)
-        optimiser.step((pinball * ~harmless).mean(), clipped=True)
-    return finished(value).after(M, shift).times(hp.INFLATE)
+    value = new_network(len(M), hp.WIDTH // 2, len(barrier.model.limits.outputs.names), rng)
+    steps = 2 * hp.POLICY_STEPS // _ROUNDS
+    optimiser = Optimiser(value, _ROUNDS * steps)
+    examples = []
+    states = rng.choice(starts, len(starts) // 2)
+    for turn in range(_ROUNDS):
+        if turn:
+            so_far = replace(barrier, value=finished(value).after(M, shift))
+            states = _attacked_states(so_far, starts, rng)
+        features, *margins = _examples(barrier, states, rng)
+        examples.append([*map(tensor, (features @ M + shift, *margins))])
+        Z, present, least = map(torch.cat, zip(*examples, strict=True))
+        for _ in range(steps if len(Z) else 0):
+            rows = torch.from_numpy(rng.integers(len(Z), size=4 * hp.BATCH))
+            optimiser.step(_loss(value(Z[rows]), present[rows], least[rows]), clipped=True)
+    return finished(value).after(M, shift).times(hp.VALUE_HEADROOM)

@@ -70,6 +70,23 @@ def _output_units(column: Array, low: float, high: float, *, assumed: bool) -> t
     return min(max(middle, low + scale), high - scale), scale
 
 
+def without_excursions(scaling: Scaling, data: Dataset, outputs: OutputLimits) -> Scaling:
+    """Rescale each output that has one limit, by only the readings that keep it.
+
+    A runaway in the log would otherwise widen every margin that is a share of the scale.
+    """
+    units = np.array([scaling.centre, scaling.scale])
+    low, high = outputs.linear.low, outputs.linear.high
+    for index in np.flatnonzero(np.isfinite(low) != np.isfinite(high)):
+        column = data.y[:, index]
+        kept = column[(column >= low[index]) & (column <= high[index])]
+        if len(kept) and np.ptp(kept):
+            units[:, scaling.m + index] = _output_units(
+                kept, low[index], high[index], assumed=False
+            )
+    return Scaling(units[0], units[1], scaling.m, scaling.names)
+
+
 def scaling_for(data: Dataset, inputs: InputLimits, outputs: OutputLimits) -> Scaling:
     """Scale each channel by half the range of its limits, or by the log if it has none."""
     low, high = inputs.linear.low, inputs.linear.high

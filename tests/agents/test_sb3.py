@@ -237,6 +237,7 @@ def test_lagrangian_ppo_pays_for_violations_at_a_rising_price():
     np.testing.assert_allclose(model.rollout_buffer.rewards, 2 - 1.5 * first, atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:uncertified step:safe_io_gym.SafeIOWarning")
 def test_refits_follow_set_shield_go_on_after_a_pause_and_reach_the_evaluation_env():
     data = collect(gym.make(ID), 200, seed=0)
     wide, tight = (Shield.fit(data, y_limits=(-x, x)) for x in (1, 0.6))

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:uncertified step:safe_io_gym.Saf
 @pytest.mark.slow
 @pytest.mark.parametrize("name", TASKS)
 def test_envs_that_people_train_on(name, full):
-    if not full and name not in {"cart", "reactor"}:
+    if not full and name != "cart":
         pytest.skip("make test-full runs it")
     task = TASKS[name]
     shield = fitted(task, 0)[1]
@@ -36,18 +36,18 @@ def test_envs_that_people_train_on(name, full):
 
 
 @pytest.mark.slow
-def test_a_limit_that_the_log_did_not_reach_is_named_and_never_certified():
+def test_a_limit_that_the_log_did_not_reach_is_named_and_never_certified(briefly):
     env = gym.make("MountainCarContinuous-v0")
     with pytest.warns(SafeIOWarning, match="covers output 0 only") as caught:
         shield = Shield.fit(
-            collect(env, 3000, seed=0), y_limits=([-1.05, -np.inf], np.inf), method="backup"
+            collect(env, 3000, seed=0), y_limits=([-1.15, -np.inf], np.inf), method="backup"
         )
     assert len(caught) == 1
-    assert not shield.filter([-1.0] * shield.t_ini + [-1.0, 0.0] * shield.t_ini, -1.0).certified
+    assert not shield.filter([-1.0] * shield.t_ini + [-1.1, 0.0] * shield.t_ini, -1.0).certified
 
 
 @pytest.mark.slow
-def test_auto_falls_back_to_it_and_warns_once_of_the_weaker_guarantee():
+def test_auto_falls_back_to_it_and_warns_once_of_the_weaker_guarantee(briefly):
     env, limit = gym.make("Pendulum-v1"), np.array([np.inf, np.inf, 6])
     with pytest.warns(SafeIOWarning) as caught:
         shield = Shield.fit(collect(env, 3000, seed=0), y_limits=(-limit, limit))

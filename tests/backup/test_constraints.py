@@ -56,7 +56,8 @@ def test_a_careful_log_keeps_a_constraint():
     assert 0.8 < np.hypot(*data.y.T).max() <= 1
 
 
-def test_the_command_line_takes_a_text(log, cli):
+def test_the_command_line_takes_a_text(cli):
+    log = collect(Plant(*TWO, length=500), 500, seed=0)
     np.savetxt("log.csv", np.hstack([log.u, log.y]), delimiter=",")
     flags = "--inputs 0 1 --outputs 2 3 --u-limits -1 1 -o a.json --constraint"
     assert cli(f"fit log.csv {flags}", "1 - hypot(y[0], y[1])")[0] == 0

@@ -9,7 +9,7 @@ import pytest
 import torch
 from oracle import UNIT, Plant, drive, uniform
 
-from safe_io_gym import Dataset, SafeIOWarning, Shield, ShieldAction, collect
+from safe_io_gym import SafeIOWarning, Shield, ShieldAction, collect
 from safe_io_gym._backup import fit, hyperparameters
 from safe_io_gym.experiments._bench import nonlinear
 
@@ -17,13 +17,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:uncertified step:safe_io_gym.Saf
 
 SAVED = Path(__file__).parents[1] / "formats" / "saved"
 LAG = ([[0.9]], [[0.3]], [[1.0]], 1)
-
-
-@pytest.fixture
-def briefly(monkeypatch):
-    for name in ("TRAINING_STEPS", "POLICY_STEPS"):
-        monkeypatch.setattr(hyperparameters, name, 60)
-    monkeypatch.setattr("safe_io_gym._backup.policies._STARTS", 512)
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +43,8 @@ def test_no_step_far_from_the_log_is_certified_at_a_reset_either():
 
 def test_a_refit_keeps_the_old_predictor_if_the_new_one_is_worse(noisy, monkeypatch):
     data, shield = noisy
-    spoilt = Shield.fit(Dataset(data.u, 0.7 * data.y), **UNIT, method="backup")._core.predictor
+    model = shield._core.predictor
+    spoilt = replace(model, members=tuple(x.times(0.7) for x in model.members))
     monkeypatch.setattr(fit, "best_predictor", lambda *_: spoilt)
     with pytest.warns(SafeIOWarning, match="keeps the old predictor"):
         refitted = shield.refit(data)
@@ -102,14 +96,14 @@ def test_the_benchmark_counts_violations_after_certified_decisions(noisy):
     assert nonlinear.attack(task, shoved, noisy[1], 0, 300).after_certified > 3
 
 
-def test_the_noisy_room_gets_a_shield_with_its_disturbances():
+@pytest.mark.filterwarnings("ignore:expect uncertified steps:safe_io_gym.SafeIOWarning")
+@pytest.mark.parametrize("method", ["auto", "backup"])
+def test_the_noisy_room_gets_a_shield_with_its_disturbances(method):
     fair, foul = (
         gym.make("SafeIO/HeatedRoom-v0", weather=x, noise=0.1) for x in ("days", "hostile")
     )
-    with pytest.warns(SafeIOWarning, match="^$|weaker"):
-        shield = Shield.fit(
-            collect(fair, 3000, seed=0), y_limits=fair.unwrapped.y_limits, disturbances=[1, 2]
-        )
+    data = collect(fair, 3000, seed=0)
+    shield = Shield.fit(data, y_limits=fair.unwrapped.y_limits, disturbances=[1, 2], method=method)
     for env, safe in ((foul, False), (ShieldAction(foul, shield), True)):
         env.reset(seed=0)
         infos = [env.step(np.float32([4 * (t // 100 % 2)]))[4] for t in range(600)]

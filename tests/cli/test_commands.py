@@ -87,7 +87,7 @@ def test_the_papers_study(cli):
 
 
 @pytest.mark.slow
-def test_every_benchmark_runs_without_its_optional_peers(cli, monkeypatch):
+def test_every_benchmark_runs_without_its_optional_peers(cli, monkeypatch, briefly):
     monkeypatch.setattr(
         "safe_io_gym.experiments._bench.race.find_spec",
         lambda name: name == "stable_baselines3" or None,

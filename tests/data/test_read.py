@@ -182,7 +182,7 @@ def test_a_file_past_the_size_limit_is_refused_unread(tmp_path):
 @pytest.mark.slow
 def test_memory_grows_no_faster_than_the_log(tmp_path, full):
     peaks = []
-    for rows in (100_000, 1_000_000) if full else (25_000, 250_000):
+    for rows in (100_000, 1_000_000) if full else (12_000, 120_000):
         u = np.random.default_rng(0).uniform(-1, 1, rows)
         y = lfilter([0, 0.3], [1, -0.8], u) + np.random.default_rng(1).uniform(-0.01, 0.01, rows)
         np.savetxt(tmp_path / "log.csv", np.column_stack([u, y]), "%.5f", ",")

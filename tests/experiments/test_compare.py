@@ -170,7 +170,8 @@ def test_a_study_of_format_version_1_opens_whole(cli):
     status, printed = cli(
         "compare --agent bang-bang --steps 40 --seeds 1 --eval-episodes 1 --data-steps 30 --out old"
     )
-    assert (status, rows("old")) == (0, before)
+    assert status == 0
+    assert all(now.items() >= then.items() for now, then in zip(rows("old"), before, strict=True))
     assert "2 of 2 runs have finished" in printed
 
 

@@ -63,8 +63,13 @@ def test_a_glitch_is_found_in_its_row():
 
 
 def test_the_cause_of_an_error_is_told_from_noise():
-    assert cause_of_error(identifier(U, Y + 0.01 * NOISE)) is None
-    assert cause_of_error(identifier(U, lfilter([0, 0.3], [1, -0.8], U**3))).kind == "nonlinear"
+    noisy, curved = (
+        identifier(U, Y + 0.01 * NOISE),
+        identifier(U, lfilter([0, 0.3], [1, -0.8], U**3)),
+    )
+    assert all(log.fit(4).usable for log in (noisy, curved))
+    assert cause_of_error(noisy) is None
+    assert cause_of_error(curved).kind == "nonlinear"
     angle = (np.cumsum(0.1 + 0.05 * U) + np.pi) % (2 * np.pi) - np.pi
     assert "wraps" in wrapped_angle(identifier(U, angle)).text
     assert wrapped_angle(identifier(U, Y)) is None

@@ -143,7 +143,7 @@ def test_a_progress_bar_shows_only_when_asked_for(capfd, shown):
 
 
 @pytest.mark.slow
-def test_held_inputs_on_a_plant_that_falls_at_once_are_not_taken_for_feedback():
+def test_held_inputs_on_a_plant_that_falls_at_once_are_not_taken_for_feedback(briefly):
     env = gym.make("InvertedPendulum-v5")
     data = collect(env, 10_000, policy=held(env.action_space, 0), seed=0)
     limit = np.array([0.8, 0.18, np.inf, np.inf])

@@ -10,7 +10,7 @@ import pytest
 from gymnasium.envs.registration import EnvSpec
 from oracle import PAPER, UNIT, Plant, drive
 
-from safe_io_gym import Shield, ShieldAction
+from safe_io_gym import Shield, ShieldAction, collect
 
 STORED = Path(__file__).parent / "stored"
 SPECS = json.loads((STORED / "specs.json").read_text(encoding="utf-8"))
@@ -48,6 +48,10 @@ def test_pickled_logs_limits_and_shields_load():
         run = drive(ShieldAction(Plant(*PAPER), stored[method]), 500)
         assert 0.97 < run.peak <= 1
         assert run.uncertified == 0
+
+
+def test_a_pickled_reference_to_collect_loads():
+    assert pickle.loads(b"csafe_io_gym.wrappers._collect\ncollect\n.") is collect
 
 
 def test_pickles_of_release_73090cd_load():

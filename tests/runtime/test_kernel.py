@@ -1,5 +1,6 @@
 """The C core against its NumPy reference, under the sanitizers, and exported."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -28,6 +29,7 @@ CASES = {
     "backup, slew": (PAPER, {"method": "backup", "du_limits": (-0.3, 0.3)}),
     "backup, choices": (PAPER, {"u_choices": [-1, 0, 1]}),
     "backup, two inputs": (TWO, {"method": "backup"}),
+    "backup, a circle": (TWO, {"constraints": lambda y: 1 - np.hypot(y[0], y[1])}),
     "backup, coupled": (TWO, {"method": "backup", "u_limits": DIAMOND}),
 }
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic"]
@@ -63,9 +65,10 @@ def test_the_two_agree_and_both_are_safe(case, tmp_path, monkeypatch):
     assert all(run.peak <= 1 and run["shield_intervened"].any() for run in runs)
 
 
-@pytest.mark.parametrize("case", [*CASES, "network"])
+@pytest.mark.parametrize("case", [*CASES, "v2_backup", "v2_network", "v3_network"])
 def test_the_two_agree_on_any_states(case, tmp_path, monkeypatch):
-    shield = Shield.load(SAVED / "v2_backup.json") if case == "network" else fit(case)[1]
+    shield = fit(case)[1] if case in CASES else Shield.load(SAVED / f"{case}.json")
+    slack = 1e3 if case == "v3_network" else 1  # its later layers are in single precision
     plain, model, rng = (
         in_numpy(shield, tmp_path, monkeypatch),
         shield._core.predictor,
@@ -78,17 +81,17 @@ def test_the_two_agree_on_any_states(case, tmp_path, monkeypatch):
         xi * model.state_units[1] + model.state_units[0],
         rng.uniform(-2, 2, (200, model.limits.m)),
     )
-    np.testing.assert_allclose(shield.h(xi), plain.h(xi), atol=1e-9)
+    np.testing.assert_allclose(shield.h(xi), plain.h(xi), atol=1e-9 * slack**2)
     readings = shield.predict(xi) + rng.choice([0, 0, 0.1, np.nan], (200, 1))
     for y in (None, readings):
         for ours, theirs in zip(shield.filter(xi, u, y), plain.filter(xi, u, y), strict=True):
-            np.testing.assert_allclose(np.float64(ours), np.float64(theirs), atol=1e-5)
+            np.testing.assert_allclose(np.float64(ours), np.float64(theirs), atol=1e-5 * slack)
     for bad in ((xi * [[np.nan]], u), (xi, u * [[np.inf]])):
         with pytest.raises(DataError, match="NaN or infinity"):
             shield.filter(*bad)
     for y in xi[:5, -model.limits.p :]:
         assert shield.start(y).step(u[0], y).h == pytest.approx(
-            plain.start(y).step(u[0], y).h, abs=1e-6
+            plain.start(y).step(u[0], y).h, abs=1e-6 * slack
         )
 
 
@@ -219,6 +222,49 @@ def test_the_export_keeps_the_true_plant_inside_in_c(case, cli):
     if case == "interval":
         _, y, certified = in_c(1.5, [1.0] * 200)
         assert (certified[0], certified[-1], y[-1] <= 1) == (0, 1, True)
+
+
+REPLAY = r"""
+#include <stdio.h>
+#include "net.h"
+int main(void) {
+    net_guard guard;
+    double row[M + P], u[M];
+    for (int t = 0;; t++) {
+        for (int i = 0; i < M + P; i++)
+            if (scanf("%lf", row + i) != 1) return 0;
+        if (!t) net_start(&guard, row + M);
+        printf("%d", net_step(&guard, row, row + M, u));
+        for (int i = 0; i < M; i++) printf(" %.17g", u[i]);
+        printf("\n");
+    }
+}
+"""
+
+
+@pytest.mark.parametrize("name", ["v2_network", "v3_network"])
+def test_an_exported_network_repeats_its_recorded_decisions(name, cli):
+    then = {
+        key: x[:50] for key, x in json.loads((SAVED / "decisions.json").read_text())[name].items()
+    }
+    Shield.load(SAVED / f"{name}.json").export("net.c")
+    Path("main.c").write_text(REPLAY)
+    sizes = [f"-DM={len(then['u'][0])}", f"-DP={len(then['y'][0])}"]
+    subprocess.run(["gcc", *STRICT, *SANITIZERS, *sizes, "main.c", "net.c", "-lm"], check=True)
+    rows = " ".join(map(str, np.hstack([then["proposed"], then["y"]]).ravel()))
+    text = subprocess.check_output(["./a.out"], input=rows, text=True)
+    now = np.array(text.split(), float).reshape(50, -1)
+    assert now[:, 0].tolist() == then["certified"]
+    np.testing.assert_allclose(now[:, 1:], then["u"], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "flag", ["-ffast-math", "-ffinite-math-only", "-fsingle-precision-constant"]
+)
+def test_an_export_refuses_flags_that_would_drop_its_checks(shield, cli, flag):
+    shield.export("a.c")
+    assert subprocess.run(["gcc", "-c", "a.c"]).returncode == 0
+    assert subprocess.run(["gcc", flag, "-c", "a.c"], capture_output=True).returncode
 
 
 def test_names_stay_text_and_nothing_is_overwritten(cli, paper_log):

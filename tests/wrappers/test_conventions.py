@@ -49,7 +49,7 @@ def test_a_step_of_six_values_is_named(shield):
 
     env = WithCost(Plant(*PAPER))
     for call in (lambda: collect(env, 10), lambda: drive(ShieldAction(env, shield), 1)):
-        with pytest.raises(DataError, match=r"six values.*cost"):
+        with pytest.raises(DataError, match=r"6 values.*cost"):
             call()
 
 
@@ -59,8 +59,9 @@ def test_an_output_key_that_reset_lacks_is_not_the_plants():
             return *self.env.step(action)[:4], {"output": "ok"}
 
     env = WithYield(Plant(*LAG, length=100))
-    shield = Shield.fit(collect(env, 200, seed=0), **UNIT)
-    assert 0.95 < drive(ShieldAction(env, shield), 200).peak <= 1
+    with pytest.warns(SafeIOWarning, match="not at reset"):
+        run = drive(ShieldAction(env, Shield.fit(collect(env, 200, seed=0), **UNIT)), 200)
+    assert 0.95 < run.peak <= 1
 
 
 def test_recomputed_rewards_keep_the_penalty_or_warn(shield):
@@ -90,7 +91,7 @@ def test_an_automatic_price_rises_with_corrections_and_falls_without(shield):
     assert first[0][1] == 5 > 0 > first[-1][1] == 5 - first[-1][4]["shield_penalty"]
     second = paid()
     drive(env, 15_000, iter([np.float32([0])] * 15_000))
-    assert second[-1][1] < first[-1][1] < paid()[-1][1]
+    assert first[-1][1] > second[-1][1] < paid()[-1][1]
     with pytest.raises(DataError, match='number or "auto"'):
         ShieldAction(make(), shield, penalty="high")
 

@@ -141,7 +141,7 @@ def _scratch(z: dict[str, int]) -> int:
     limits = z["faces"] + z["functions"]
     features = (m + p) * z["t_ini"] + z["functions"] * (1 + z["sloped"])
     widest = max(z["member_width"], z["policy_width"], z["value_width"])
-    search = 5 * m + limits * (m + 4) + z["choices"] + z["rows"]
+    search = 5 * m + limits * (m + 5) + z["choices"] + z["rows"]
     roll_out = z["particles"] * (features + 2 * limits + z["member_outputs"] + m)
     return search + roll_out + features + 4 * p + 2 * widest + z["operations"]
 

@@ -45,6 +45,7 @@ typedef char sio_constants_must_be_doubles[sizeof 1.0 == sizeof(double) ? 1 : -1
 #define SIO_NARROWINGS 7
 #define SIO_NUDGE 0.02
 #define SIO_CLOSE 2e-3
+#define SIO_LINGERING 0.1 /* explained in _backup/barrier.py */
 #define SIO_BLOCK 16    /* these two are explained in _interfaces/network.py */
 #define SIO_WIDEST 128
 #define SIO_HALVINGS 50 /* of an interval, which take it down to round-off */
@@ -638,12 +639,13 @@ static sio_verdict sio_roll_out(const sio_shield *s, const double *start, const 
     const int outputs = s->z.member_outputs, features = s->features;
     double *X = work, *each = X + particles * features, *out = each + particles * limits;
     double *extra = out + particles * outputs; /* each particle's input, or its value */
+    double *shortfall = extra + particles * (m + limits);
     sio_verdict v = {0, 0, 1};
-    work = extra + particles * (m + limits);
+    work = shortfall + limits;
     sio_copy(X, start, s->n);
     sio_features(s, X, work);
     sio_margins(s, margins, X);
-    for (int f = 0; f < limits; f++) margins[f] -= s->allowance[f];
+    for (int f = 0; f < limits; f++) margins[f] -= s->allowance[f], shortfall[f] = 0;
     for (int course = 0; course < s->z.courses; course++) {
         for (int k = 0; k < particles; k++) {
             sio_copy(X + k * features, start, s->n);
@@ -674,10 +676,14 @@ static sio_verdict sio_roll_out(const sio_shield *s, const double *start, const 
             for (int f = 0; f < limits; f++) {
                 double deviation, margin = sio_mean(each + f, particles, limits, &deviation);
                 margin -= s->factor * deviation + s->allowance[t * limits + f];
-                margins[f] = sio_finite(margin) ? sio_min(margins[f], margin) : -SIO_HUGE;
+                if (!sio_finite(margin)) margin = -SIO_HUGE;
+                margins[f] = sio_min(margins[f], margin);
+                shortfall[f] += sio_min(margin, 0) / (s->z.horizon * s->z.courses);
             }
         }
     }
+    for (int f = 0; f < limits && outputs > s->z.p; f++)
+        margins[f] = sio_max(margins[f] + SIO_LINGERING * shortfall[f], -SIO_HUGE);
     v.h = v.h_output = limits ? sio_least(margins, limits) : 1.0;
     return v;
 }
@@ -743,6 +749,19 @@ static void sio_cut(const sio_shield *s, const double *xi, const double *proposa
     sio_admit(s, xi, u);
 }
 
+/* _recover, from the backup's input `u`, with its verdict and its margins. `trial` is scratch. */
+static sio_verdict sio_recover(const sio_shield *s, const double *xi, double *u, sio_verdict v,
+                               double *margins, double *trial, double *work)
+{
+    sio_verdict next;
+    if (s->z.member_outputs == s->z.p || s->z.values) return v;
+    sio_copy(trial, u, s->z.m);
+    sio_cut(s, xi, u, s->reserve, margins, trial, work);
+    if (!((next = sio_roll_out(s, xi, trial, margins, work)).h > v.h + SIO_FEASIBLE)) return v;
+    sio_copy(u, trial, s->z.m);
+    return next;
+}
+
 /* along_a_line. `u` always holds an input that has passed, or else the backup's. */
 static sio_verdict sio_search(const sio_shield *s, const double *xi, const double *proposal, double floor,
                               double *u, double *work)
@@ -755,7 +774,7 @@ static sio_verdict sio_search(const sio_shield *s, const double *xi, const doubl
     if ((v = sio_roll_out(s, xi, u, margins, work)).h >= floor) return v;
     sio_copy(bad, u, m), h_bad = v.h;
     sio_backup_action(s, xi, u, work);
-    if ((v = sio_roll_out(s, xi, u, spare, work)).h < 0) return v;
+    if ((v = sio_roll_out(s, xi, u, spare, work)).h < 0) return sio_recover(s, xi, u, v, spare, trial, work);
     floor = sio_min(floor, v.h);
     if (h_bad >= floor) {
         sio_copy(u, bad, m);
