@@ -171,5 +171,8 @@ def set_up(log: Log, shield: Shield) -> Setup:
         centre[same] = scaling.centre[channel]
         scale[same] = scaling.scale[channel]
     past_centre, past_scale = model.state_units
+    # A parameter's past tells a learner nothing of the plant, but lets it learn episodes by heart.
+    is_parameter = model.repeat(np.append(np.zeros(scaling.m), model.limits.parameters)) > 0
+    past_scale = np.where(is_parameter, np.inf, past_scale)
     units = (np.append(centre, past_centre), np.append(scale, past_scale))
     return Setup(shield, units, log.data, log.totals)

@@ -15,9 +15,7 @@ from safe_io_gym._data.scaled_limits import ScaledLimits
 from safe_io_gym._data.windows import shifted
 
 _LEAST_BOUND = 5e-3  # added to the monitor's bound for errors off the log; twice for networks
-_LEAST_FACTOR = (
-    2.5  # of networks, which off the log err by about this many times their disagreement
-)
+_LEAST_FACTOR = 2.5  # of networks, whose error off the log is about this many disagreements
 _MOST_COURSES = 16
 _RESERVE_STATES = 512
 

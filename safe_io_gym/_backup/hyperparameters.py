@@ -12,7 +12,7 @@ FOLDS = 7  # one chooses the model and one calibrates it, which leaves most rows
 # The predictor
 
 MEMBERS = 4  # the fewest whose disagreement says much; each costs as much again on every step
-WIDTH = 64  # 32 units fit contacts poorly; the policy and its value are smoother, and take half
+WIDTH = 64  # 32 units fit contacts poorly; the policy runs on every step of a roll-out, so has half
 WINDOWS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # neighbouring lengths predict alike
 BETTER = 1.25  # the gain that a longer window or a network must bring, to be more than luck
 TRAINING_STEPS = 2_400  # of the predictor; a fifth of that ranks the windows
@@ -31,7 +31,7 @@ SOFTNESS = 5.0  # of the maximum that it lowers, so that more steps than the wor
 CALM = 0.05  # the price of unusual values of the other outputs, which keeps it near the log
 EXPLORATION = 0.2  # noise on its inputs at first, to find gradients where an actuator saturates
 LOOKAHEAD = 30  # steps for which errors stay alike, and a learned predictor is of use
-PESSIMISM = 0.7  # the quantile of the lost margin that the value learns; higher ones are noisy
+PESSIMISM = 0.85  # the quantile of the lost margin that the value learns, which covers its errors
 VALUE_HEADROOM = 1.15  # a factor on the value, whose error grows with the length of a stop
 
 # The barrier

@@ -96,7 +96,7 @@ def trained_value(barrier: Barrier, starts: Array, rng: np.random.Generator) -> 
     on, as in DAgger (Ross et al., 2011).
     """
     M, shift = feature_units(barrier, starts)
-    value = new_network(len(M), hp.WIDTH // 2, len(barrier.model.limits.outputs.names), rng)
+    value = new_network(len(M), hp.WIDTH, len(barrier.model.limits.outputs.names), rng)
     steps = 2 * hp.POLICY_STEPS // _ROUNDS
     optimiser = Optimiser(value, _ROUNDS * steps)
     examples = []

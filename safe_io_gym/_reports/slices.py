@@ -14,11 +14,15 @@ _MOST_SLICES = 6
 
 
 def _typical_state(shield: Shield) -> Array:
-    """Return a rest at the logged outputs that lie nearest their median, inside the limits."""
+    """Return a rest at the logged outputs that lie nearest their median, inside the limits.
+
+    An obstacle is small, so with parameters it is the outputs nearest a limit.
+    """
     model = filter_of(shield).predictor
     y = model.limits.scaling.scaled_y(evidence_of(shield).measured)
     distances = np.abs(y - np.median(y, axis=0)).sum(axis=1)
-    typical = np.lexsort((distances, model.limits.output_use(y) > 1))[0]
+    use = model.limits.output_use(y)
+    typical = np.lexsort((-use if model.limits.parameters.any() else distances, use > 1))[0]
     centre, scale = model.state_units
     return np.asarray(centre + scale * model.resting_state(y[[typical]])[0])
 

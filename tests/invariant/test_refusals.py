@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 import pytest
-from oracle import PAPER, UNIT, Plant, uniform
+from oracle import drive, PAPER, UNIT, Plant, uniform
 
-from safe_io_gym import (
+from safe_io_gym import ShieldAction, (
     DataError,
     Dataset,
     EmptySafeSetError,
