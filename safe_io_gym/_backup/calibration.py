@@ -16,6 +16,7 @@ from safe_io_gym._data.windows import shifted
 
 _LEAST_BOUND = 5e-3  # added to the monitor's bound for errors off the log; twice for networks
 _LEAST_FACTOR = 2.5  # of networks, whose error off the log is about this many disagreements
+_MOST_FACTOR = 6.0  # errors beyond this are shocks, as in a crash, which no margin can cover
 _MOST_COURSES = 16
 _RESERVE_STATES = 512
 
@@ -96,7 +97,8 @@ def spread_factor(barrier: Barrier, log: Log, windows: Windows) -> float:
         inside &= log.limits.output_use(logged) <= 1
     samples = zip((shortfalls[0], np.concatenate(shortfalls)), hp.COVERAGE, strict=True)
     least = 1.0 if barrier.model.is_linear else _LEAST_FACTOR
-    return max([least, *(float(high_quantile(x, share)) for x, share in samples if len(x))])
+    needs = [float(high_quantile(x, share)) for x, share in samples if len(x)]
+    return min(max([least, *needs]), _MOST_FACTOR)
 
 
 def _is_near_boundary(roll_outs: RollOuts) -> Mask:

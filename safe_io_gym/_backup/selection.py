@@ -70,6 +70,11 @@ def held_out_error(log: Log, model: Ensemble, windows: Windows) -> float:
     return float(np.exp(total / count))
 
 
+def _first_good(errors: list[float]) -> int:
+    """Return the place of the first error that no other clearly beats."""
+    return next(place for place, own in enumerate(errors) if own <= hp.BETTER * min(errors))
+
+
 def best_predictor(
     log: Log,
     candidates: list[Windows],
@@ -85,11 +90,8 @@ def best_predictor(
     def error(model: Ensemble) -> float:
         return held_out_error(log, model, candidates[-1])
 
-    def simplest(models: list[Ensemble], floor: float = 0.0) -> Ensemble:
-        errors = [error(model) + floor for model in models]
-        return next(
-            x for x, own in zip(models, errors, strict=True) if own <= hp.BETTER * min(errors)
-        )
+    def simplest(models: list[Ensemble]) -> Ensemble:
+        return models[_first_good([error(model) for model in models])]
 
     linear = simplest([linear_ensemble(log.limits, x.training, rng) for x in candidates])
     if len(log.samples) < _ROWS_FOR_A_NETWORK or (error(linear) < 2 * _EXACT and not nonlinear):
@@ -110,6 +112,8 @@ def best_predictor(
     # A delay shows in the linear predictor's window, however long it is.
     lengths = sorted({linear.t_ini, *(x.t_ini for x in candidates[:5])})
     if len(lengths) > 1:
-        lengths = [simplest([trained(t_ini) for t_ini in lengths], _SLIGHT).t_ini]
+        errors = [error(trained(t_ini)) + _SLIGHT for t_ini in lengths]
+        errors[0] /= hp.BETTER  # a network with a past can be unstable, so it must gain twice over
+        lengths = [lengths[_first_good(errors)]]
     network = trained(lengths[0], hp.TRAINING_STEPS)
     return simplest([network, linear] if nonlinear else [linear, network])
