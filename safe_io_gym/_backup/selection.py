@@ -107,7 +107,8 @@ def best_predictor(
         windows = next(x for x in candidates if x.t_ini == t_ini)
         return network_ensemble(log.limits, windows, steps, rng)
 
-    if not nonlinear and np.sqrt(hp.BETTER) * error(trained(linear.t_ini)) > error(linear):
+    quick = (error(trained(t_ini)) for t_ini in sorted({candidates[0].t_ini, linear.t_ini}))
+    if not nonlinear and all(np.sqrt(hp.BETTER) * own > error(linear) for own in quick):
         return linear
     # A delay shows in the linear predictor's window, however long it is.
     lengths = sorted({linear.t_ini, *(x.t_ini for x in candidates[:5])})
