@@ -82,7 +82,7 @@ def may_be_proved(plant: Plant) -> bool:
     """Say whether the actions and the limits are of kinds that the proved methods may take."""
     with make_env(plant, 0) as env:
         limits = _limits(plant, env)
-        return isinstance(env.action_space, gym.spaces.Box) and not limits["parameters"]
+    return isinstance(env.action_space, gym.spaces.Box) and not limits["parameters"]
 
 
 def _limits(plant: Plant, env: gym.Env[Any, Any]) -> dict[str, Any]:

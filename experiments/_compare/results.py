@@ -35,7 +35,8 @@ class Result:
     def logged(self, key: str) -> int | None:
         """Return a count of the logs behind the shield. Older records have only some."""
         counts = {"steps": self.run.plant.data_steps, "violations": self.record["data_violations"]}
-        return (counts | self.record.get("data", {})).get(key)
+        count: int | None = (counts | self.record.get("data", {})).get(key)
+        return count
 
     def in_logs(self, key: str) -> int | None:
         """Return what the logs add to this run's count. An unshielded run needs none."""

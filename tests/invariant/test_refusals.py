@@ -4,15 +4,16 @@ import re
 
 import numpy as np
 import pytest
-from oracle import drive, PAPER, UNIT, Plant, uniform
+from oracle import PAPER, UNIT, Plant, drive, uniform
 
-from safe_io_gym import ShieldAction, (
+from safe_io_gym import (
     DataError,
     Dataset,
     EmptySafeSetError,
     Polytope,
     SafeIOWarning,
     Shield,
+    ShieldAction,
     collect,
 )
 
