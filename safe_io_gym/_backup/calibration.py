@@ -128,7 +128,9 @@ def _sinking_in_log(barrier: Barrier, windows: Windows) -> Array:
     near = _is_near_boundary(first)
     if not near.any():
         return np.zeros(0)
-    return np.asarray(first.h[near] - barrier.best_h(shifted(xi, u, held_out.Y[rows])[near]))
+    limits = barrier.model.limits
+    y = np.where(limits.parameters, xi[:, -limits.p :], held_out.Y[rows])  # they may jump any way
+    return np.asarray(first.h[near] - barrier.best_h(shifted(xi, u, y)[near]))
 
 
 def reserve(barrier: Barrier, windows: Windows, starts: Array, rng: np.random.Generator) -> float:

@@ -29,6 +29,7 @@ UNROLL = 12  # steps that gradients pass through; through 30 they drown in noise
 DISCOUNT = 0.97  # a step, so that the policy looks some tens of steps past those
 SOFTNESS = 5.0  # of the maximum that it lowers, so that more steps than the worst have a gradient
 CALM = 0.05  # the price of unusual values of the other outputs, which keeps it near the log
+REST = 0.1  # the price of a usual speed among moving limits, which makes a stop worth a turn
 EXPLORATION = 0.2  # noise on its inputs at first, to find gradients where an actuator saturates
 LOOKAHEAD = 30  # steps for which errors stay alike, and a learned predictor is of use
 PESSIMISM = 0.85  # the quantile of the lost margin that the value learns, which covers its errors

@@ -14,9 +14,30 @@ from safe_io_gym._identification.tube import central_equilibrium, riccati
 from safe_io_gym._interfaces.network import Network
 
 _STARTS = 8_192
+_DRAWS = 64  # for each, of a place near an obstacle
 _COMPARED = 256  # of those, on which policies are compared
 _TIE = 0.01  # of their costs
 _MOST_CORNERS = 16
+
+
+def _moves(
+    barrier: Barrier, windows: Windows, y: Array, movable: Mask, rng: np.random.Generator
+) -> Array:
+    """Return moves of half the rows of `y`, to anywhere within the limits.
+
+    An obstacle is small, so under a function all rows move, to the best of many draws near it.
+    """
+    limits = barrier.model.limits
+    logged = (windows.Y.min(axis=0), windows.Y.max(axis=0))
+    low, high = np.where(np.isfinite(limits.box), limits.box, np.nan)[:, limits.m :]
+    low, high = np.where(np.isnan([low, high]), logged, [low, high])
+    if not (movable & limits.outputs.functions.limited).any():
+        moves = (low + (high - low) * rng.random(y.shape) - y) * movable
+        return np.asarray(moves * (rng.random((len(y), 1)) < 0.5))
+    moves = (low + (high - low) * rng.random((_DRAWS, *y.shape)) - y) * movable
+    wanted = 1 - rng.random(len(y)) ** 2
+    best = np.abs(limits.output_use(y + moves) - wanted).argmin(axis=0)
+    return np.asarray(moves[best, np.arange(len(y))])
 
 
 def start_states(
@@ -24,17 +45,13 @@ def start_states(
 ) -> Array:
     """Return logged states, and others that an agent may reach.
 
-    Half have their `positions` moved anywhere within the limits. Half are driven on by a constant
+    Many have their `positions` moved. Half are driven on by a constant
     input, for a random time, while they stay near the limits and where the predictor is trusted.
     """
     model = barrier.model
     limits = barrier.model.limits
     xi = windows.X[rng.choice(len(windows.X), _STARTS, p=windows.weights)]
-    logged = (windows.Y.min(axis=0), windows.Y.max(axis=0))
-    low, high = np.where(np.isfinite(limits.box), limits.box, np.nan)[:, limits.m :]
-    low, high = np.where(np.isnan([low, high]), logged, [low, high])
-    moves = low + (high - low) * rng.random((_STARTS, limits.p)) - xi[:, -limits.p :]
-    moves *= positions & limits.limited & (rng.random((_STARTS, 1)) < 0.5)
+    moves = _moves(barrier, windows, xi[:, -limits.p :], positions & limits.limited, rng)
     xi += model.repeat(np.hstack([np.zeros((_STARTS, limits.m)), moves]))
 
     corners = np.where(rng.random((_STARTS, limits.m)) < 0.5, *limits.u_box)

@@ -19,6 +19,7 @@ from safe_io_gym._backup.learning import (
 )
 from safe_io_gym._backup.signals import acts_linearly
 from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.tolerances import FEASIBLE
 from safe_io_gym._interfaces.hostile import hostile_corners
 from safe_io_gym._interfaces.network import Network
 
@@ -95,6 +96,8 @@ class _Training:
         calm = np.zeros(len(self._M))
         calm[: barrier.model.n][-limits.p :] = ~(limits.limited | limits.disturbed)
         self._calm = tensor(hp.CALM * calm / limits.p)
+        change = np.abs(barrier.model.predict(starts) - starts[:, -limits.p :]).mean(axis=0)
+        self._per_usual_change = tensor(limits.limited / (change + FEASIBLE))
 
     def drawn_starts(self) -> Tensor:
         """Return a batch of the starts."""
@@ -105,6 +108,18 @@ class _Training:
 
     def _use(self, features: Tensor) -> Tensor:
         return torch.relu(1 - self._simulator.margins(features).amin(-1))
+
+    def _costs(self, path: Tensor) -> Tensor:
+        """Return the use of the limits after each step.
+
+        Limits that move have no middle to return to. Once clear of them, it is best to stop.
+        """
+        model = self._barrier.model
+        if not model.limits.parameters.any():
+            return self._use(path[1:])
+        changes = path[..., model.n - model.limits.p : model.n].diff(dim=0)
+        speed = ((changes * self._per_usual_change).square().sum(-1) + hp.NEGLIGIBLE).sqrt()
+        return self._use(path[1:]).clamp(min=1 - hp.RESERVE[-1]) + hp.REST * speed
 
     def is_sound(self, xi: Tensor) -> Tensor:
         """Mark the states that are near the limits, and not far from all the starts."""
@@ -137,7 +152,7 @@ class _Training:
             features.append(self._simulator.features(xi).flatten(0, 1))
         path = torch.stack(features)
         Z = self._standardised(path)
-        G = self._returns(self._use(path[1:]) + Z[1:].square() @ self._calm, Z[-1])
+        G = self._returns(self._costs(path) + Z[1:].square() @ self._calm, Z[-1])
         saturation = (torch.stack(actions).abs() - 1).relu().square().mean()
         self._optimisers[0].step(G[0].mean() + hp.CALM / 2 * saturation, clipped=True)
         early = slice(0, hp.UNROLL // 2, 2)
@@ -171,6 +186,8 @@ def trained_policy(
     agent = hostile_corners(barrier.model.limits, hp.BATCH, _AGENT_STEPS * steps, rng)
     attacked = ends = training.drawn_starts()
     met = []
+    # A stop among obstacles must not rest on finely tuned inputs, whose effect is least known.
+    lasting_noise = 2 * hp.EXPLORATION * barrier.model.limits.parameters.any()
 
     def by_chance(chance: float) -> Tensor:
         return torch.from_numpy(rng.random((*_SHAPE, 1)) < chance)
@@ -184,5 +201,5 @@ def trained_policy(
         # Half of the roll-outs go on, so that the policy learns to hold the plant for long.
         xi = torch.where(by_chance(0.5), attacked, training.drawn_starts())
         xi = torch.where(training.is_sound(ends) & by_chance(0.5), ends, xi)
-        ends = training.improve(xi, hp.EXPLORATION * (1 - step / steps))
+        ends = training.improve(xi, hp.EXPLORATION * (1 - step / steps) + lasting_noise)
     return finished(training.policy).after(*training.units), np.vstack(met[len(met) // 2 :])
