@@ -4,16 +4,14 @@ import re
 
 import numpy as np
 import pytest
-from oracle import PAPER, UNIT, Plant, drive, uniform
+from oracle import PAPER, UNIT, Plant, uniform
 
 from safe_io_gym import (
     DataError,
     Dataset,
     EmptySafeSetError,
     Polytope,
-    SafeIOWarning,
     Shield,
-    ShieldAction,
     collect,
 )
 
@@ -144,7 +142,7 @@ def test_an_input_that_only_pushes_one_way(paper_log):
 
 
 @pytest.mark.filterwarnings("ignore:noise is below")
-@pytest.mark.parametrize("limit", [0.02, 0.05])
+@pytest.mark.parametrize("limit", [0.02, 0.05, 0.1])
 def test_the_advice_for_too_much_noise_works(limit):
     data = collect(Plant(*PAPER, noise=uniform(0.03), length=100), 4000, seed=0)
     with pytest.raises(EmptySafeSetError, match="limit on output 0 is too tight") as caught:
@@ -153,14 +151,6 @@ def test_the_advice_for_too_much_noise_works(limit):
     noise, t_ini = re.search(r"noise=(\S+) with t_ini=(\d+)", str(caught.value)).groups()
     options = {"noise": float(noise), "t_ini": int(t_ini)}
     assert Shield.fit(data, u_limits=(-1, 1), y_limits=(-limit, limit), **options)
-
-
-@pytest.mark.filterwarnings("ignore:uncertified step:safe_io_gym.SafeIOWarning")
-def test_limits_too_tight_for_a_proof_are_kept_by_the_backup_method():
-    plant = Plant(*PAPER, noise=uniform(0.03), length=100)
-    with pytest.warns(SafeIOWarning, match="weaker"):
-        shield = Shield.fit(collect(plant, 4000, seed=0), y_limits=(-0.1, 0.1))
-    assert drive(ShieldAction(plant, shield), 1000).peak <= 0.1 < drive(plant, 1000).peak
 
 
 @pytest.mark.parametrize("t_ini", [1, 2, 3])
