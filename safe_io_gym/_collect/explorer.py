@@ -25,6 +25,7 @@ _LEAST_MARGIN = 0.01  # and this much of the room
 _INSET = (0.03, 0.3)  # of the room, by which a shield's limits lie inside the true ones
 _FITS = (0.15, 0.3, 0.5, 0.7)  # shares of the steps at which a shield is fitted
 _GOOD_FITS = 2  # shields of a nonlinear plant that raise no doubt are enough, as each takes long
+_SHORT_LOG = 2_000  # steps, too few for a second network to repay its time
 _WIDER = 8.0  # failing the whole range, a shield gets this many times the inputs tried so far
 _UNSHIELDED = 0.5  # of the steps go without a backup shield, which knows only what its log showed
 _RETRIES = 10  # resets in a row, in search of a start with room
@@ -43,6 +44,7 @@ class Explorer:
         self._sizes = Sizes(len(signal.low), discrete=signal.choices is not None)
         self._stretch = int(np.clip(steps // _STRETCHES, *_STRETCH))
         self._fit_at = {round(share * steps) for share in _FITS}
+        self._is_short = steps < _SHORT_LOG
         self._recent: list[Step] = []
         self._start_margins = np.zeros((0, len(limits.names)))  # of the latest episodes
         self._shield: Shield | None = None
@@ -183,7 +185,9 @@ class Explorer:
         inset = np.minimum(inset, self._start_margins.min(axis=0).clip(0) / 2)
         data = self._log()
         best = self._last_fit = self._attempt(data, 1.0, inset)
-        if best.doubt and _WIDER * sizes.shielded < 1 and self._signal.choices is None:
+        if self._is_short and best.nonlinear and best.shield and best.shield.method == "backup":
+            self._fit_at.clear()
+        elif best.doubt and _WIDER * sizes.shielded < 1 and self._signal.choices is None:
             narrow = self._attempt(data, _WIDER * sizes.shielded, inset)
             best = narrow if narrow.shield else best
         self._good_fits += not self._last_fit.doubt and self._last_fit.nonlinear
