@@ -84,8 +84,9 @@ def test_every_learner_trains_and_repeats_with_its_seed_in_any_number_of_jobs(cl
 
 @pytest.mark.slow
 def test_shielded_ppo_breaks_no_limit_and_learns_as_well(cli, full):
-    size = "--jobs 2" if full else "--seeds 1 --steps 12000"
-    assert cli(f"compare --collect careful {size}")[0] == 0
+    if not full:
+        pytest.skip("make test-full runs it")
+    assert cli("compare --collect careful --jobs 2")[0] == 0
     table = rows()
     assert not column(table, "data_violations", "shielded").any()
     assert set(column(table, "train_violations", "shielded")) == {0}
@@ -94,7 +95,7 @@ def test_shielded_ppo_breaks_no_limit_and_learns_as_well(cli, full):
         column(table, "eval_return", arm).mean() for arm in ("shielded", "unshielded")
     )
     assert shielded >= max(0.95 * unshielded, 70)
-    assert unshielded > 75 or not full
+    assert unshielded > 75
 
 
 @pytest.mark.slow

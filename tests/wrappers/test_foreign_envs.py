@@ -92,7 +92,9 @@ def test_the_pendulum_never_falls_in_20_000_hostile_steps(pendulum):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:uncertified step:safe_io_gym.SafeIOWarning")
-def test_the_pendulum_never_falls_while_ppo_learns(pendulum):
+def test_the_pendulum_never_falls_while_ppo_learns(pendulum, full):
+    if not full:
+        pytest.skip("make test-full runs it")
     sb3 = pytest.importorskip("stable_baselines3")
 
     def falls(env):
