@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safe_io_gym._backup.ensemble import Ensemble
+from safe_io_gym._backup.ensemble import PARTICLES, Ensemble
 from safe_io_gym._backup.inputs import Inputs
 from safe_io_gym._backup.simulator import Simulator
 from safe_io_gym._base.arrays import Array, Mask, check_count, check_number
@@ -16,7 +16,7 @@ from safe_io_gym._base.sizes import MAX_PLAN
 from safe_io_gym._base.tolerances import HUGE
 from safe_io_gym._interfaces.network import Network
 
-_MOST_PARTICLES = 256  # and likewise courses
+_MOST_COURSES = 256
 _LINGERING = 0.1  # the weight of the mean shortfall; core.c has it too
 _CHUNK = 256  # states rolled out at a time, so that the layers stay in a cache
 
@@ -184,12 +184,9 @@ class Barrier:
             steps = check_count("horizon", len(part["allowance"]) - 1, 1, MAX_PLAN)
             allowance = saved_array(part, "allowance", steps + 1, count)
             return cls(model, policy, None, np.zeros((1, p)), np.zeros((1, p)), allowance, cover)
-        directions, courses = (
-            saved_array(part, key, check_count(key, len(part[key]), 1, _MOST_PARTICLES), p)
-            for key in ("directions", "courses")
-        )
-        if len(directions) % len(model.members):
-            raise ValueError("the members cannot share the particles")
+        directions = saved_array(part, "directions", PARTICLES, p)
+        course_count = check_count("courses", len(part["courses"]), 1, _MOST_COURSES)
+        courses = saved_array(part, "courses", course_count, p)
         allowance = np.zeros((check_count("horizon", part["horizon"], 1, MAX_PLAN) + 1, count))
         factor, reserve = (check_number(key, part[key], zero=True) for key in ("factor", "reserve"))
         return cls(model, policy, value, directions, courses, allowance, cover, factor, reserve)

@@ -7,7 +7,7 @@ import numpy as np
 
 from safe_io_gym._backup import hyperparameters as hp
 from safe_io_gym._backup.barrier import Barrier, RollOuts, push
-from safe_io_gym._backup.ensemble import Ensemble
+from safe_io_gym._backup.ensemble import MEMBERS, Ensemble
 from safe_io_gym._backup.log import CALIBRATION, Log, Windows
 from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._base.tolerances import FEASIBLE
@@ -56,7 +56,7 @@ def noise_directions(limits: ScaledLimits) -> Array:
     two = np.array([[1.0, 1.0], [1.0, -1.0]])
     patterns = np.hstack([np.kron(two, two), 1 - 2 * np.eye(4)])
     modelled = ~(limits.disturbed | limits.parameters)
-    signs = patterns[np.arange(hp.MEMBERS) % 4][:, (np.cumsum(modelled) - 1) % 8] * modelled
+    signs = patterns[np.arange(MEMBERS) % 4][:, (np.cumsum(modelled) - 1) % 8] * modelled
     return np.vstack([signs, -signs])
 
 
@@ -110,7 +110,7 @@ def _sinking_in_simulation(barrier: Barrier, starts: Array, rng: np.random.Gener
     """Return how far `h` sinks from starts near its boundary, while the backup acts."""
     first = barrier.roll_out(starts, barrier.action(starts))
     near = np.flatnonzero(_is_near_boundary(first))[:_RESERVE_STATES]
-    near = near[: len(near) // hp.MEMBERS * hp.MEMBERS]
+    near = near[: len(near) // MEMBERS * MEMBERS]
     if not len(near):
         return np.zeros(0)
     course = barrier.random_course(starts[near], hp.LOOKAHEAD, rng)

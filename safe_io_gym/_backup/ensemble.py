@@ -11,7 +11,9 @@ from safe_io_gym._identification.model import LinearPredictor
 from safe_io_gym._interfaces.network import Network
 from safe_io_gym._interfaces.predictor import Predictor, RestFinder, restored_basics
 
-_MOST_MEMBERS = 64
+# The fewest whose disagreement says much. With two particles each, they fill a vector register.
+MEMBERS = 4
+PARTICLES = 2 * MEMBERS
 
 # Of a network's `RestFinder`. Its gain is only a mean, so it takes a few rounds. And in one step,
 # a hidden state can make any input look like a rest.
@@ -114,13 +116,14 @@ class Ensemble(Predictor):
         limits, t_ini, bound = restored_basics(part)
         n, p = limits.channels * t_ini, limits.p
         if "members" in part:
-            check_count("the number of members", len(part["members"]), 1, _MOST_MEMBERS)
+            check_count("the number of members", len(part["members"]), MEMBERS, MEMBERS)
             members = tuple(Network.restored(member, n, 2 * p) for member in part["members"])
             log_spread_range = saved_array(part, "log_spread_range", 2, p)
         else:
             members = (Network.restored(part["network"], n, p),)
             log_spread_range = np.zeros((2, p))
-        if len({(member.width, member.activation) for member in members}) > 1:
+        activation = "hardswish" if "members" in part else "softsign"
+        if {(x.width, x.activation) for x in members} != {(members[0].width, activation)}:
             raise ValueError("the members differ in form")
         affine = Network.restored(part["affine"], n, p)
         gain = saved_array(part, "gain", p, limits.m)

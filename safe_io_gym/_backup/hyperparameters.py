@@ -11,7 +11,6 @@ FOLDS = 7  # one chooses the model and one calibrates it, which leaves most rows
 
 # The predictor
 
-MEMBERS = 4  # the fewest whose disagreement says much; each costs as much again on every step
 WIDTH = 64  # 32 units fit contacts poorly; the policy runs on every step of a roll-out, so has half
 WINDOWS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # neighbouring lengths predict alike
 BETTER = 1.25  # the gain that a longer window or a network must bring, to be more than luck

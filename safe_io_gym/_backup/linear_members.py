@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from safe_io_gym._backup import hyperparameters as hp
-from safe_io_gym._backup.ensemble import Ensemble
+from safe_io_gym._backup.ensemble import MEMBERS, Ensemble
 from safe_io_gym._backup.log import Windows
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.tolerances import FEASIBLE
@@ -65,7 +64,7 @@ def linear_ensemble(limits: ScaledLimits, windows: Windows, rng: np.random.Gener
     affine = affine_predictor(limits, windows, weights)
     log_spread = np.log(mean_error(affine, windows))
     members = []
-    for _ in range(hp.MEMBERS // 2):
+    for _ in range(MEMBERS // 2):
         other = affine_predictor(limits, windows, weights * rng.exponential(size=len(weights)))
         for A, b in (other.arrays, (2 * affine.A - other.A, 2 * affine.b - other.b)):
             members.append(Network(np.hstack([A, 0 * A]), np.append(b, log_spread)))

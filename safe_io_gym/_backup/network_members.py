@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from safe_io_gym._backup import hyperparameters as hp
-from safe_io_gym._backup.ensemble import Ensemble
+from safe_io_gym._backup.ensemble import MEMBERS, Ensemble
 from safe_io_gym._backup.learning import (
     Optimiser,
     finished,
@@ -61,7 +61,7 @@ class _Residuals:
 def _predict(stack: Network, mask: Tensor, Z: Tensor) -> tuple[Tensor, Tensor]:
     """Return each member's mean and spread. The hidden layers read only the inputs in `mask`."""
     masked = replace(stack, hidden=(stack.hidden[0] * mask, *stack.hidden[1:]))
-    mean, log_spread = masked(Z.expand(hp.MEMBERS, -1, -1)).chunk(2, -1)
+    mean, log_spread = masked(Z.expand(MEMBERS, -1, -1)).chunk(2, -1)
     return mean, log_spread.clamp(*_LOG_SPREADS).exp()
 
 
@@ -105,11 +105,11 @@ def network_ensemble(
     problem = _Residuals(limits, training)
     Z, R = problem.of(training)
     on_inputs, on_targets = problem.noise_effects()
-    stack = new_network(Z.shape[1], hp.WIDTH, 2 * limits.p, rng, (hp.MEMBERS,))
+    stack = new_network(Z.shape[1], hp.WIDTH, 2 * limits.p, rng, (MEMBERS,))
     optimiser = Optimiser(stack, steps)
     mask = torch.ones(Z.shape[1], 1)
     noise_size = torch.zeros(limits.p)
-    draws = rng.choice(len(Z), (steps, hp.MEMBERS, hp.BATCH), p=training.weights)
+    draws = rng.choice(len(Z), (steps, MEMBERS, hp.BATCH), p=training.weights)
     for step, rows in enumerate(torch.from_numpy(draws)):
         noise = tensor(rng.standard_normal((hp.BATCH, limits.p))) * noise_size
         mean, spread = _predict(stack, mask, Z[rows] + noise @ on_inputs)
@@ -119,7 +119,7 @@ def network_ensemble(
         if step < steps // 3:
             W1, _, W2, _, W3 = stack.hidden
             others = (W2.square().sum() + W3.square().sum()) / hp.WIDTH  # or they would just grow
-            loss = loss + hp.SPARSITY * (W1.norm(dim=2).sum() + others) / hp.MEMBERS
+            loss = loss + hp.SPARSITY * (W1.norm(dim=2).sum() + others) / MEMBERS
         optimiser.step(loss)
         if step % 50 == 49:
             error = (R[rows] - _predict(stack, mask, Z[rows])[0]).detach().abs()
@@ -127,6 +127,6 @@ def network_ensemble(
         if step == steps // 3:
             mask = _needed_inputs(stack, problem, limits, windows)
     stack = replace(stack, hidden=(stack.hidden[0] * mask, *stack.hidden[1:]))
-    members = [finished(stack.converted(lambda x, k=k: x[k])) for k in range(hp.MEMBERS)]  # type: ignore[misc]
+    members = [finished(stack.converted(lambda x, k=k: x[k])) for k in range(MEMBERS)]  # type: ignore[misc]
     log_spread_range = np.add.outer(_LOG_SPREADS, np.log(problem.scale))
     return uncalibrated(limits, [*map(problem.member, members)], log_spread_range, problem.affine)

@@ -8,6 +8,7 @@ import numpy as np
 
 from safe_io_gym._backup import hyperparameters as hp
 from safe_io_gym._backup.barrier import Barrier
+from safe_io_gym._backup.ensemble import MEMBERS
 from safe_io_gym._backup.log import Windows
 from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._identification.tube import central_equilibrium, riccati
@@ -56,8 +57,8 @@ def start_states(
 
     corners = np.where(rng.random((_STARTS, limits.m)) < 0.5, *limits.u_box)
     steps_left = rng.integers(-hp.LOOKAHEAD, hp.LOOKAHEAD, _STARTS)
-    while len(rows := np.flatnonzero(steps_left > 0)) >= hp.MEMBERS:
-        rows = rows[: len(rows) // hp.MEMBERS * hp.MEMBERS]
+    while len(rows := np.flatnonzero(steps_left > 0)) >= MEMBERS:
+        rows = rows[: len(rows) // MEMBERS * MEMBERS]
         after = barrier.random_step(
             xi[rows], barrier.inputs.admissible(xi[rows], corners[rows]), rng
         )

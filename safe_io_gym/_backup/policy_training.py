@@ -6,6 +6,7 @@ from torch import Tensor
 
 from safe_io_gym._backup import hyperparameters as hp
 from safe_io_gym._backup.barrier import Barrier
+from safe_io_gym._backup.ensemble import MEMBERS
 from safe_io_gym._backup.learning import (
     Optimiser,
     TorchSimulator,
@@ -23,7 +24,7 @@ from safe_io_gym._base.tolerances import FEASIBLE
 from safe_io_gym._interfaces.hostile import hostile_corners
 from safe_io_gym._interfaces.network import Network
 
-_SHAPE = (hp.MEMBERS, hp.BATCH // hp.MEMBERS)
+_SHAPE = (MEMBERS, hp.BATCH // MEMBERS)
 _AGENT_STEPS = 3  # for each step of training
 _UNUSUAL = 6.0  # standard deviations of a feature, past which a roll-out tells nothing
 _WORST_USE = 3.0  # costs level off here, or a value would have no bound

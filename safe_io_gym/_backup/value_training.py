@@ -8,6 +8,7 @@ from torch import Tensor
 
 from safe_io_gym._backup import hyperparameters as hp
 from safe_io_gym._backup.barrier import Barrier
+from safe_io_gym._backup.ensemble import MEMBERS
 from safe_io_gym._backup.learning import Optimiser, finished, new_network, plain_torch, tensor
 from safe_io_gym._backup.policy_training import feature_units
 from safe_io_gym._base.arrays import Array
@@ -31,7 +32,7 @@ def _least_margins_later(barrier: Barrier, xi: Array, rng: np.random.Generator) 
     inside = (lows[0] >= 0).all(axis=1)
     rows = np.arange(len(xi))
     while len(rows) and len(lows) <= _MOST_STRETCHES:
-        rows = np.resize(rows, -(-len(rows) // hp.MEMBERS) * hp.MEMBERS)
+        rows = np.resize(rows, -(-len(rows) // MEMBERS) * MEMBERS)
         least = lows[-1].copy()
         for after in exact.random_course(xi[rows], hp.LOOKAHEAD, rng):
             least[rows] = np.minimum(least[rows], barrier.margins(after))

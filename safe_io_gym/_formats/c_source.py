@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from safe_io_gym._backup.ensemble import PARTICLES
 from safe_io_gym._backup.search import CUTS, NARROWINGS, SWEEPS
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.files import write_text
@@ -114,14 +115,15 @@ def _operations(z: dict[str, int]) -> int:
     member = network(n, z["member_width"], z["member_outputs"])
     admit = m * (8 * (z["choices"] + z["couplings"]) + 6)
     margins = (1 + z["sloped"]) * (z["operations"] + 3 * p) + 2 * limits * (p + 8)
-    monitor = z["members"] * (member + 2 * p) + admit + margins + 10 * (m + p)
+    predictions = 1 if z["method"] == INTERVAL else PARTICLES
+    monitor = predictions * (member + 2 * p) + admit + margins + 10 * (m + p)
     if z["method"] == INTERVAL:  # Newton's method on the floor, and then two bisections
         return monitor + z["rows"] * (2 * n + 4 * (z["rows"] + 2) + 8 * _HALVINGS + 20)
     step = member + network(features, z["policy_width"], m) + admit + margins + 12 * (m + p)
     particle = (z["horizon"] + 1) * step + network(features, z["value_width"], z["values"])
     roll_outs = 2 + (z["choices"] or CUTS * (m > 1) * (m + 1) + NARROWINGS)
     sweeps = CUTS * (SWEEPS + 1) * limits * (8 * m + 5)
-    return monitor + sweeps + roll_outs * z["courses"] * z["particles"] * particle
+    return monitor + sweeps + roll_outs * z["courses"] * PARTICLES * particle
 
 
 def footprint(filter: Filter) -> Footprint:

@@ -12,9 +12,8 @@ from safe_io_gym._base.tolerances import READABLE
 
 _LARGEST_WIDTH = 1_024
 
-# With hardswish, the kernel runs the later layers in single precision, a block of units at a time.
-# Its error is far below any spread. It keeps them on the stack, which limits their width.
-BLOCK = 16
+# With hardswish, the kernel runs the hidden layers in single precision, whose error is far below
+# any spread. It keeps them on the stack, which limits their width.
 _WIDEST_HARDSWISH = 128
 
 
@@ -107,7 +106,7 @@ class Network:
         activation = check_choice("activation", part.get("activation", "softsign"), ACTIVATIONS)
         hidden = tuple(saved_array(part, key, *shape) for key, shape in shapes.items() if k)
         too_large = any(np.abs(x).max(initial=0.0) > READABLE for x in hidden[2:])
-        if activation == "hardswish" and (k % BLOCK or k > _WIDEST_HARDSWISH or too_large):
+        if activation == "hardswish" and (k > _WIDEST_HARDSWISH or too_large):
             raise ValueError("a network's width or weights are impossible")
         A = saved_array(part, "A", inputs, outputs)
         return cls(A, saved_array(part, "b", outputs), hidden, activation)

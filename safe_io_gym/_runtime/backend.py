@@ -39,7 +39,7 @@ class KernelBackend(NumpyBackend):
         self.kernel = binding.Kernel(
             np.array([*sizes.values()], np.intc), *arrays, np.empty, Decision
         )
-        self.step = self.kernel.step  # type: ignore[method-assign]
+        vars(self).update(step=self.kernel.step, act=self.kernel.act, sense=self.kernel.sense)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return backend_for, (self.filter,)

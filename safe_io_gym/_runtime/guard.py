@@ -9,8 +9,6 @@ from safe_io_gym._runtime.explanation import Explanation
 from safe_io_gym._runtime.guards import Guards
 from safe_io_gym._runtime.numpy_backend import check_actions
 
-_ONLY = slice(None)
-
 
 class Guard:
     """Keeps the history of one episode. `Shield.start` makes one for each episode and thread."""
@@ -30,15 +28,15 @@ class Guard:
         done = guards.backend.step(guards.table, u, y)
         if isinstance(done, tuple):
             if not done.certified:
-                guards.warn_if_uncertified(_ONLY)
+                guards.warn_if_uncertified(at.ONLY)
             return done
         action = as_vector("the action", u, self._limits.m)[None]
         if not done:
             reading = as_vector("the output", y, self._limits.p)[None]
             check_actions(action)
-            guards.observe(_ONLY, reading)
-        guards.decide(_ONLY, action)
-        applied = guards.accept(_ONLY, action)[0]
+            guards.observe(at.ONLY, reading)
+        guards.decide(at.ONLY, action)
+        applied = guards.accept(at.ONLY, action)[0]
         h, _, decay, changed, reason = guards.table[0, at.H : at.VIOLATED].tolist()
         return Decision(applied, h, decay, changed > 0, reason == at.CERTIFIED)
 

@@ -148,12 +148,20 @@ class NumpyBackend:
         applied = np.where(changed[:, None], self._limits.user_inputs(chosen), u)
         return applied, bool(part[:, at.REASON].any())
 
-    def step(self, table: Array, u: object, y: object) -> Decision | bool:
-        """Do a whole step of the first row, where there is a faster way than by its parts.
+    # For a table of one row, a back end may have quicker ways than the parts above. Each of these
+    # three may decline, and the caller then takes those parts.
 
-        Return the decision, or else whether the reading has been observed.
-        """
+    def step(self, table: Array, u: object, y: object) -> Decision | bool:
+        """Do a whole step. Return the decision, or else whether the reading has been observed."""
         return False
+
+    def act(self, table: Array, u: Array, bounds: Array) -> bool | None:
+        """Decide and accept, and overwrite `u` within `bounds`. Return whether it is certified."""
+        return None
+
+    def sense(self, table: Array, y: Array) -> tuple[float, ...] | None:
+        """Observe, and return the `REPORTED` slots."""
+        return None
 
     def answer(self, xi: Array, u: Array, y: Array | None) -> Decision:
         """Decide for rows of states in the user's units, which belong to no episode."""

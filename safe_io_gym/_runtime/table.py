@@ -4,6 +4,7 @@ from safe_io_gym._base.arrays import Indices
 from safe_io_gym._interfaces.predictor import Predictor
 
 Rows = slice | Indices
+ONLY = slice(None)  # the rows of a batch of one
 
 # The last entries of a row.
 (
@@ -21,6 +22,7 @@ Rows = slice | Indices
     NEXT_H_OUTPUT,
     COVERED,
 ) = SLOTS = range(-13, 0)
+REPORTED = slice(H, WARMING_UP)  # in `info`
 
 REASONS = (None, "warmup", "surprise", "outside", "unlogged", "violation")
 CERTIFIED, WARMUP, SURPRISED, OUTSIDE, UNLOGGED, VIOLATION = range(len(REASONS))

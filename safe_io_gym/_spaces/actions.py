@@ -120,11 +120,12 @@ class ActionCodec:
 
     def applied(self, sent: Any, info: Info, user: str) -> Array:
         """Return what the plant got of the action `sent`, which a shield further in may change."""
-        sent = np.minimum(np.maximum(np.ravel(sent), self.low), self.high)
+        sent = np.asarray(sent).ravel()
         if "shield_applied" not in info:
-            return np.asarray(sent)
-        proposed = np.ravel(info["shield_proposed"])
+            return np.asarray(np.minimum(np.maximum(sent, self.low), self.high))
+        proposed = np.asarray(info["shield_proposed"]).ravel()
         if proposed.tolist() != sent.tolist():
+            sent = np.clip(sent, self.low, self.high)
             span = self.high - self.low
             tolerance = _SAME_ACTION * np.where(np.isfinite(span), span, np.abs(sent))
             if (
@@ -135,7 +136,7 @@ class ActionCodec:
                     f"a wrapper changes actions between {user} and the shield, so the applied one "
                     "cannot be traced back; leave out that wrapper, or put it inside the shield"
                 )
-        return np.ravel(info["shield_applied"])
+        return np.asarray(info["shield_applied"]).ravel()
 
     def limits_of(self, inputs: InputLimits) -> tuple[NDArray[Any], NDArray[Any]]:
         """Check a shield's inputs, and return their limits, rounded inwards to the space's type."""

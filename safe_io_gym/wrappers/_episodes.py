@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from safe_io_gym._base.arrays import Array, Mask, as_array
 from safe_io_gym._base.errors import DataError, UnsafeStateError
 from safe_io_gym._runtime import table as at
-from safe_io_gym._runtime.table import Rows
+from safe_io_gym._runtime.table import ONLY, Rows
 from safe_io_gym._shield import filter_of, guards_for
 from safe_io_gym._spaces.info import Info
 from safe_io_gym.wrappers._options import ShieldLike, WrapperOptions, as_shield
@@ -17,11 +17,32 @@ from safe_io_gym.wrappers._options import ShieldLike, WrapperOptions, as_shield
 _REASONS = np.array(at.REASONS, dtype=object)
 
 
-class Episodes:
-    """After `begin`, a step is `decide`, `accept`, the envs' own step, and then `report`.
+def step_keys(slots: Any, proposed: Any, applied: Any, correction: Any, totals: Any) -> Info:
+    """Return a step's keys for `info`, from the numbers of one env or from columns of many.
 
-    Every method works on some `rows` of the envs, and takes and gives values for those. The keys
-    for `info` are columns, and `shield_reason` is None on a certified step.
+    `slots` are a guard's `REPORTED` ones. `totals` are its interventions and violations so far.
+    """
+    h, h_output, decay, _, reason, violated = slots
+    intervened = correction > 0
+    return {
+        "cost": violated,
+        "shield_h": h,
+        "shield_h_output": h_output,
+        "shield_lambda": decay,
+        "shield_intervened": intervened,
+        "shield_correction": correction,
+        "shield_proposed": proposed,
+        "shield_applied": applied,
+        "shield_certified": reason == at.CERTIFIED,
+        "shield_interventions": totals[0] + intervened,
+        "shield_violations": totals[1] + (violated > 0),
+    }
+
+
+class Episodes:
+    """After `begin`, a step is `decide`, `accept`, the envs' own step, and then `observe`.
+
+    Every method works on some `rows` of the envs, and takes and gives values for those.
     """
 
     def __init__(self, shield: ShieldLike, options: WrapperOptions, count: int) -> None:
@@ -30,16 +51,9 @@ class Episodes:
         self._model = filter_of(self.shield).predictor
         self.limits = self._model.limits
         self._options = options
-        self._low, self._high = options.codec.limits_of(self.limits.inputs)
-        self._proposed = np.zeros((count, self.limits.m), options.codec.carrier)
-        self._applied = self._proposed.copy()
-        self._interventions = np.zeros(count, dtype=int)
-        self._violations = np.zeros(count, dtype=int)
+        self._bounds = np.array(options.codec.limits_of(self.limits.inputs), dtype=float)
+        self._is_plain = options.on_unsafe == "recover" and options.codec.choices is None
         self._permitted: Mask | None = None  # of the shield's choices, by the envs' own masks
-
-    def _observe(self, rows: Rows, y: Array) -> None:
-        self._check_outputs(y)
-        self.guards.observe(rows, y)
 
     def _check_outputs(self, y: Array) -> None:
         if y.shape[1] != self.limits.p:
@@ -73,18 +87,24 @@ class Episodes:
             self.guards.restart(rows, self._model.scaled_states(states))
         else:
             self.guards.start(rows, y, at_rest=self._options.start == "rest")
-        self._observe(rows, y)
-        self._interventions[rows] = self._violations[rows] = 0
-        self._proposed[rows] = self._applied[rows]
-        keys = self.keys(rows)
-        return {key: keys[key] for key in ("shield_h", "shield_certified", "shield_reason")}
+        self.observe(rows, y)
+        reasons = self.reasons(rows)
+        return {
+            "shield_h": self.guards.table[rows, at.H].copy(),
+            "shield_certified": ~reasons.astype(bool),
+            "shield_reason": reasons,
+        }
+
+    def reasons(self, rows: Rows) -> NDArray[Any]:
+        """Return why each last step was not certified, or None where it was."""
+        return _REASONS[self.guards.table[rows, at.REASON].astype(int)]
 
     def masks(self, rows: Rows, own: Sequence[Any]) -> Info:
         """Take each env's own action mask, or None. Return the key `action_mask`, if any."""
         codec = self._options.codec
         choices = cast("Array", self.limits.inputs.choices)
         if self._permitted is None and any(mask is not None for mask in own):
-            self._permitted = np.ones((len(self._applied), len(choices)), dtype=bool)
+            self._permitted = np.ones((len(self.guards.table), len(choices)), dtype=bool)
         if self._permitted is not None:
             self._permitted[rows] = [codec.permitted(mask, choices) for mask in own]
         if not self._options.gives_masks:
@@ -96,10 +116,10 @@ class Episodes:
         masks[:, (choices[:, 0] - codec.low).astype(int)] = passing
         return {"action_mask": masks}
 
-    def decide(self, rows: Rows, proposed: NDArray[Any]) -> Mask | bool:
+    def decide(self, rows: Rows, proposed: Array) -> Mask | bool:
         """Ask the filter, and mark the episodes that `on_unsafe` ends. No history moves on yet."""
         permitted = None if self._permitted is None else self._permitted[rows]
-        self.guards.decide(rows, proposed.astype(float), permitted)
+        self.guards.decide(rows, proposed, permitted)
         if self._options.on_unsafe == "recover":
             return False
         part = self.guards.table[rows]
@@ -111,41 +131,39 @@ class Episodes:
             )
         return np.asarray(outside)
 
-    def accept(self, rows: Rows, proposed: NDArray[Any]) -> NDArray[Any]:
-        """Return the inputs to apply, as the action space holds them."""
-        u = self.guards.accept(rows, proposed.astype(float))
-        self._proposed[rows] = proposed
-        self._applied[rows] = np.minimum(np.maximum(u, self._low), self._high)
-        return self._applied[rows]
+    def accept(self, rows: Rows, proposed: Array) -> Array:
+        """Return the inputs to apply, which stay within their limits in the action space's type."""
+        low, high = self._bounds
+        return np.minimum(np.maximum(self.guards.accept(rows, proposed), low), high)
 
-    def report(self, rows: Rows, y: Array) -> Info:
-        """Take the readings after the step, and return its keys."""
-        self._observe(rows, y)
-        keys = self.keys(rows)
-        keys["shield_interventions"] += keys["shield_intervened"]
-        keys["shield_violations"] += keys["cost"] > 0
-        self._interventions[rows] = keys["shield_interventions"]
-        self._violations[rows] = keys["shield_violations"]
-        return keys
+    def observe(self, rows: Rows, y: Array) -> None:
+        """Take the readings after the step."""
+        self._check_outputs(y)
+        self.guards.observe(rows, y)
 
-    def keys(self, rows: Rows) -> Info:
-        """Return all keys of a step, as things stand. None shares its memory with a later one."""
-        columns = self.guards.table[rows, at.H : at.WARMING_UP].T.copy()
-        h, h_output, decay, _, reason, violated = columns
-        proposed = self._proposed[rows]
-        applied = self._applied[rows]
-        correction = np.hypot.reduce(np.subtract(applied, proposed, dtype=float), 1, initial=0.0)
-        return {
-            "cost": violated,
-            "shield_h": h,
-            "shield_h_output": h_output,
-            "shield_lambda": decay,
-            "shield_intervened": correction > 0,
-            "shield_correction": correction,
-            "shield_proposed": self._options.codec.actions(proposed),
-            "shield_applied": self._options.codec.actions(applied),
-            "shield_certified": reason == at.CERTIFIED,
-            "shield_reason": _REASONS[reason.astype(int)],
-            "shield_interventions": self._interventions[rows].copy(),
-            "shield_violations": self._violations[rows].copy(),
-        }
+    def act(self, proposed: NDArray[Any]) -> tuple[NDArray[Any], bool]:
+        """Do `decide` and `accept` for a batch of one. Return the input, and if it must end."""
+        guards = self.guards
+        applied = proposed.copy()
+        certified = (
+            guards.backend.act(guards.table, applied, self._bounds) if self._is_plain else None
+        )
+        if certified is None:
+            u = proposed.astype(float)[None]
+            must_end = bool(self.decide(ONLY, u))
+            applied[:] = self.accept(ONLY, u)[0]
+            return applied, must_end
+        if not certified:
+            guards.warn_if_uncertified(ONLY)
+        return applied, False
+
+    def sense(self, y: Array) -> Sequence[float]:
+        """Do `observe` for a batch of one, and return the guard's `REPORTED` slots."""
+        guards = self.guards
+        slots = guards.backend.sense(guards.table, y)
+        if slots is None:
+            self.observe(ONLY, y[None])
+            return guards.table[0, at.REPORTED].tolist()  # type: ignore[no-any-return]
+        if slots[at.REASON - at.H]:
+            guards.warn_if_uncertified(ONLY)
+        return slots

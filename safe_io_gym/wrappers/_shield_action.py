@@ -1,7 +1,9 @@
 """The wrapper that puts a shield between an agent and an env."""
 
+import math
 import os
 import warnings
+from collections.abc import Sequence
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
@@ -11,12 +13,13 @@ from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._collect.recorder import Recorder
 from safe_io_gym._data.dataset import Dataset
+from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.explanation import Explanation
 from safe_io_gym._spaces.actions import own_mask
 from safe_io_gym._spaces.info import Info
 from safe_io_gym._spaces.outputs import OutputLike
 from safe_io_gym._spaces.stack import Stack, check_single, stepped
-from safe_io_gym.wrappers._episodes import Episodes
+from safe_io_gym.wrappers._episodes import Episodes, step_keys
 from safe_io_gym.wrappers._options import (
     DEFAULT_ON_UNSAFE,
     DEFAULT_START,
@@ -24,9 +27,6 @@ from safe_io_gym.wrappers._options import (
     StartLike,
     WrapperOptions,
 )
-
-_ONLY = slice(None)
-_ARRAYS = ("shield_proposed", "shield_applied", "action_mask")
 
 
 class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -73,6 +73,8 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         self._autoresets = "Autoreset" in self._stack
         self._ended = False
         self._reading: Array | None = None  # the last, while an episode is running
+        self._applied = np.zeros(self._options.codec.size, self._options.codec.carrier)
+        self._totals = (0, 0)  # of this episode's interventions and violations
         self._mask: Mask | None = None
         self._recorder: Recorder | None = None
         if penalty and env.has_wrapper_attr("compute_reward"):
@@ -122,8 +124,10 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         start = self._options.start
         self._stack.check_shield(episodes.limits, read, info)
         y = read(obs, info).astype(float)
-        keys = episodes.begin(_ONLY, y[None], [start(obs, info)] if callable(start) else [])
+        columns = episodes.begin(at.ONLY, y[None], [start(obs, info)] if callable(start) else [])
+        keys = {key: x.item() for key, x in columns.items() if x.item() is not None}
         self._reading = y
+        self._totals = (0, 0)
         if self._recorder is not None:
             self._recorder.begin(y)
         return obs, self._with_keys(info, keys)
@@ -132,18 +136,22 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         """Step the env with the checked action."""
         if self._ended:  # as `Autoreset` further in would
             obs, info = self.reset()
-            return obs, 0.0, False, False, _row(self._episodes.keys(_ONLY)) | {"cost": 0.0} | info
+            slots = self._episodes.guards.table[0, at.REPORTED].tolist()
+            keys = self._keys(slots, self._applied, self._applied)
+            return obs, 0.0, False, False, keys | {"cost": 0.0} | info
         if self._reading is None:
             raise gym.error.ResetNeeded("call reset before step: the shield has no history yet")
         episodes = self._episodes
         options = self._options
-        proposed = options.codec.input(action)[None]
-        must_end = bool(episodes.decide(_ONLY, proposed))
-        applied = episodes.accept(_ONLY, proposed)[0]
+        proposed = options.codec.input(action)
+        applied, must_end = episodes.act(proposed)
+        self._applied = applied
         obs, reward, terminated, truncated, info = stepped(self.env, options.codec.action(applied))
         self._reading = None  # a reading that cannot be used ends the history
         y = options.read(obs, info).astype(float)
-        info = self._with_keys(info, episodes.report(_ONLY, y[None]))
+        keys = self._keys(episodes.sense(y), proposed, applied)
+        self._totals = (keys["shield_interventions"], keys["shield_violations"])
+        info = self._with_keys(info, keys)
         self._reading = y
         self._ended = self._autoresets and (terminated or truncated or must_end)
         if options.penalty:
@@ -154,14 +162,23 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
             self._recorder.add(applied, y)
         return obs, reward, terminated, truncated or must_end, info
 
+    def _keys(self, slots: Sequence[float], proposed: Array, applied: Array) -> Info:
+        action = self._options.codec.action
+        correction = math.dist(proposed.tolist(), applied.tolist())
+        keys = step_keys(slots, action(proposed), action(applied), correction, self._totals)
+        if not keys["shield_certified"]:
+            keys["shield_reason"] = self._episodes.reasons(at.ONLY).item()
+        return keys
+
     def _with_keys(self, info: Info, keys: Info) -> Info:
         """Add the shield's keys to the env's info, whose own `cost` stays."""
         if self._options.codec.choices is not None:
-            keys |= self._episodes.masks(_ONLY, [own_mask(self.env, info)])
-            self._mask = keys["action_mask"][0].copy() if "action_mask" in keys else None
+            masks = self._episodes.masks(at.ONLY, [own_mask(self.env, info)])
+            self._mask = masks["action_mask"][0].copy() if masks else None
+            keys |= {key: rows[0] for key, rows in masks.items()}
         if "cost" in info:
             keys.pop("cost", None)
-        return {**info, **_row(keys)}
+        return {**info, **keys}
 
     def _reward_less_penalty(self, achieved_goal: Any, desired_goal: Any, info: Any) -> Any:
         """A goal env's `compute_reward`, with which hindsight replay works out rewards anew."""
@@ -184,11 +201,3 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
             if self._reading is not None:
                 self._recorder.begin(self._reading)
         return self._recorder.take()
-
-
-def _row(columns: Info) -> Info:
-    """Return the keys of a batch of one, as plain values."""
-    row = {key: x[0] if key in _ARRAYS else x.item() for key, x in columns.items()}
-    if row["shield_reason"] is None:
-        del row["shield_reason"]
-    return row

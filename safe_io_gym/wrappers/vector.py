@@ -12,13 +12,14 @@ from numpy.typing import NDArray
 
 from safe_io_gym._base.arrays import Array, Indices, Mask, as_array
 from safe_io_gym._base.errors import DataError, SafeIOWarning
+from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.explanation import Explanation
 from safe_io_gym._runtime.table import Rows
 from safe_io_gym._shield import evidence_of
 from safe_io_gym._spaces.info import Info, info_of, with_columns
 from safe_io_gym._spaces.outputs import OutputLike
 from safe_io_gym._spaces.stack import Stack, check_single
-from safe_io_gym.wrappers._episodes import Episodes
+from safe_io_gym.wrappers._episodes import Episodes, step_keys
 from safe_io_gym.wrappers._options import (
     DEFAULT_ON_UNSAFE,
     DEFAULT_START,
@@ -64,6 +65,9 @@ class ShieldAction(gym.vector.VectorWrapper):
         self._group_of = np.full(count, -1)
         nearest_zero = np.clip(0, options.codec.low, options.codec.high)
         self._applied = np.tile(nearest_zero.astype(options.codec.carrier), (count, 1))
+        self._proposed = self._applied.copy()
+        self._corrections = np.zeros(count)
+        self._totals = np.zeros((2, count), int)  # of each episode's interventions and violations
         self._masks: Mask | None = None
         base = envs.unwrapped
         self._has_masks = (
@@ -159,7 +163,7 @@ class ShieldAction(gym.vector.VectorWrapper):
         restarting = self._ended
         cut = self._cut
         live = ~self._ended
-        must_end, corrections = self._check(actions, live)
+        must_end = self._check(actions, live)
         obs, rewards, terminated, truncated, infos = self.env.step(
             self._options.codec.actions(self._applied)
         )
@@ -172,7 +176,7 @@ class ShieldAction(gym.vector.VectorWrapper):
         paid = None
         if self._options.penalty:
             paid = np.zeros(self.num_envs)
-            paid[live] = self._options.penalty.charge(corrections[live], rewards[live])
+            paid[live] = self._options.penalty.charge(self._corrections[live], rewards[live])
             rewards[live] -= paid[live]
         truncated |= must_end & live
         if self._mode == AutoresetMode.SAME_STEP:
@@ -203,8 +207,8 @@ class ShieldAction(gym.vector.VectorWrapper):
         ]
         return [(group, rows) for group, rows in groups if len(rows)]
 
-    def _check(self, actions: Any, live: Mask) -> tuple[Mask, Array]:
-        """Choose the inputs to apply. Return which episodes must end, and the corrections' sizes.
+    def _check(self, actions: Any, live: Mask) -> Mask:
+        """Choose the inputs to apply, and return which episodes must end.
 
         The actions of finished sub-envs are ignored. One that the shield cut short is still
         running, so it goes on recovering.
@@ -221,13 +225,16 @@ class ShieldAction(gym.vector.VectorWrapper):
                 f"the actions must have shape {self.action_space.shape}, got {given.shape}"
             )
         proposed = codec.inputs(np.where(live[:, None], given.reshape(count, -1), self._applied))
+        u = proposed.astype(float)
         must_end = np.zeros(count, dtype=bool)
         groups = self._by_shield(live | self._cut)
         for group, rows in groups:  # all of them before any history moves on
-            must_end[rows] = group.decide(self._rows(rows), proposed[rows])
+            must_end[rows] = group.decide(self._rows(rows), u[rows])
         for group, rows in groups:
-            self._applied[rows] = group.accept(self._rows(rows), proposed[rows])
-        return must_end, np.linalg.norm(self._applied - proposed.astype(float), axis=1)
+            self._applied[rows] = group.accept(self._rows(rows), u[rows])
+        self._proposed = proposed
+        self._corrections = np.hypot.reduce(self._applied - u, axis=1, initial=0.0)
+        return must_end
 
     def _report(
         self, mask: Mask, obs: Any, infos: Info, space: gym.Space[Any] | None, paid: Array | None
@@ -235,11 +242,25 @@ class ShieldAction(gym.vector.VectorWrapper):
         """Return `infos` with the shield's keys for these sub-envs, having taken their readings."""
         for group, rows in self._by_shield(mask):
             y = self._options.read.rows(obs, infos, rows, space)
-            keys = group.report(self._rows(rows), y)
+            group.observe(self._rows(rows), y)
+            keys = self._keys(group, self._rows(rows))
+            self._totals[:, rows] = keys["shield_interventions"], keys["shield_violations"]
             if paid is not None:
                 keys["shield_penalty"] = paid[rows]
             infos = self._with_masks(group, rows, infos, keys)
         return infos
+
+    def _keys(self, group: Episodes, rows: Rows) -> Info:
+        """Return the keys of these sub-envs' step. None shares its memory with a later one."""
+        actions = self._options.codec.actions
+        keys = step_keys(
+            group.guards.table[rows, at.REPORTED].T.copy(),
+            actions(self._proposed[rows]),
+            actions(self._applied[rows]),
+            self._corrections[rows],
+            self._totals[:, rows],
+        )
+        return keys | {"shield_reason": group.reasons(rows)}
 
     def _begin(self, mask: Mask, obs: Any, infos: Info) -> Info:
         rows = np.flatnonzero(mask)
@@ -252,6 +273,7 @@ class ShieldAction(gym.vector.VectorWrapper):
             histories = [start(observations[row], info_of(infos, row)) for row in rows.tolist()]
         group = self._groups[-1]
         self._group_of[rows] = -1
+        self._totals[:, rows] = 0
         keys = group.begin(
             rows, self._options.read.rows(obs, infos, rows, self.observation_space), histories
         )

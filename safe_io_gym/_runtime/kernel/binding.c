@@ -5,6 +5,7 @@
 /* Where the loader can choose among them, the hot loops are also built for wider vectors. */
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && !defined(__SANITIZE_ADDRESS__)
 #define SIO_HOT __attribute__((flatten, target_clones("avx512f", "fma", "default")))
+#define SIO_APART __attribute__((noinline))
 #define SIO_PRAGMA(text) _Pragma(#text)
 #else
 #define SIO_PRAGMA(text)
@@ -59,19 +60,26 @@ static void *hold(Buffers *buffers, PyObject *array, char kind, Py_ssize_t count
 }
 
 /* Copy a vector of `count` floats or doubles. Returns 0, and sets no error, for anything else. */
+static int copy_vector(const Py_buffer *view, double *to, int count)
+{
+    const char kind = view->format[0];
+    if ((kind != 'd' && kind != 'f') || view->format[1] || view->len != count * view->itemsize) return 0;
+    for (int i = 0; i < count; i++) to[i] = kind == 'd' ? ((double *)view->buf)[i] : ((float *)view->buf)[i];
+    return 1;
+}
+
+/* The same from any object. */
 static int read_vector(PyObject *array, double *to, int count)
 {
     Py_buffer view;
-    char kind;
+    int copied;
     if (PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)) {
         PyErr_Clear();
         return 0;
     }
-    kind = view.format[0] && !view.format[1] && view.len == count * view.itemsize ? view.format[0] : 0;
-    for (int i = 0; i < count && (kind == 'd' || kind == 'f'); i++)
-        to[i] = kind == 'd' ? ((double *)view.buf)[i] : ((float *)view.buf)[i];
+    copied = copy_vector(&view, to, count);
     PyBuffer_Release(&view);
-    return kind == 'd' || kind == 'f';
+    return copied;
 }
 
 static int all_finite(const double *x, int count)
@@ -115,8 +123,8 @@ static int consistent(const sio_sizes *z)
     return z->method <= SIO_BACKUP && z->m >= 1 && z->m <= LARGEST_CHANNELS && z->p >= 1 &&
            z->p <= LARGEST_CHANNELS && z->t_ini >= 1 + (z->du_limits > 0) && z->rest_directions <= z->m &&
            z->rising + z->falling <= z->rows && (z->method != SIO_INTERVAL || z->m == 1) &&
-           z->members >= 1 && (z->member_outputs == z->p || z->member_outputs == 2 * z->p) &&
-           (!backup || z->particles >= z->members) && z->sloped <= z->p && fits_floats(z, z->member_width) &&
+           (z->members == 1 || (backup && z->hardswish && z->members == SIO_MEMBERS)) &&
+           (z->member_outputs == z->p || z->member_outputs == 2 * z->p) && z->sloped <= z->p && fits_floats(z, z->member_width) &&
            fits_floats(z, z->policy_width) && fits_floats(z, z->value_width) &&
            (!z->values || z->values == z->faces + z->functions);
 }
@@ -323,7 +331,9 @@ static PyObject *kernel_accept(Kernel *k, PyObject *const *args, Py_ssize_t give
     return release(&b.buffers, PyBool_FromLong(uncertified));
 }
 
-/* Accept one guard's verdict, and return it as a `Decision`. */
+/* ---- The only row of a table ---- */
+
+/* Accept the guard's verdict, and return it as a `Decision`. */
 static PyObject *accepted(Kernel *k, Buffers *buffers, double *guard, const double *u)
 {
     PyTypeObject *type = (PyTypeObject *)k->decision;
@@ -358,11 +368,45 @@ static PyObject *kernel_step(Kernel *k, PyObject *const *args, Py_ssize_t given)
     return accepted(k, &buffers, guard, u);
 }
 
+static PyObject *kernel_act(Kernel *k, PyObject *const *args, Py_ssize_t given)
+{
+    const int m = k->shield.z.m;
+    Buffers buffers = {.count = 0};
+    Py_buffer *action = &buffers.views[2];
+    double *guard, *bounds, u[LARGEST_CHANNELS] = {0}, applied[LARGEST_CHANNELS];
+    int certified;
+    if (!takes(given, 3) || !(guard = hold(&buffers, args[0], 'd', k->width, 1)) ||
+        !(bounds = hold(&buffers, args[2], 'd', 2 * m, 0)) ||
+        PyObject_GetBuffer(args[1], action, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | PyBUF_WRITABLE))
+        return release(&buffers, NULL);
+    buffers.count++;
+    if (!copy_vector(action, u, m) || !all_finite(u, m) || !sio_decide(&k->shield, guard, u, NULL, 0, k->work))
+        return release(&buffers, Py_NewRef(Py_None));
+    certified = sio_accept(&k->shield, guard, u, applied, k->work);
+    for (int i = 0; i < m; i++) {
+        const double value = sio_clip(applied[i], bounds[i], bounds[m + i]);
+        if (action->format[0] == 'd') ((double *)action->buf)[i] = value; else ((float *)action->buf)[i] = (float)value;
+    }
+    return release(&buffers, PyBool_FromLong(certified));
+}
+
+static PyObject *kernel_sense(Kernel *k, PyObject *const *args, Py_ssize_t given)
+{
+    Buffers buffers = {.count = 0};
+    double *guard, y[LARGEST_CHANNELS];
+    const double *x;
+    if (!takes(given, 2) || !(guard = hold(&buffers, args[0], 'd', k->width, 1))) return release(&buffers, NULL);
+    if (!read_vector(args[1], y, k->shield.z.p)) return release(&buffers, Py_NewRef(Py_None));
+    sio_observe(&k->shield, guard, y, k->work);
+    x = sio_slots(&k->shield, guard);
+    return release(&buffers, Py_BuildValue("dddddd", x[0], x[1], x[2], x[3], x[4], x[5]));
+}
+
 #define METHOD(name) {#name, (PyCFunction)(void (*)(void))kernel_##name, METH_FASTCALL, NULL}
 
 static PyMethodDef methods[] = {
     METHOD(h), METHOD(answer), METHOD(start), METHOD(observe), METHOD(decide), METHOD(accept),
-    METHOD(step), {NULL, NULL, 0, NULL},
+    METHOD(step), METHOD(act), METHOD(sense), {NULL, NULL, 0, NULL},
 };
 
 static PyTypeObject kernel_type = {

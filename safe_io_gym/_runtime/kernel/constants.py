@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from safe_io_gym._backup.ensemble import PARTICLES
 from safe_io_gym._backup.filter import BackupFilter
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.tolerances import AIM, HUGE
 from safe_io_gym._interfaces.filter import Filter
-from safe_io_gym._interfaces.network import BLOCK, Network
+from safe_io_gym._interfaces.network import Network
 from safe_io_gym._interfaces.predictor import Predictor
 from safe_io_gym._invariant.filter import InvariantFilter
 from safe_io_gym._limits.formula import OPERATIONS
@@ -20,12 +21,16 @@ SIZES = (
     "faces", "functions", "operations",  # of the outputs' limits
     "members", "member_width", "member_outputs", "hardswish",  # of the predictor
     "rows", "rising", "falling",  # of a maximal set
-    "particles", "courses", "horizon", "sloped", "policy_width", "values", "value_width",
+    "courses", "horizon", "sloped", "policy_width", "values", "value_width",
     "couplings", "choices",  # of a backup
 )  # fmt: skip
 
 # How the core decides: not at all, by clipping one input to an interval, or by roll-outs.
 SOLVER, INTERVAL, BACKUP = range(3)
+
+# The core works out so many of a hardswish network's hidden units at a time, and of its results.
+_BLOCK = 32
+_LAST_BLOCK = 8
 
 
 class Constants(NamedTuple):
@@ -46,18 +51,31 @@ class _Part(NamedTuple):
     networks: tuple[Network, ...] = ()  # the policy and the value
 
 
-def _doubles(network: Network) -> tuple[Any, ...]:
-    return network.arrays[: 4 if network.activation == "hardswish" else None]
+def _doubles(stack: tuple[Network, ...]) -> list[Any]:
+    """Return the affine parts, by result, then input, then network; and any softsign layers."""
+    affine = np.array([np.vstack([x.A, x.b]) for x in stack]).T
+    return [affine, *(stack[0].hidden if stack[0].activation == "softsign" else ())]
+
+
+def _width(network: Network) -> int:
+    """Return the width that the core sees: hardswish layers are filled up to whole blocks."""
+    return network.width + -network.width % _BLOCK * (network.activation == "hardswish")
 
 
 def _floats(network: Network) -> list[Any]:
-    """Return the weights that `_doubles` leaves out. A matrix goes by blocks of its columns."""
+    """Return the hardswish layers. A matrix goes by blocks of its columns."""
 
-    def blocks(W: Array) -> Array:
-        padded = np.pad(W, ((0, 0), (0, -W.shape[1] % BLOCK)))
-        return padded.reshape(len(W), -1, BLOCK).swapaxes(0, 1)
+    def blocks(W: Array, width: int) -> Array:
+        padded = np.pad(W, ((0, 0), (0, -W.shape[1] % width)))
+        return padded.reshape(len(W), -1, width).swapaxes(0, 1)
 
-    return [blocks(x) if x.ndim == 2 else x for x in network.arrays[len(_doubles(network)) :]]
+    if not network.hidden or network.activation == "softsign":
+        return []
+    W1, b1, W2, b2, W3 = network.hidden
+    filling = (0, _width(network) - network.width)
+    b1, b2 = (np.pad(b, filling) for b in (b1, b2))
+    W2, W3 = (np.pad(W, (filling, (0, 0))) for W in (W2, W3))
+    return [blocks(W1, _BLOCK), b1, blocks(W2, _BLOCK), b2, blocks(W3, _LAST_BLOCK)]
 
 
 def _invariant(filter: InvariantFilter) -> _Part:
@@ -83,23 +101,23 @@ def _backup(filter: BackupFilter) -> _Part:
     model = filter.predictor
     simulator = barrier.simulator
     inputs = barrier.inputs
-    value = barrier.value or Network(np.zeros(0), np.zeros(0))
+    value = barrier.value or Network(np.zeros((0, 0)), np.zeros(0))
     sizes = {
         "method": BACKUP,
-        "particles": len(barrier.directions),
         "courses": len(barrier.courses),
         "horizon": barrier.horizon,
         "sloped": len(simulator.sloped),
-        "policy_width": barrier.policy.width,
+        "policy_width": _width(barrier.policy),
         "values": len(value.b),
-        "value_width": value.width,
+        "value_width": _width(value),
         "couplings": len(inputs.U),
         "choices": len(inputs.choices),
     }
     choices = model.limits.inputs.choices
+    directions = np.resize(barrier.directions, (PARTICLES, model.limits.p))
     arrays: list[Any] = [
-        model.log_spread_range, barrier.directions, barrier.courses, simulator.sloped,
-        *_doubles(barrier.policy), *_doubles(value), simulator.C, barrier.allowance,
+        model.log_spread_range, directions.T, barrier.courses, simulator.sloped,
+        *_doubles((barrier.policy,)), *_doubles((value,)), simulator.C, barrier.allowance,
         barrier.cover, inputs.U, inputs.bound, inputs.inner, [] if choices is None else choices,
     ]  # fmt: skip
     return _Part(
@@ -142,8 +160,9 @@ def _scratch(z: dict[str, int]) -> int:
     features = (m + p) * z["t_ini"] + z["functions"] * (1 + z["sloped"])
     widest = max(z["member_width"], z["policy_width"], z["value_width"])
     search = 5 * m + limits * (m + 5) + z["choices"] + z["rows"]
-    roll_out = z["particles"] * (features + 2 * limits + z["member_outputs"] + m)
-    return search + roll_out + features + 4 * p + 2 * widest + z["operations"]
+    lanes = features + 2 * limits + z["member_outputs"] + m
+    roll_out = PARTICLES * lanes * (z["method"] == BACKUP)
+    return search + roll_out + 2 * features + 4 * p + 2 * widest + z["operations"]
 
 
 def constants_of(filter: Filter) -> Constants:
@@ -160,14 +179,14 @@ def constants_of(filter: Filter) -> Constants:
         "rest_leads": rest.leads,
         "rest_directions": len(rest.least),
         "members": len(own.members),
-        "member_width": own.members[0].width,
+        "member_width": _width(own.members[0]),
         "member_outputs": len(own.members[0].b),
         "hardswish": int(own.members[0].activation == "hardswish"),
     }
     sizes["work"] = _scratch(sizes)
     arrays: list[Any] = [
         [filter.settings.lambda_min, filter.settings.beta, *own.numbers], *limit_arrays,
-        *(weights for member in own.members for weights in _doubles(member)),
+        *_doubles(own.members),
         np.where(model.relevant, model.bound, HUGE), model.far_rounding,
         rest.first, rest.probe, rest.move, rest.least, *own.arrays,
     ]  # fmt: skip

@@ -21,6 +21,9 @@ typedef char sio_constants_must_be_doubles[sizeof 1.0 == sizeof(double) ? 1 : -1
 #ifndef SIO_HOT /* marks the functions that take most of the time */
 #define SIO_HOT
 #endif
+#ifndef SIO_APART /* marks what those call, but gain nothing by taking in */
+#define SIO_APART
+#endif
 #ifndef SIO_LANES /* marks a loop whose rounds are independent */
 #define SIO_LANES
 #endif
@@ -46,9 +49,18 @@ typedef char sio_constants_must_be_doubles[sizeof 1.0 == sizeof(double) ? 1 : -1
 #define SIO_NUDGE 0.02
 #define SIO_CLOSE 2e-3
 #define SIO_LINGERING 0.1 /* explained in _backup/barrier.py */
-#define SIO_BLOCK 16    /* these two are explained in _interfaces/network.py */
-#define SIO_WIDEST 128
+#define SIO_BLOCK 32    /* these two are explained in constants.py */
+#define SIO_LAST_BLOCK 8
+#define SIO_WIDEST 128  /* explained in _interfaces/network.py */
 #define SIO_HALVINGS 50 /* of an interval, which take it down to round-off */
+
+/* A roll-out keeps each value of its particles side by side, so that a compiler turns a loop over
+ * them into vector instructions. Member k moves the particles k and k + SIO_MEMBERS. With a single
+ * member, all particles are alike. */
+#define SIO_MEMBERS 4 /* as in _backup/ensemble.py */
+#define SIO_PARTICLES (2 * SIO_MEMBERS)
+#define SIO_EACH SIO_LANES for (int l = 0; l < SIO_PARTICLES; l++)
+typedef double sio_lanes[SIO_PARTICLES];
 
 enum { SIO_SOLVER, SIO_INTERVAL, SIO_BACKUP };
 
@@ -71,13 +83,14 @@ typedef struct {
     int faces, functions, operations;
     int members, member_width, member_outputs, hardswish;
     int rows, rising, falling;
-    int particles, courses, horizon, sloped, policy_width, values, value_width, couplings, choices;
+    int courses, horizon, sloped, policy_width, values, value_width, couplings, choices;
 } sio_sizes;
 
-/* A stack of networks. With hardswish, the weights after the first layer are floats. */
+/* A stack of `count` networks. In `W`, their affine parts are interleaved, and softsign layers
+ * follow. `F` has hardswish layers, `floats` for each network. */
 typedef struct {
-    int in, width, out;
-    size_t doubles, floats; /* of each network */
+    int count, in, width, out;
+    size_t floats;
     const double *W;
     const float *F;
 } sio_network;
@@ -105,14 +118,14 @@ typedef struct {
 static size_t sio_bind_networks(sio_shield *s, sio_network *f, int count, int in, int width, int out,
                                 const double *data, size_t at, const float *floats)
 {
-    const size_t k = (size_t)width, padded = ((size_t)out + SIO_BLOCK - 1) / SIO_BLOCK * SIO_BLOCK;
-    f->in = in, f->width = width, f->out = out;
-    f->doubles = ((size_t)in + 1) * ((size_t)out + k) + (s->z.hardswish ? 0 : k * (k + 1 + (size_t)out));
-    f->floats = s->z.hardswish ? k * (k + 1 + padded) : 0;
+    const size_t k = (size_t)width, rows = (size_t)in + 1;
+    const size_t padded = ((size_t)out + SIO_LAST_BLOCK - 1) / SIO_LAST_BLOCK * SIO_LAST_BLOCK;
+    f->count = count, f->in = in, f->width = width, f->out = out;
+    f->floats = s->z.hardswish ? k * (rows + k + 1 + padded) : 0;
     f->W = data ? data + at : NULL;
     f->F = floats ? floats + s->floats : NULL;
     s->floats += (size_t)count * f->floats;
-    return at + (size_t)count * f->doubles;
+    return at + (size_t)count * rows * (size_t)out + (s->z.hardswish ? 0 : k * (rows + k + 1 + (size_t)out));
 }
 
 /* Point into the arrays of constants.py, and return the length of `data`. With NULL, only count. */
@@ -145,7 +158,7 @@ static size_t sio_bind(sio_shield *s, const sio_sizes *z, const double *data, co
     SIO_TAKE(H, n * rows), SIO_TAKE(pull, rows), SIO_TAKE(aim, rows), SIO_TAKE(hard, rows);
     if (z->method != SIO_BACKUP) return at;
     SIO_TAKE(spread_low, p), SIO_TAKE(spread_high, p);
-    SIO_TAKE(direction, (size_t)z->particles * p), SIO_TAKE(course, (size_t)z->courses * p);
+    SIO_TAKE(direction, SIO_PARTICLES * p), SIO_TAKE(course, (size_t)z->courses * p);
     SIO_TAKE(sloped, (size_t)z->sloped);
     at = sio_bind_networks(s, &s->policy, 1, s->features, z->policy_width, z->m, data, at, floats);
     at = sio_bind_networks(s, &s->value, 1, s->features, z->value_width, z->values, data, at, floats);
@@ -219,88 +232,165 @@ static const double *sio_affine(double *y, const double *x, const double *W, int
     return W + (in + 1) * out;
 }
 
-/* The rest of a softsign network, from its first layer's sums in `hidden`. */
-static void sio_softsign_layers(const sio_network *f, const double *W, double *y, double *hidden)
+/* ---- Networks, on the particles of a roll-out ---- */
+
+static void sio_gather(double *to, sio_lanes *from, int lane, int count)
 {
-    double *second = hidden + f->width;
-    for (int j = 0; j < f->width; j++) hidden[j] /= 1 + fabs(hidden[j]);
-    W = sio_affine(second, hidden, W, f->width, f->width);
-    for (int j = 0; j < f->width; j++) second[j] /= 1 + fabs(second[j]);
-    sio_add_product(y, second, W, f->width, f->out);
+    for (int i = 0; i < count; i++) to[i] = from[i][lane];
 }
 
-static float sio_hardswish(float x)
+static void sio_spread(sio_lanes *to, const double *from, int count)
 {
-    float gate = x * (1.0f / 6) + 0.5f;
-    gate = gate > 0 ? gate : 0;
-    return x * (gate < 1 ? gate : 1);
+    for (int i = 0; i < count; i++) SIO_EACH to[i][l] = from[i];
 }
 
-/* A block of columns of x W, for two rows x. Four partial sums of each keep a processor busy. */
-static void sio_float_block(float sums[2][SIO_BLOCK], float x[2][SIO_WIDEST], const float *W, int in)
+static double sio_mean(const double *x)
 {
-    float part[2][4][SIO_BLOCK] = {{{0}}};
-    for (int i = 0; i < in; i += 4, W += 4 * SIO_BLOCK)
+    return (((x[0] + x[4]) + (x[2] + x[6])) + ((x[1] + x[5]) + (x[3] + x[7]))) / SIO_PARTICLES;
+}
+
+static double sio_deviation(const double *x)
+{
+    const double mean = sio_mean(x);
+    sio_lanes squares;
+    SIO_EACH squares[l] = (x[l] - mean) * (x[l] - mean);
+    return sqrt(sio_mean(squares));
+}
+
+/* y = x A + b, where the particles take the `count` networks of a stack in turn. */
+static inline void sio_affine_part(const sio_network *f, sio_lanes *y, sio_lanes *x, const int count)
+{
+    for (int j = 0; j < f->out; j++) {
+        double sum[2][SIO_MEMBERS];
+        const double *W = f->W + j * (f->in + 1) * count;
         SIO_LANES
-        for (int j = 0; j < SIO_BLOCK; j++)
+        for (int k = 0; k < SIO_MEMBERS; k++) sum[0][k] = sum[1][k] = W[f->in * count + k % count];
+        for (int i = 0; i < f->in; i++, W += count)
+            SIO_LANES
+            for (int k = 0; k < SIO_MEMBERS; k++) {
+                sum[0][k] += x[i][k] * W[k % count];
+                sum[1][k] += x[i][k + SIO_MEMBERS] * W[k % count];
+            }
+        SIO_LANES
+        for (int k = 0; k < SIO_MEMBERS; k++) y[j][k] = sum[0][k], y[j][k + SIO_MEMBERS] = sum[1][k];
+    }
+}
+
+/* Add a softsign network's hidden layers to y. Its particles are all alike. */
+static void sio_softsign_layers(const sio_network *f, sio_lanes *y, sio_lanes *x, double *work)
+{
+    double *first = work, *second = first + f->width, *ends = second + f->width;
+    const double *W = f->W + (f->in + 1) * f->out;
+    sio_gather(ends, x, 0, f->in);
+    W = sio_affine(first, ends, W, f->in, f->width);
+    for (int j = 0; j < f->width; j++) first[j] /= 1 + fabs(first[j]);
+    W = sio_affine(second, first, W, f->width, f->width);
+    for (int j = 0; j < f->width; j++) second[j] /= 1 + fabs(second[j]);
+    sio_gather(ends, y, 0, f->out);
+    sio_add_product(ends, second, W, f->width, f->out);
+    sio_spread(y, ends, f->out);
+}
+
+typedef float sio_pair[2][SIO_WIDEST]; /* a layer's values for two particles */
+
+/* Add x W to a block of y's columns, from `at` on. W holds that block's rows. */
+static void sio_add_block(sio_pair y, int at, sio_pair x, const float *W, int in)
+{
+    float a[SIO_BLOCK], b[SIO_BLOCK];
+    SIO_LANES
+    for (int j = 0; j < SIO_BLOCK; j++) a[j] = y[0][at + j], b[j] = y[1][at + j];
+    for (int i = 0; i < in; i++, W += SIO_BLOCK)
+        SIO_LANES
+        for (int j = 0; j < SIO_BLOCK; j++) a[j] += x[0][i] * W[j], b[j] += x[1][i] * W[j];
+    SIO_LANES
+    for (int j = 0; j < SIO_BLOCK; j++) y[0][at + j] = a[j], y[1][at + j] = b[j];
+}
+
+/* y = x W for a narrow block. Four partial sums of each keep a processor busy. */
+static void sio_last_block(sio_pair y, sio_pair x, const float *W, int in)
+{
+    float part[2][4][SIO_LAST_BLOCK] = {{{0}}};
+    for (int i = 0; i < in; i += 4, W += 4 * SIO_LAST_BLOCK)
+        SIO_LANES
+        for (int j = 0; j < SIO_LAST_BLOCK; j++)
             for (int k = 0; k < 4; k++) {
-                part[0][k][j] += x[0][i + k] * W[k * SIO_BLOCK + j];
-                part[1][k][j] += x[1][i + k] * W[k * SIO_BLOCK + j];
+                part[0][k][j] += x[0][i + k] * W[k * SIO_LAST_BLOCK + j];
+                part[1][k][j] += x[1][i + k] * W[k * SIO_LAST_BLOCK + j];
             }
     for (int r = 0; r < 2; r++)
         SIO_LANES
-        for (int j = 0; j < SIO_BLOCK; j++)
-            sums[r][j] = (part[r][0][j] + part[r][1][j]) + (part[r][2][j] + part[r][3][j]);
+        for (int j = 0; j < SIO_LAST_BLOCK; j++)
+            y[r][j] = (part[r][0][j] + part[r][1][j]) + (part[r][2][j] + part[r][3][j]);
 }
 
-/* The rest of a hardswish network, for one or two rows whose results lie `apart`. */
-static void sio_hardswish_layers(const sio_network *f, const float *F, double *y, int apart, int rows,
-                                 const double *hidden)
+static void sio_set_bias(sio_pair y, const float *bias, int width)
 {
-    const int width = f->width;
-    const float *bias = F + width * width, *last = bias + width;
-    float first[2][SIO_WIDEST], second[2][SIO_WIDEST], sums[2][SIO_BLOCK];
+    for (int at = 0; at < width; at += SIO_BLOCK)
+        SIO_LANES
+        for (int j = 0; j < SIO_BLOCK; j++) y[0][at + j] = y[1][at + j] = bias[at + j];
+}
+
+static void sio_hardswish(sio_pair x, int width)
+{
     for (int r = 0; r < 2; r++)
         for (int at = 0; at < width; at += SIO_BLOCK)
             SIO_LANES
-            for (int j = 0; j < SIO_BLOCK; j++) first[r][at + j] = sio_hardswish((float)hidden[r % rows * width + at + j]);
-    for (int at = 0; at < width; at += SIO_BLOCK) {
-        sio_float_block(sums, first, F + at * width, width);
-        for (int r = 0; r < 2; r++)
-            SIO_LANES
-            for (int j = 0; j < SIO_BLOCK; j++) second[r][at + j] = sio_hardswish(sums[r][j] + bias[at + j]);
+            for (int j = 0; j < SIO_BLOCK; j++) {
+                float gate = x[r][at + j] * (1.0f / 6) + 0.5f;
+                gate = gate > 0 ? gate : 0;
+                x[r][at + j] *= gate < 1 ? gate : 1;
+            }
+}
+
+/* Add a hardswish network's hidden layers to y, for the particles k and k + SIO_MEMBERS. */
+static void sio_hardswish_layers(const sio_network *f, sio_lanes *y, sio_lanes *x, int k)
+{
+    const int in = f->in, width = f->width;
+    const float *W1 = f->F + (size_t)(k % f->count) * f->floats;
+    const float *W2 = W1 + (in + 1) * width, *W3 = W2 + (width + 1) * width;
+    sio_pair ends, first, second;
+    sio_set_bias(first, W1 + in * width, width);
+    for (int done = 0; done < in; done += SIO_WIDEST) {
+        const int count = in - done < SIO_WIDEST ? in - done : SIO_WIDEST;
+        for (int i = 0; i < count; i++)
+            ends[0][i] = (float)x[done + i][k], ends[1][i] = (float)x[done + i][k + SIO_MEMBERS];
+        for (int at = 0; at < width; at += SIO_BLOCK)
+            sio_add_block(first, at, ends, W1 + at * in + done * SIO_BLOCK, count);
     }
-    for (int at = 0; at < f->out; at += SIO_BLOCK) {
-        sio_float_block(sums, second, last + at * width, width);
-        for (int r = 0; r < rows; r++)
-            for (int j = at; j < f->out && j < at + SIO_BLOCK; j++) y[r * apart + j] += sums[r][j - at];
+    sio_hardswish(first, width);
+    sio_set_bias(second, W2 + width * width, width);
+    for (int at = 0; at < width; at += SIO_BLOCK) sio_add_block(second, at, first, W2 + at * width, width);
+    sio_hardswish(second, width);
+    for (int at = 0; at < f->out; at += SIO_LAST_BLOCK) {
+        sio_last_block(ends, second, W3 + at * width, width);
+        for (int j = at; j < f->out && j < at + SIO_LAST_BLOCK; j++)
+            y[j][k] += ends[0][j - at], y[j][k + SIO_MEMBERS] += ends[1][j - at];
     }
 }
 
-/* Network.__call__ for one of a stack, on `rows` inputs that lie `x_apart`, and results `y_apart`. */
-static SIO_HOT void sio_evaluate(const sio_shield *s, const sio_network *f, int index, int rows,
-                                 double *y, int y_apart, const double *x, int x_apart, double *work)
+/* Network.__call__ */
+static SIO_HOT void sio_evaluate(const sio_shield *s, const sio_network *f, sio_lanes *y, sio_lanes *x, double *work)
 {
-    for (int row = 0; row < rows; row++) {
-        const int second = s->z.hardswish && row % 2; /* of a pair */
-        const double *W = sio_affine(y + row * y_apart, x + row * x_apart, f->W + (size_t)index * f->doubles, f->in, f->out);
-        if (!f->width) continue;
-        W = sio_affine(work + second * f->width, x + row * x_apart, W, f->in, f->width);
-        if (!s->z.hardswish)
-            sio_softsign_layers(f, W, y + row * y_apart, work);
-        else if (second || row == rows - 1)
-            sio_hardswish_layers(f, f->F + (size_t)index * f->floats, y + (row - second) * y_apart, y_apart, 1 + second, work);
-    }
+    if (f->count == 1) sio_affine_part(f, y, x, 1); else sio_affine_part(f, y, x, SIO_MEMBERS);
+    if (f->width && !s->z.hardswish) sio_softsign_layers(f, y, x, work);
+    for (int k = 0; f->floats && k < SIO_MEMBERS; k++) sio_hardswish_layers(f, y, x, k);
 }
 
 /* Predictor.predict: the members' mean. */
 static void sio_predict(const sio_shield *s, double *y, const double *xi, double *work)
 {
-    for (int k = 0; k < s->z.members; k++) {
-        sio_evaluate(s, &s->member, k, 1, work, 0, xi, 0, work + s->z.member_outputs);
-        for (int i = 0; i < s->z.p; i++) y[i] = (k ? y[i] : 0) + work[i] / s->z.members;
+    const int n = s->n;
+    sio_lanes *x = (sio_lanes *)work, *out = x + n;
+    if (s->z.method != SIO_BACKUP) {
+        for (int j = 0; j < s->z.p; j++) y[j] = s->member.W[j * (n + 1) + n] + sio_dot(s->member.W + j * (n + 1), xi, n);
+        return;
     }
+    sio_spread(x, xi, n);
+    sio_evaluate(s, &s->member, out, x, out[s->z.member_outputs]);
+    for (int j = 0; j < s->z.p; j++) y[j] = sio_mean(out[j]);
 }
+
+/* ---- Limits and windows ---- */
 
 static double sio_operate(int operation, double a, double b)
 {
@@ -549,13 +639,11 @@ static void sio_scaled_functions(const sio_shield *s, double *margins, const dou
         margins[f] = sio_clip(margins[f], -SIO_WIDEST_MARGIN, SIO_WIDEST_MARGIN);
 }
 
-/* Simulator.features: add the functions' margins and their slopes to the state that `x` begins with. */
-static void sio_features(const sio_shield *s, double *x, double *work)
+/* Simulator.function_features: the functions' margins at the outputs `y`, and then their slopes. */
+static void sio_function_features(const sio_shield *s, double *margins, const double *y, double *work)
 {
     const int functions = s->z.functions;
-    const double *y = x + s->n - s->z.p;
-    double *margins = x + s->n;
-    if (functions) sio_scaled_functions(s, margins, y, -1, work);
+    sio_scaled_functions(s, margins, y, -1, work);
     for (int i = 0; i < s->z.sloped; i++) {
         double *slopes = margins + (i + 1) * functions;
         sio_scaled_functions(s, slopes, y, (int)s->sloped[i], work);
@@ -564,126 +652,136 @@ static void sio_features(const sio_shield *s, double *x, double *work)
     }
 }
 
-/* Simulator.margins, from the features `x`. */
-static void sio_margins(const sio_shield *s, double *margins, const double *x)
+/* Simulator.features: complete the states that `x` begins with. */
+static SIO_APART void sio_features(const sio_shield *s, sio_lanes *x, double *work)
 {
-    const int p = s->z.p;
-    for (int f = 0; f < s->z.faces; f++) margins[f] = 1 - sio_dot(s->C + f * p, x + s->n - p, p);
-    sio_copy(margins + s->z.faces, x + s->n, s->z.functions);
+    const int p = s->z.p, count = s->features - s->n;
+    for (int l = 0; count && l < SIO_PARTICLES; l++) {
+        sio_gather(work, x + s->n - p, l, p);
+        sio_function_features(s, work + p, work, work + p + count);
+        for (int i = 0; i < count; i++) x[s->n + i][l] = work[p + i];
+    }
 }
 
-/* Barrier.action */
+/* Simulator.margins, from the features `x`. */
+static void sio_margins(const sio_shield *s, sio_lanes *restrict margins, sio_lanes *restrict x)
+{
+    const int p = s->z.p;
+    for (int f = 0; f < s->z.faces; f++) {
+        SIO_EACH margins[f][l] = 1;
+        for (int i = 0; i < p; i++)
+            if (s->C[f * p + i] != 0) SIO_EACH margins[f][l] -= s->C[f * p + i] * x[s->n - p + i][l];
+    }
+    for (int f = 0; f < s->z.functions; f++) SIO_EACH margins[s->z.faces + f][l] = x[s->n + f][l];
+}
+
+/* Inputs.admissible, in place, for each particle's state and the input `u`. */
+static SIO_APART void sio_admit_each(const sio_shield *s, sio_lanes *x, sio_lanes *u, double *work)
+{
+    const int m = s->z.m, own = s->slot;
+    for (int l = 0; l < SIO_PARTICLES; l++) {
+        sio_gather(work, x, l, own);
+        sio_gather(work + own, u, l, m);
+        sio_admit(s, work, work + own);
+        for (int i = 0; i < m; i++) u[i][l] = work[own + i];
+    }
+}
+
+/* Barrier.action, which becomes the newest input of the features `x`. `u` is scratch. */
+static void sio_follow_policy(const sio_shield *s, sio_lanes *x, sio_lanes *u, double *work)
+{
+    sio_evaluate(s, &s->policy, u, x, work);
+    if (s->z.du_limits || s->z.choices || s->z.couplings) sio_admit_each(s, x, u, work);
+    for (int i = 0; i < s->z.m; i++) SIO_EACH x[s->slot + i][l] = sio_clip(u[i][l], s->low[i], s->high[i]);
+}
+
+/* The same for one state. */
 static void sio_backup_action(const sio_shield *s, const double *xi, double *u, double *work)
 {
-    sio_copy(work, xi, s->n);
-    sio_features(s, work, work + s->features);
-    sio_evaluate(s, &s->policy, 0, 1, u, 0, work, 0, work + s->features);
-    sio_admit(s, xi, u);
+    sio_lanes *x = (sio_lanes *)work, *scratch = x + s->features;
+    sio_spread(x, xi, s->n);
+    sio_features(s, x, scratch[s->z.m]);
+    sio_follow_policy(s, x, scratch, scratch[s->z.m]);
+    sio_gather(u, x + s->slot, 0, s->z.m);
 }
 
-/* The mean of `count` values that lie `stride` apart, and their standard deviation. */
-static double sio_mean(const double *x, int count, int stride, double *deviation)
-{
-    double mean = 0, variance = 0;
-    for (int k = 0; k < count; k++) mean += x[k * stride];
-    mean /= count;
-    if (!deviation) return mean;
-    for (int k = 0; k < count; k++) variance += (x[k * stride] - mean) * (x[k * stride] - mean);
-    *deviation = sqrt(variance / count);
-    return mean;
-}
-
-/* Barrier.covers, for the particles' features `X`. */
-static int sio_in_cover(const sio_shield *s, const double *X)
+/* Barrier.covers, for the mean of the particles `x`. */
+static int sio_in_cover(const sio_shield *s, sio_lanes *x)
 {
     const int m = s->z.m, p = s->z.p;
+    int covered = 1;
     for (int i = 0; i < m + p; i++) {
-        const int place = i < m ? s->slot + i : s->n - p + i - m;
-        const double mean = sio_mean(X + place, s->z.particles, s->features, NULL);
-        if (!(mean >= s->cover_low[i] && mean <= s->cover_high[i])) return 0;
+        const double mean = sio_mean(x[i < m ? s->slot + i : s->n - p + i - m]);
+        covered &= mean >= s->cover_low[i] && mean <= s->cover_high[i];
     }
-    return 1;
+    return covered;
 }
 
-/* Ensemble.agrees, from the members' outputs. */
-static int sio_agree(const sio_shield *s, const double *outputs)
+/* exp(x) as the 64th power of a series, since libm's has no vector form. Between the logarithms of
+ * 1e-10 and 1e10, its relative error is below that of a float. */
+static double sio_exp(double x)
 {
-    for (int i = 0; i < s->z.p; i++) {
-        double deviation;
-        sio_mean(outputs + i, s->z.members, s->z.member_outputs, &deviation);
-        if (!(deviation <= s->bound[i])) return 0;
-    }
-    return 1;
+    const double z = sio_clip(x, -64, 64) / 64;
+    double y = 1 + z * (1 + z * (1.0 / 2 + z * (1.0 / 6 + z * (1.0 / 24 + z * (1.0 / 120 +
+               z * (1.0 / 720 + z * (1.0 / 5040 + z * (1.0 / 40320))))))));
+    for (int squarings = 0; squarings < 6; squarings++) y *= y;
+    return y;
 }
 
-/* Simulator.advance, for particle k, whose member gave `out`. It is `size` spreads off their mean. */
-static void sio_advance(const sio_shield *s, double *x, const double *out, int k, double size,
-                        const double *course, double *work)
+/* Simulator.advance, where the members gave `out`. Each particle is `size` spreads off their mean. */
+static void sio_advance(const sio_shield *s, sio_lanes *restrict x, sio_lanes *restrict out, double size,
+                        const double *course)
 {
-    const int p = s->z.p;
-    for (int i = 0; i < p; i++) {
-        double y = out[i] + course[i];
-        if (s->z.member_outputs > p)
-            y += size * s->direction[k * p + i] * exp(sio_clip(out[p + i], s->spread_low[i], s->spread_high[i]));
-        work[i] = sio_clip(y, -SIO_FARTHEST, SIO_FARTHEST);
-    }
-    sio_shift(s, x, work);
-    sio_features(s, x, work);
+    const int m = s->z.m, p = s->z.p, newest = s->n - p;
+    for (int i = 0; i < p && s->z.member_outputs > p; i++)
+        SIO_EACH out[i][l] += size * s->direction[i * SIO_PARTICLES + l] *
+                              sio_exp(sio_clip(out[p + i][l], s->spread_low[i], s->spread_high[i]));
+    for (int i = 0; i < s->slot; i++) SIO_EACH x[i][l] = x[i + m][l];
+    for (int i = s->slot + m; i < newest; i++) SIO_EACH x[i][l] = x[i + p][l];
+    for (int i = 0; i < p; i++)
+        SIO_EACH x[newest + i][l] = sio_clip(out[i][l] + course[i], -SIO_FARTHEST, SIO_FARTHEST);
 }
 
 /* Barrier.roll_out, from `start` with `u` as its newest input. */
-static sio_verdict sio_roll_out(const sio_shield *s, const double *start, const double *u,
-                                double *margins, double *work)
+static SIO_HOT sio_verdict sio_roll_out(const sio_shield *s, const double *start, const double *u,
+                                        double *margins, double *work)
 {
-    const int m = s->z.m, members = s->z.members, particles = s->z.particles, limits = s->limits;
-    const int outputs = s->z.member_outputs, features = s->features;
-    double *X = work, *each = X + particles * features, *out = each + particles * limits;
-    double *extra = out + particles * outputs; /* each particle's input, or its value */
-    double *shortfall = extra + particles * (m + limits);
+    const int m = s->z.m, p = s->z.p, limits = s->limits, horizon = s->z.horizon;
+    sio_lanes *x = (sio_lanes *)work, *each = x + s->features, *out = each + limits;
+    double *shortfall = out[s->z.member_outputs + m + limits];
     sio_verdict v = {0, 0, 1};
     work = shortfall + limits;
-    sio_copy(X, start, s->n);
-    sio_features(s, X, work);
-    sio_margins(s, margins, X);
-    for (int f = 0; f < limits; f++) margins[f] -= s->allowance[f], shortfall[f] = 0;
+    sio_spread(x, start, s->n);
+    sio_features(s, x, work);
+    sio_margins(s, each, x);
+    for (int f = 0; f < limits; f++) margins[f] = each[f][0] - s->allowance[f], shortfall[f] = 0;
     for (int course = 0; course < s->z.courses; course++) {
-        for (int k = 0; k < particles; k++) {
-            sio_copy(X + k * features, start, s->n);
-            sio_copy(X + k * features + s->slot, u, m);
-        }
-        for (int t = 1; t <= s->z.horizon; t++) {
-            const double size = sqrt(t) - sqrt(t - 1);
-            v.covered &= sio_in_cover(s, X);
-            for (int k = 0; k < members; k++) /* at first, a member's particles are all alike */
-                sio_evaluate(s, &s->member, k, t > 1 ? particles / members : 1, out + k * outputs,
-                             members * outputs, X + k * features, members * features, work);
-            if (t == 1) v.covered &= sio_agree(s, out);
-            for (int k = 0; k < particles; k++) {
-                const double *own = out + (t > 1 ? k : k % members) * outputs;
-                sio_advance(s, X + k * features, own, k, size, s->course + course * s->z.p, work);
-                sio_margins(s, each + k * limits, X + k * features);
-            }
-            if (t < s->z.horizon) {
-                sio_evaluate(s, &s->policy, 0, particles, extra, m, X, features, work);
-                for (int k = 0; k < particles; k++) {
-                    sio_admit(s, X + k * features, extra + k * m);
-                    sio_copy(X + k * features + s->slot, extra + k * m, m);
-                }
+        sio_spread(x, start, s->n);
+        sio_spread(x + s->slot, u, m);
+        for (int t = 1; t <= horizon; t++) {
+            v.covered &= sio_in_cover(s, x);
+            sio_evaluate(s, &s->member, out, x, work);
+            for (int i = 0; i < p && t == 1; i++) /* Ensemble.agrees */
+                v.covered &= sio_deviation(out[i]) <= s->bound[i];
+            sio_advance(s, x, out, sqrt(t) - sqrt(t - 1), s->course + course * p);
+            sio_features(s, x, work);
+            sio_margins(s, each, x);
+            if (t < horizon) {
+                sio_follow_policy(s, x, out, work);
             } else if (s->z.values) {
-                sio_evaluate(s, &s->value, 0, particles, extra, limits, X, features, work);
-                for (int i = 0; i < particles * limits; i++) each[i] -= extra[i] < 0 ? 0 : extra[i];
+                sio_evaluate(s, &s->value, out, x, work);
+                for (int f = 0; f < limits; f++) SIO_EACH each[f][l] -= out[f][l] < 0 ? 0 : out[f][l];
             }
             for (int f = 0; f < limits; f++) {
-                double deviation, margin = sio_mean(each + f, particles, limits, &deviation);
-                margin -= s->factor * deviation + s->allowance[t * limits + f];
+                double margin = sio_mean(each[f]) - s->factor * sio_deviation(each[f]) - s->allowance[t * limits + f];
                 if (!sio_finite(margin)) margin = -SIO_HUGE;
                 margins[f] = sio_min(margins[f], margin);
-                shortfall[f] += sio_min(margin, 0) / (s->z.horizon * s->z.courses);
+                shortfall[f] += sio_min(margin, 0);
             }
         }
     }
-    for (int f = 0; f < limits && outputs > s->z.p; f++)
-        margins[f] = sio_max(margins[f] + SIO_LINGERING * shortfall[f], -SIO_HUGE);
+    for (int f = 0; f < limits && s->z.member_outputs > p; f++)
+        margins[f] = sio_max(margins[f] + SIO_LINGERING * shortfall[f] / (horizon * s->z.courses), -SIO_HUGE);
     v.h = v.h_output = limits ? sio_least(margins, limits) : 1.0;
     return v;
 }

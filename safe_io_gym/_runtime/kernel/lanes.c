@@ -47,7 +47,7 @@ static SIO_HOT void lanes_answer(const sio_shield *s, const double *centres, con
     EACH chosen[l] = 0;
     lanes_margin(s, before, slack, chosen);
     for (int j = 0; j < p; j++) {
-        lanes_dot(newest[j], s->member.W[n * p + j], x, s->member.W + j, p, n);
+        lanes_dot(newest[j], s->member.W[j * (n + 1) + n], x, s->member.W + j * (n + 1), 1, n);
         for (int l = 0; y && l < LANES; l++) {
             const double value = (y[l * p + j] - s->centre[1 + j]) / s->scale[1 + j];
             unusual[l] += !(fabs(value - newest[j][l]) <= s->bound[j] && fabs(value) < SIO_READABLE);
