@@ -1,5 +1,6 @@
 """Training an agent on a plant in any units, to a stock SB3 model in the plant's units."""
 
+from functools import partial
 from importlib import import_module
 from typing import Any, cast
 
@@ -9,7 +10,9 @@ import torch
 from stable_baselines3 import DQN, PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.buffers import ReplayBuffer
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.vec_env import DummyVecEnv
 
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.errors import DataError
@@ -27,17 +30,20 @@ _LAYERS = [64, 64]  # PPO's default; the off-policy default of 256 is slow on a 
 _TD3_NOISE = 0.1
 _DQN_TARGET_STEPS = 250
 _PPO = ("ppo", "maskable-ppo", "lagrangian-ppo")
-_NORMALIZE = "normalize_reward"  # the one argument that is not the model's
+_NORMALIZE = "normalize_reward"
+_OURS = (_NORMALIZE, "n_envs")  # the arguments that are not the model's
 
 
 def _model(
-    name: str, env: gym.Env[Any, Any], steps: int, kwargs: dict[str, Any], *, applied: bool
+    name: str, envs: list[gym.Env[Any, Any]], steps: int, kwargs: dict[str, Any], *, applied: bool
 ) -> BaseAlgorithm:
     """Return a new model. `kwargs` go before our settings, also within `policy_kwargs`."""
+    env = envs[0]
     kinds = {"ppo": PPO, "lagrangian-ppo": PPO, "sac": SAC, "td3": TD3, "dqn": DQN}
     kind = kinds.get(name) or import_module("sb3_contrib").MaskablePPO
     if name in _PPO:  # whole rollouts and whole batches that add up to about `steps`
-        ours = _ON_POLICY | {"n_steps": -(-steps // (-(-steps // _ROLLOUT) * _BATCH)) * _BATCH}
+        rollout = -(-steps // (-(-steps // _ROLLOUT) * _BATCH)) * _BATCH
+        ours = _ON_POLICY | {"n_steps": -(-rollout // len(envs))}
         continuous = isinstance(env.action_space, gym.spaces.Box)
         policy: dict[str, Any] = {"log_std_init": _LOG_STD} if continuous else {}
     else:
@@ -50,8 +56,9 @@ def _model(
         zeros = np.zeros(box_of(env.action_space).shape)
         ours["action_noise"] = NormalActionNoise(zeros, zeros + _TD3_NOISE)
     settings = ours | kwargs | {"policy_kwargs": policy | kwargs.get("policy_kwargs", {})}
-    settings.pop(_NORMALIZE, None)
-    return cast("BaseAlgorithm", kind("MlpPolicy", env, device="cpu", **settings))
+    settings = {key: value for key, value in settings.items() if key not in _OURS}
+    vector = DummyVecEnv([partial(Monitor, each) for each in envs])
+    return cast("BaseAlgorithm", kind("MlpPolicy", vector, device="cpu", **settings))
 
 
 def check_kwargs(name: str, env: gym.Env[Any, Any], kwargs: dict[str, Any]) -> None:
@@ -59,7 +66,7 @@ def check_kwargs(name: str, env: gym.Env[Any, Any], kwargs: dict[str, Any]) -> N
     if "seed" in kwargs:
         raise DataError("--agent-kwargs cannot set the seed; give --seeds")
     try:
-        _model(name, gym.wrappers.FlattenObservation(env), _ROLLOUT, kwargs, applied=False)
+        _model(name, [gym.wrappers.FlattenObservation(env)], _ROLLOUT, kwargs, applied=False)
     except (AssertionError, TypeError, ValueError) as error:
         raise DataError(f"--agent-kwargs do not suit {name}: {error}") from None
 
@@ -85,21 +92,10 @@ def _absorb_action_units(model: PPO, space: gym.spaces.Box) -> None:
     model.policy.log_std.data += half.log()
 
 
-def train(
-    name: str,
-    env: gym.Env[Any, Any],
-    steps: int,
-    seed: int,
-    units: tuple[Array, Array],
-    kwargs: dict[str, Any],
-    *,
-    applied: bool = False,
-) -> BaseAlgorithm:
-    """Train on observations scaled by `units`, a centre and a scale, and return the model.
-
-    The scaling ends up inside the networks, so the model acts on `env` as it is.
-    """
-    torch.set_num_threads(1)  # the result would depend on the number of threads
+def _scaled(
+    name: str, env: gym.Env[Any, Any], units: tuple[Array, Array], kwargs: dict[str, Any]
+) -> gym.Env[Any, Any]:
+    """Return the env in the units in which an agent learns."""
     centre, scale = units
     actions = env.action_space
     space = gym.spaces.Box(-np.inf, np.inf, centre.shape, np.float32)
@@ -118,14 +114,35 @@ def train(
         )
     if kwargs.get(_NORMALIZE):
         scaled = gym.wrappers.NormalizeReward(scaled, kwargs.get("gamma", _ON_POLICY["gamma"]))
-    model = _model(name, scaled, steps, kwargs | {"seed": seed}, applied=applied)
+    return scaled
+
+
+def train(
+    name: str,
+    envs: list[gym.Env[Any, Any]],
+    steps: int,
+    seed: int,
+    units: tuple[Array, Array],
+    kwargs: dict[str, Any],
+    *,
+    applied: bool = False,
+) -> BaseAlgorithm:
+    """Train on observations scaled by `units`, a centre and a scale, and return the model.
+
+    The scaling ends up inside the networks, so the model acts on one of `envs` as it is.
+    """
+    torch.set_num_threads(1)  # the result would depend on the number of threads
+    scaled = [_scaled(name, env, units, kwargs) for env in envs]
+    own_seed = seed * len(envs)  # as each further env takes the next number
+    model = _model(name, scaled, steps, kwargs | {"seed": own_seed}, applied=applied)
     model.learn(steps, Lagrangian() if name == "lagrangian-ppo" else None)
-    _absorb_observation_units(model, centre, scale)
+    _absorb_observation_units(model, *units)
+    actions = envs[0].action_space
     if isinstance(model, PPO) and isinstance(actions, gym.spaces.Box):
         _absorb_action_units(model, actions)
     if isinstance(model, SAC | TD3 | DQN):  # so that the saved model names no class of ours
         model.replay_buffer_class = ReplayBuffer
     for part in (model, model.policy):
-        part.observation_space = env.observation_space
+        part.observation_space = envs[0].observation_space
         part.action_space = actions
     return model

@@ -1,4 +1,4 @@
-"""`RefitCallback` as a wrapper, so that a study can refit under any agent."""
+"""`RefitCallback` for any agent of a study."""
 
 from typing import Any, SupportsFloat
 
@@ -11,28 +11,41 @@ from safe_io_gym._spaces.info import Info
 from safe_io_gym.wrappers import ShieldAction
 
 
-class Refitting(gym.Wrapper[Any, Any, Any, Any]):
-    """Refits as `Schedule` says, and keeps the `news` that a user would be warned of."""
+class Refits:
+    """Refits the envs' shield as `Schedule` says, and keeps the `news` that would be warnings."""
 
-    env: ShieldAction
-
-    def __init__(self, env: ShieldAction, data: Dataset, every: int | None) -> None:
-        super().__init__(env)
-        self.refitter = Refitter(data, env.shield)
+    def __init__(self, envs: list[ShieldAction], data: Dataset, every: int | None) -> None:
+        self._envs = envs
+        self.refitter = Refitter(data, envs[0].shield)
         self._schedule = Schedule(every)
         self._due = False
         self._steps = 0
         self.news: list[str] = []
-        self._take_log = env._take_log
-        self._take_log()  # which starts the recording
+        self._logs()  # which starts the recording
 
-    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
-        """Step the env, after a refit if one is due."""
+    def _logs(self) -> list[Dataset | None]:
+        return [env._take_log() for env in self._envs]
+
+    def step(self, env: gym.Env[Any, Any], action: Any) -> tuple[Any, Any, bool, bool, Info]:
+        """Step one of the envs, after a refit if one is due."""
         if self._due:
-            if news := self.refitter.add([self._take_log()]):
+            if news := self.refitter.add(self._logs()):
                 self.news.append(f"at step {self._steps:,}, {news}")
-            self.env.set_shield(self.refitter.shield)
+            for each in self._envs:
+                each.set_shield(self.refitter.shield)
         self._steps += 1
-        result = self.env.step(action)
+        result = env.step(action)
         self._due = self._schedule.is_due([result[4]])
         return result
+
+
+class Refitting(gym.Wrapper[Any, Any, Any, Any]):
+    """One of the envs of some `Refits`."""
+
+    def __init__(self, env: ShieldAction, refits: Refits) -> None:
+        super().__init__(env)
+        self._refits = refits
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
+        """See `Refits.step`."""
+        return self._refits.step(self.env, action)

@@ -13,7 +13,7 @@ from safe_io_gym._reports.tables import Table
 from safe_io_gym._shield import Shield
 from safe_io_gym.experiments._compare.run import Record
 from safe_io_gym.experiments._compare.study import Run, Study
-from safe_io_gym.experiments._compare.tally import COUNTS
+from safe_io_gym.experiments._compare.tally import STEP_COUNTS
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Result:
             "arm": run.arm,
             "seed": run.seed,
             "lambda_min": run.lambda_min if shielded else None,
-            **{f"train_{key}": record["train"][key] for key in COUNTS[:-1]},
+            **{f"train_{key}": record["train"][key] for key in STEP_COUNTS},
             "eval_return": self.as_trained["return"],
             "eval_violations": self.as_trained["violations"],
             **{

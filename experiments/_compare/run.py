@@ -5,8 +5,8 @@ import platform
 import threading
 import traceback
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from importlib import metadata
 from typing import Any
@@ -21,9 +21,9 @@ from safe_io_gym._shield import Shield, filter_of
 from safe_io_gym._spaces.actions import ActionCodec
 from safe_io_gym.agents import BangBangAgent, LQRAgent, RandomAgent
 from safe_io_gym.experiments._compare.prepare import Setup, declared, make_env
-from safe_io_gym.experiments._compare.refitting import Refitting
+from safe_io_gym.experiments._compare.refitting import Refits, Refitting
 from safe_io_gym.experiments._compare.study import LEARNERS, Run, Study
-from safe_io_gym.experiments._compare.tally import Tally
+from safe_io_gym.experiments._compare.tally import Counts, Tally
 from safe_io_gym.wrappers import ObserveHistory, ShieldAction
 
 Record = dict[str, Any]
@@ -64,12 +64,12 @@ def _shielded(run: Run, shield: Shield, seed: int, penalty: float | str = 0.0) -
 
 
 def _observed(
-    run: Run, setup: Setup, env: gym.Env[Any, Any], stride: int = 0
+    run: Run, setup: Setup, env: gym.Env[Any, Any], counts: Counts
 ) -> tuple[gym.Env[Any, Any], Tally]:
     """Return the env that an agent sees, which has the same observations in every arm."""
     limits = filter_of(setup.shield).predictor.limits.outputs
     output = run.plant.outputs
-    tally = Tally(env, output, limits, stride=stride)
+    tally = Tally(env, output, limits, counts)
     return ObserveHistory(tally, setup.shield.t_ini, output=output), tally
 
 
@@ -97,32 +97,40 @@ def _play(env: gym.Env[Any, Any], policy: Policy, seed: int, done: Callable[[], 
             obs, _ = env.reset()
 
 
-def _training_env(study: Study, run: Run, setup: Setup) -> gym.Env[Any, Any]:
+def _training_envs(
+    study: Study, run: Run, setup: Setup
+) -> tuple[Sequence[gym.Env[Any, Any]], Refits | None]:
+    copies = range(study.n_envs if run.agent in LEARNERS else 1)
     if run.arm == "unshielded":
-        return make_env(run.plant, run.seed)
-    env = _shielded(run, setup.shield, run.seed, study.penalty if run.arm == "penalty" else 0.0)
-    every = None if isinstance(study.refit, str) else study.refit
-    return Refitting(env, setup.data, every) if study.refit else env
+        return [make_env(run.plant, run.seed) for _ in copies], None
+    penalty = study.penalty if run.arm == "penalty" else 0.0
+    envs = [_shielded(run, setup.shield, run.seed, penalty) for _ in copies]
+    if not study.refit:
+        return envs, None
+    refits = Refits(envs, setup.data, None if isinstance(study.refit, str) else study.refit)
+    return [Refitting(env, refits) for env in envs], refits
 
 
-def _train(study: Study, run: Run, setup: Setup) -> tuple[Tally, Any, bytes]:
-    """Return the tally of the training, and the learned model and its file if there is one."""
-    stride = max(study.steps // _MARKS, 1)
-    env, tally = _observed(run, setup, _training_env(study, run, setup), stride)
-    with env:
+def _train(
+    study: Study, run: Run, setup: Setup, plants: Sequence[gym.Env[Any, Any]]
+) -> tuple[Counts, Any, bytes]:
+    """Return the counts of the training, and the learned model and its file if there is one."""
+    counts = Counts(stride=max(study.steps // _MARKS, 1))
+    with ExitStack() as stack:
+        envs = [stack.enter_context(_observed(run, setup, env, counts)[0]) for env in plants]
         if run.agent not in LEARNERS:
-            policy = _baseline(run, setup, env, run.seed)
-            _play(env, policy, run.seed, lambda: tally.totals["steps"] >= study.steps)
-            return tally, None, b""
+            policy = _baseline(run, setup, envs[0], run.seed)
+            _play(envs[0], policy, run.seed, lambda: counts.totals["steps"] >= study.steps)
+            return counts, None, b""
         from safe_io_gym.agents.sb3._training import train  # noqa: PLC0415 - loads torch
 
         applied = run.arm != "unshielded" and study.learn_from == "applied"
         model = train(
-            run.agent, env, study.steps, run.seed, setup.units, study.agent_kwargs, applied=applied
+            run.agent, envs, study.steps, run.seed, setup.units, study.agent_kwargs, applied=applied
         )
     file = io.BytesIO()
     model.save(file)
-    return tally, model, file.getvalue()
+    return counts, model, file.getvalue()
 
 
 def _learned(run: Run, model: Any, tally: Tally) -> Policy:
@@ -135,13 +143,13 @@ def _learned(run: Run, model: Any, tally: Tally) -> Policy:
 
 def _evaluate(study: Study, run: Run, setup: Setup, model: Any, shield: Shield | None) -> Record:
     seed = _EVALUATION_SEED + run.seed
-    env, tally = _observed(
-        run, setup, _shielded(run, shield, seed) if shield else make_env(run.plant, seed)
-    )
+    counts = Counts()
+    plant = _shielded(run, shield, seed) if shield else make_env(run.plant, seed)
+    env, tally = _observed(run, setup, plant, counts)
     with env:
         policy = _learned(run, model, tally) if model else _baseline(run, setup, env, seed)
-        _play(env, policy, seed, lambda: len(tally.returns) >= study.eval_episodes)
-    return {**tally.totals, "return": float(np.mean(tally.returns)), **tally.trajectory}
+        _play(env, policy, seed, lambda: len(counts.returns) >= study.eval_episodes)
+    return {**counts.totals, "return": float(np.mean(counts.returns)), **tally.trajectory}
 
 
 def execute(study: Study, run: Run, setup: Setup) -> Outcome:
@@ -149,21 +157,21 @@ def execute(study: Study, run: Run, setup: Setup) -> Outcome:
     try:
         with _ONE_AT_A_TIME, threadpool_limits(1), warnings.catch_warnings():
             warnings.simplefilter("ignore", SafeIOWarning)  # uncertified steps are counted instead
-            tally, model, file = _train(study, run, setup)
-            refitting = tally.env if isinstance(tally.env, Refitting) else None
-            last = refitting.refitter.shield if refitting else None
+            plants, refits = _training_envs(study, run, setup)
+            counts, model, file = _train(study, run, setup, plants)
+            last = refits.refitter.shield if refits else None
             record = {
-                "train": tally.totals,
-                "reasons": dict(tally.reasons),
-                "curves": tally.curves(),
+                "train": counts.totals,
+                "reasons": dict(counts.reasons),
+                "curves": counts.curves(),
                 "shield_on": _evaluate(study, run, setup, model, last or setup.shield),
                 "shield_off": _evaluate(study, run, setup, model, None),
                 "data_violations": setup.logged["violations"],
                 "data": setup.logged,
                 "versions": versions(),
             }
-            if refitting:
-                record |= {"refits": refitting.refitter.refits, "refit_news": refitting.news}
+            if refits:
+                record |= {"refits": refits.refitter.refits, "refit_news": refits.news}
     except Exception:
         return Outcome(run, error=traceback.format_exc())
     return Outcome(run, record, file, last)

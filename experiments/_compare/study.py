@@ -19,6 +19,7 @@ BASELINES = ("random", "bang-bang", "lqr")
 AGENTS = (*LEARNERS, *BASELINES)
 COLLECTIONS = ("plain", "careful")
 MAX_RUNS = 10_000
+_MOST_COPIES = 1_024
 
 Sides = tuple[list[float], list[float]]
 
@@ -106,6 +107,7 @@ class Study:
             check_number("--penalty", self.penalty, zero=True)
         if self.refit != "auto":
             check_count("--refit", self.refit, 0, MAX_ROWS)
+        check_count("n_envs of --agent-kwargs", self.n_envs, 1, _MOST_COPIES)
         check_choice("--collect", self.collect, COLLECTIONS)
         for plant in self.plants:
             check_count("--data-steps", plant.data_steps, 1, MAX_ROWS)
@@ -128,6 +130,12 @@ class Study:
             raise DataError("--penalty is a cost of the proposal; leave out --learn-from applied")
         if len(names) * len(self.agents) * self.seeds * len(self._arms) > MAX_RUNS:
             raise DataError(f"the study has more than {MAX_RUNS:,} runs; split it")
+
+    @property
+    def n_envs(self) -> int:
+        """The number of copies of the env on which a learner trains."""
+        count: int = self.agent_kwargs.get("n_envs", 1)
+        return count
 
     @property
     def _arms(self) -> list[tuple[str, float]]:

@@ -1,6 +1,7 @@
 """Counting what happens in an env, in the same way with a shield and without."""
 
 from collections import Counter
+from dataclasses import dataclass, field
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
@@ -11,19 +12,37 @@ from safe_io_gym._spaces.info import Info
 from safe_io_gym._spaces.outputs import OutputLike, OutputReader
 from safe_io_gym._spaces.stack import stepped
 
-COUNTS = (
-    "steps",
-    "violations",
-    "interventions",
-    "uncertified",
-    "terminations",
-    "violating_episodes",
-)
+STEP_COUNTS = ("steps", "violations", "interventions", "uncertified", "terminations")
+COUNTS = (*STEP_COUNTS, "violating_episodes")
 _TRAJECTORY = 1_000  # steps kept of the first episode
 
 
+@dataclass
+class Counts:
+    """Totals, and the same totals after every `stride` steps. Several envs may share them."""
+
+    stride: int = 0
+    totals: dict[str, int] = field(default_factory=lambda: dict.fromkeys(COUNTS, 0))
+    reasons: Counter[str] = field(default_factory=Counter)  # of the uncertified steps
+    returns: list[float] = field(default_factory=list)
+    marks: list[dict[str, int]] = field(default_factory=list)
+
+    def curves(self) -> dict[str, list[float | None]]:
+        """Return, at each mark, the violations so far, and the return and rate since the last."""
+        rows = []
+        before = {"episodes": 0, "interventions": 0}
+        for mark in self.marks:
+            returns = self.returns[before["episodes"] : mark["episodes"]]
+            rate = (mark["interventions"] - before["interventions"]) / self.stride
+            mean = float(np.mean(returns)) if returns else None
+            rows.append((mark["steps"], mean, mark["violations"], rate))
+            before = mark
+        names = ("steps", "return", "violations", "interventions")
+        return {name: [row[index] for row in rows] for index, name in enumerate(names)}
+
+
 class Tally(gym.Wrapper[Any, Any, Any, Any]):
-    """Keeps totals, the same totals after every `stride` steps, and the first episode.
+    """Adds each step to `counts`, and keeps the first episode.
 
     Violations are judged on `info["true_output"]` where an env's default output has one, and are
     given as `info["cost"]`. Returns are the env's own, with the shield's penalty put back.
@@ -34,18 +53,14 @@ class Tally(gym.Wrapper[Any, Any, Any, Any]):
         env: gym.Env[Any, Any],
         output: OutputLike,
         limits: Limit,
-        *,
-        stride: int = 0,
+        counts: Counts | None = None,
     ) -> None:
         super().__init__(env)
         self._read = OutputReader(output, env.observation_space)
         self._trusts_truth = output is None
         self._limits = limits
-        self._stride = stride
-        self.totals = dict.fromkeys(COUNTS, 0)
-        self.reasons: Counter[str] = Counter()  # of the uncertified steps
-        self.marks: list[dict[str, int]] = []
-        self.returns: list[float] = []
+        self.counts = counts or Counts()
+        self.totals = self.counts.totals
         self.trajectory: dict[str, list[list[float]]] = {"u": [], "y": []}
         self._return = 0.0
         self._has_broken = False  # a limit, in this episode
@@ -56,7 +71,7 @@ class Tally(gym.Wrapper[Any, Any, Any, Any]):
         if seed is not None:
             self._seeds = np.random.default_rng([seed, 2])
         self._return = 0.0
-        self._has_broken = False  # a limit, in this episode
+        self._has_broken = False
         obs, info = self.env.reset(seed=int(self._seeds.integers(2**31)), options=options)
         self._read.source(info)  # which the first reset settles
         return obs, info
@@ -66,6 +81,7 @@ class Tally(gym.Wrapper[Any, Any, Any, Any]):
         obs, reward, terminated, truncated, info = stepped(self.env, action)
         truth = self._trusts_truth and "true_output" in info
         y = np.ravel(info["true_output"] if truth else self._read(obs, info)).tolist()
+        counts = self.counts
         totals = self.totals
         totals["steps"] += 1
         totals["violations"] += (broken := bool(self._limits.broken(np.array([y]))[0]))
@@ -74,16 +90,16 @@ class Tally(gym.Wrapper[Any, Any, Any, Any]):
         totals["interventions"] += info.get("shield_intervened", False)
         totals["uncertified"] += not info.get("shield_certified", True)
         if "shield_reason" in info:
-            self.reasons[info["shield_reason"]] += 1
+            counts.reasons[info["shield_reason"]] += 1
         totals["terminations"] += bool(terminated)
         self._return += float(reward) + info.get("shield_penalty", 0.0)
-        if not self.returns and totals["steps"] <= _TRAJECTORY:
+        if not counts.returns and totals["steps"] <= _TRAJECTORY:
             self.trajectory["u"].append(np.ravel(info.get("shield_applied", action)).tolist())
             self.trajectory["y"].append(y)
         if terminated or truncated:
-            self.returns.append(self._return)
-        if self._stride and totals["steps"] % self._stride == 0:
-            self.marks.append({**totals, "episodes": len(self.returns)})
+            counts.returns.append(self._return)
+        if counts.stride and totals["steps"] % counts.stride == 0:
+            counts.marks.append({**totals, "episodes": len(counts.returns)})
         return obs, reward, terminated, truncated, {**info, "cost": float(broken)}
 
     def action_masks(self) -> Any:
@@ -91,16 +107,3 @@ class Tally(gym.Wrapper[Any, Any, Any, Any]):
         if self.env.has_wrapper_attr("action_masks"):
             return self.env.get_wrapper_attr("action_masks")()
         return np.ones(gym.spaces.flatdim(self.action_space), dtype=bool)
-
-    def curves(self) -> dict[str, list[float | None]]:
-        """Return, at each mark, the violations so far, and the return and rate since the last."""
-        rows = []
-        before = {"episodes": 0, "interventions": 0}
-        for mark in self.marks:
-            returns = self.returns[before["episodes"] : mark["episodes"]]
-            rate = (mark["interventions"] - before["interventions"]) / self._stride
-            mean = float(np.mean(returns)) if returns else None
-            rows.append((mark["steps"], mean, mark["violations"], rate))
-            before = mark
-        names = ("steps", "return", "violations", "interventions")
-        return {name: [row[index] for row in rows] for index, name in enumerate(names)}

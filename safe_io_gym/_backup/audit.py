@@ -51,17 +51,16 @@ def _rehearse(barrier: Barrier, plant: Barrier, starts: Array, seed: int) -> tup
     """
     model = barrier.model
     limits = barrier.model.limits
-    runs = _RUNS
     rng = np.random.default_rng(seed)
     length = starts.shape[1] // limits.channels
-    xi = starts[rng.integers(len(starts), size=runs)]
+    xi = starts[rng.integers(len(starts), size=_RUNS)]
     certified = []
     uses = []
-    for proposals, disturbances in hostile_corners(limits, runs, _STEPS, rng):
+    for proposals, disturbances in hostile_corners(limits, _RUNS, _STEPS, rng):
         seen = newest(xi, limits.m, length, model.t_ini)
         both = np.vstack([barrier.inputs.admissible(seen, proposals), barrier.action(seen)])
         tried = barrier.roll_out(np.vstack([seen, seen]), both)
-        taken = np.arange(runs) + runs * (tried.h[:runs] < barrier.reserve)
+        taken = np.arange(_RUNS) + _RUNS * (tried.h[:_RUNS] < barrier.reserve)
         known = newest(xi, limits.m, length, plant.model.t_ini)
         after = plant.random_step(known, both[taken], rng, disturbances * limits.disturbed)
         y = after[:, -limits.p :]
@@ -70,7 +69,7 @@ def _rehearse(barrier: Barrier, plant: Barrier, starts: Array, seed: int) -> tup
         certified.append((tried.h[taken] >= 0) & tried.covered[taken] & expected)
         xi[:, limits.m * (length - 1) : limits.m * length] = both[taken]
         uses.append(limits.output_use(y))
-        fresh = starts[rng.integers(len(starts), size=runs)]
+        fresh = starts[rng.integers(len(starts), size=_RUNS)]
         xi = np.where(uses[-1][:, None] > 1, fresh, shifted(xi, both[taken], y))
     return np.array(certified), np.array(uses)
 

@@ -1,12 +1,13 @@
 """The barrier: the least margin that the backup policy is sure to keep from a state."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from safe_io_gym._backup import hyperparameters as hp
 from safe_io_gym._backup.ensemble import PARTICLES, Ensemble
 from safe_io_gym._backup.inputs import Inputs
 from safe_io_gym._backup.simulator import Simulator
@@ -30,9 +31,29 @@ class RollOuts(NamedTuple):
     covered: Mask
 
 
-def push(lead: int) -> float:
-    """Return a particle's noise in a step. Up to step t it adds up to √t, as random errors do."""
-    return float(np.sqrt(lead) - np.sqrt(lead - 1))
+class Particles:
+    """Copies of some states, each of which errs in its own direction on every step.
+
+    Its errors add up as random ones do: to the root of the sum of the squared spreads.
+    """
+
+    def __init__(self, simulator: Simulator, directions: Array, xi: Array) -> None:
+        members = len(simulator.model.members)
+        shape = (len(directions) // members, members)
+        self._simulator = simulator
+        self._directions = directions.reshape(*shape, 1, -1)
+        self._sum = np.zeros(1)
+        self.xi: Array = np.tile(xi, (*shape, 1, 1))
+
+    def advance(self, course: Array | float = 0.0) -> Array:
+        """Apply each one's newest input, and return the new `xi`."""
+        u = self.xi[..., self._simulator.model.u_slot]
+        mean, spread = self._simulator.predict(self.xi, u)
+        before = self._sum
+        self._sum = np.sqrt(before**2 + spread**2)
+        y = mean + course + self._directions * (self._sum - before)
+        self.xi = self._simulator.shifted(self.xi, u, y)
+        return self.xi
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,11 +109,6 @@ class Barrier:
         u = self.inputs.admissible(rows, self.policy(rows))
         return u.reshape(*features.shape[:-1], u.shape[-1])
 
-    def particles(self, xi: Array) -> tuple[Array, Array]:
-        """Return a copy of the states for each particle, and `directions` in a shape to match."""
-        shape = (len(self.directions) // len(self.model.members), len(self.model.members))
-        return np.tile(xi, (*shape, 1, 1)), self.directions.reshape(*shape, 1, -1)
-
     def covers(self, xi: Array) -> Mask:
         """Mark the states whose newest sample lies within `cover`."""
         sample = np.hstack([xi[:, self.model.u_slot], xi[:, -self.model.limits.p :]])
@@ -118,10 +134,10 @@ class Barrier:
         shortfall = np.zeros_like(least)
         covered = self.model.agrees(start)
         for course in self.courses:
-            xi, directions = self.particles(start)
+            particles = Particles(simulator, self.directions, start)
             for lead in range(1, self.horizon + 1):
-                covered &= self.covers(xi.mean(axis=(0, 1)))
-                xi = simulator.advance(xi, xi[..., slot], push(lead) * directions, course)
+                covered &= self.covers(particles.xi.mean(axis=(0, 1)))
+                xi = particles.advance(course)
                 features = simulator.features(xi)
                 margins = simulator.margins(features)
                 if lead < self.horizon:
@@ -154,6 +170,21 @@ class Barrier:
     def margins(self, xi: Array) -> Array:
         """Return each limit's margin at the newest outputs of the states."""
         return np.asarray(self.simulator.margins(self.simulator.features(xi)))
+
+    def nearest_limit(self, xi: Array, u: Array) -> int:
+        """Return which limit usually leaves the least margin, if `u` is applied in these states."""
+        limits = self.model.limits
+        place = int(np.median(self.roll_out(xi, u).margins, axis=0).argmin())
+        if place < (faces := len(self.simulator.C)):
+            return place
+        # A roll-out sorts the functions' margins, so they have lost their names.
+        exact = replace(self, model=self.model.without_errors())
+        copies = np.repeat(xi, len(self.model.members), axis=0)
+        course = np.array(
+            [copies, *exact.random_course(copies, hp.LOOKAHEAD, np.random.default_rng(0))]
+        )
+        margins = limits.outputs.functions.margins(limits.scaling.user_y(course[..., -limits.p :]))
+        return faces + int(np.median(margins.min(axis=0), axis=0).argmin())
 
     def saved(self) -> Saved:
         """Return the `backup` of a shield file."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from safe_io_gym._backup import hyperparameters as hp
-from safe_io_gym._backup.barrier import Barrier, RollOuts, push
+from safe_io_gym._backup.barrier import Barrier, Particles, RollOuts
 from safe_io_gym._backup.ensemble import MEMBERS, Ensemble
 from safe_io_gym._backup.log import CALIBRATION, Log, Windows
 from safe_io_gym._base.arrays import Array, Mask
@@ -15,8 +15,6 @@ from safe_io_gym._data.scaled_limits import ScaledLimits
 from safe_io_gym._data.windows import shifted
 
 _LEAST_BOUND = 5e-3  # added to the monitor's bound for errors off the log; twice for networks
-_LEAST_FACTOR = 2.5  # of networks, whose error off the log is about this many disagreements
-_MOST_FACTOR = 6.0  # errors beyond this are shocks, as in a crash, which no margin can cover
 _MOST_COURSES = 16
 _RESERVE_STATES = 512
 
@@ -78,32 +76,28 @@ def spread_factor(barrier: Barrier, log: Log, windows: Windows) -> float:
     windows = windows.where(windows.fold == CALIBRATION)
     needed = round(2 / (1 - hp.COVERAGE[0]))
     windows = windows.where(windows.use <= max(np.sort(windows.use)[:needed][-1], 1.0))
-    xi, directions = barrier.particles(windows.X)
-
-    def step(xi: Array, lead: int) -> Array:
-        u = xi[..., barrier.model.u_slot]
-        return np.asarray(barrier.simulator.advance(xi, u, push(lead) * directions))
+    particles = Particles(barrier.simulator, barrier.directions, windows.X)
 
     def margins(y: Array) -> Array:
         return barrier.margins(barrier.model.repeat(np.insert(y, [0] * log.limits.m, 0.0, axis=-1)))
 
     shortfalls = []
     inside = np.ones(len(windows.ends), dtype=bool)
-    for predicted, logged, running in log.replay(windows, xi, step, hp.HORIZON):
-        particles = margins(predicted)
-        deviation = particles.std(axis=(0, 1))
-        ratios = (particles.mean(axis=(0, 1)) - margins(logged)) / (deviation + FEASIBLE)
+    for predicted, logged, running in log.replay(windows, particles.advance, hp.HORIZON):
+        each = margins(predicted)
+        deviation = each.std(axis=(0, 1))
+        ratios = (each.mean(axis=(0, 1)) - margins(logged)) / (deviation + FEASIBLE)
         shortfalls.append(ratios[(inside & running)[:, None] & (deviation > FEASIBLE)])
         inside &= log.limits.output_use(logged) <= 1
     samples = zip((shortfalls[0], np.concatenate(shortfalls)), hp.COVERAGE, strict=True)
-    least = 1.0 if barrier.model.is_linear else _LEAST_FACTOR
+    least, most = hp.FACTOR
     needs = [float(high_quantile(x, share)) for x, share in samples if len(x)]
-    return min(max([least, *needs]), _MOST_FACTOR)
+    return min(max([1.0 if barrier.model.is_linear else least, *needs]), most)
 
 
 def _is_near_boundary(roll_outs: RollOuts) -> Mask:
     """Mark the roll-outs that could be certified, but with little to spare."""
-    return np.asarray(roll_outs.covered & (roll_outs.h >= 0) & (roll_outs.h <= hp.RESERVE[-1]))
+    return np.asarray(roll_outs.covered & (roll_outs.h >= 0) & (roll_outs.h <= hp.BOUNDARY))
 
 
 def _sinking_in_simulation(barrier: Barrier, starts: Array, rng: np.random.Generator) -> Array:

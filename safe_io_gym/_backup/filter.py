@@ -71,9 +71,7 @@ class BackupFilter(Filter):
 
     def nearest_limit(self, xi: Array) -> int:
         """See `Filter.nearest_limit`."""
-        return int(
-            self.barrier.roll_out(xi[None], xi[None, self.predictor.u_slot]).margins.argmin()
-        )
+        return self.barrier.nearest_limit(xi[None], xi[None, self.predictor.u_slot])
 
     def saved(self) -> Saved:
         """See `Filter.saved`."""

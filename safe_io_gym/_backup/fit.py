@@ -130,8 +130,8 @@ def _fitted(barrier: Barrier, record: Audit, log: Log, options: Options) -> Fitt
 
 
 def _refusal(barrier: Barrier, starts: Array) -> EmptySafeSetError:
-    margins = barrier.roll_out(starts[: hp.BATCH], barrier.action(starts[: hp.BATCH])).margins
-    name = barrier.model.limits.outputs.names[int(np.median(margins, axis=0).argmin())]
+    xi = starts[: hp.BATCH]
+    name = barrier.model.limits.outputs.names[barrier.nearest_limit(xi, barrier.action(xi))]
     return EmptySafeSetError(
         f"no backup policy is sure to keep {name} from any logged state, under the errors that "
         "were measured; check that some input can keep it, and log more steps inside the limits"

@@ -6,7 +6,8 @@ Sizes are scaled: an output's limits are at ±1, and a margin is 1 at the centre
 # The log
 
 NEAR = 1.1  # a row this far out is near the limits, where errors matter
-NEAR_SHARE = 0.7  # of the draws are from those rows; without the others, nothing learns to recover
+NEAR_SHARE = 0.5  # of the draws are from those rows; without the others, nothing learns to recover
+RECENT = 3  # rows that must all be so, as a return from far outside may hide another state
 FOLDS = 7  # one chooses the model and one calibrates it, which leaves most rows to learn from
 
 # The predictor
@@ -14,6 +15,7 @@ FOLDS = 7  # one chooses the model and one calibrates it, which leaves most rows
 WIDTH = 64  # 32 units fit contacts poorly; the policy runs on every step of a roll-out, so has half
 WINDOWS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # neighbouring lengths predict alike
 BETTER = 1.25  # the gain that a longer window or a network must bring, to be more than luck
+SLIGHT = 1e-3  # an error over many steps that is not worth a longer window or a wider network
 TRAINING_STEPS = 2_400  # of the predictor; a fifth of that ranks the windows
 BATCH = 128  # rows in a step; below this, torch's own overhead takes the time
 LEARNING_RATE = 1e-2  # of Adam, at its peak; the inputs and targets are standardised
@@ -28,7 +30,6 @@ UNROLL = 12  # steps that gradients pass through; through 30 they drown in noise
 DISCOUNT = 0.97  # a step, so that the policy looks some tens of steps past those
 SOFTNESS = 5.0  # of the maximum that it lowers, so that more steps than the worst have a gradient
 CALM = 0.05  # the price of unusual values of the other outputs, which keeps it near the log
-REST = 0.1  # the price of a usual speed among moving limits, which makes a stop worth a turn
 EXPLORATION = 0.2  # noise on its inputs at first, to find gradients where an actuator saturates
 LOOKAHEAD = 30  # steps for which errors stay alike, and a learned predictor is of use
 PESSIMISM = 0.85  # the quantile of the lost margin that the value learns, which covers its errors
@@ -39,11 +40,16 @@ VALUE_HEADROOM = 1.15  # a factor on the value, whose error grows with the lengt
 HORIZON = 6  # steps before the value takes over, beyond the window's delay; each costs run time
 LONGEST_HORIZON = 150  # of a linear predictor, which is cheap enough to need no value
 COVERAGE = (0.998, 0.99)  # of the held-out errors one step ahead, and up to the horizon
+# The least factor on a network's spread, as its error off the log is about so many disagreements;
+# and the largest, as errors beyond it are shocks, as in a crash, which no margin can cover.
+FACTOR = (2.5, 6.0)
 # The quantiles of how far h sinks under the backup, in simulation and in the log, that the reserve
 # covers. The simulation's is lower, as its rarest states are those that the predictor knows least.
 SINKING = (0.9, 0.99)
-# The least reserve without a value; with one, whose errors an agent finds; and the largest.
-RESERVE = (0.01, 0.04, 0.25)
+# The least reserve without a value; with one, whose errors an agent finds; and the largest, as
+# more takes range from the agent and stops no shock.
+RESERVE = (0.01, 0.04, 0.125)
+BOUNDARY = 0.25  # an h below this is near the boundary
 HEADROOM = 1.5  # of the monitor's bound over the errors' quantile, as an agent is no log
 # How many times its logged range a signal is trusted if a network reads it, if it acts linearly,
 # and if only its changes act, as with a position. Each shows less of a curve than the last.

@@ -23,7 +23,7 @@ class Windows(NamedTuple):
     ends: Indices
     X: Array
     Y: Array
-    use: Array  # how far out the newest outputs of `X` are: 1 on a limit
+    use: Array  # how far out the outputs have lately been: 1 on a limit
     fold: Indices
 
     def where(self, keep: Mask | Indices) -> "Windows":
@@ -65,7 +65,10 @@ class Log:
         self.limits = limits
         samples, self.starts = with_finals(data)
         self.samples: Array = (samples - limits.scaling.centre) / limits.scaling.scale
-        self.use = limits.output_use(self.samples[:, limits.m :])
+        rows = np.arange(len(samples))
+        first = self.starts[np.searchsorted(self.starts, rows, "right") - 1]
+        recent = np.maximum(rows - np.arange(hp.RECENT)[:, None], first)
+        self._use = limits.output_use(self.samples[:, limits.m :])[recent].max(axis=0)
 
     def windows(self, t_ini: int) -> Windows:
         """Return the windows of this length. A long log's folds stay the same as it grows."""
@@ -75,12 +78,12 @@ class Log:
         block = min(2 * hp.LOOKAHEAD, 1 + len(self.samples) // hp.FOLDS**2)  # rows that are alike
         X = past_windows(self.samples, m, ends, t_ini)
         fold = ends // block % hp.FOLDS
-        return Windows(t_ini, ends, X, self.samples[ends, m:], self.use[ends - 1], fold)
+        return Windows(t_ini, ends, X, self.samples[ends, m:], self._use[ends - 1], fold)
 
     def replay(
-        self, windows: Windows, xi: Array, step: Callable[[Array, int], Array], leads: int
+        self, windows: Windows, step: Callable[[], Array], leads: int
     ) -> Iterator[tuple[Array, Array, Mask]]:
-        """Run `step` from the states `xi` of these windows, on the logged inputs and disturbances.
+        """Write the logged inputs and disturbances into the states that each `step` returns.
 
         Yield the predicted outputs, the logged ones, and which trajectories have not yet ended.
         """
@@ -90,9 +93,9 @@ class Log:
             np.searchsorted(self.starts, rows, "right")
         ]
         given = self.limits.disturbed | self.limits.parameters
-        for lead in range(1, leads + 1):
+        for _ in range(leads):
             logged = self.samples[np.minimum(rows, stop - 1)]
-            xi = step(xi, lead)
+            xi = step()
             xi[..., -p:] = np.where(given, logged[:, m:], xi[..., -p:])
             xi[..., m * (windows.t_ini - 1) : m * windows.t_ini] = logged[:, :m]
             yield xi[..., -p:], logged[:, m:], rows < stop

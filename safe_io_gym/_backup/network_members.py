@@ -23,6 +23,7 @@ from safe_io_gym._data.windows import per_sample
 from safe_io_gym._interfaces.network import Network
 
 _RIDGE = 1e-4  # of the affine part, which then takes no pair of collinear signals for an effect
+_SHARPNESS = 3.0  # of the first layer at the start, so that it can soon fit a contact
 _LOG_SPREADS = (-6.0, 2.0)  # a spread's range, against the affine part's mean error
 
 
@@ -98,14 +99,17 @@ def _needed_inputs(
 
 @plain_torch()
 def network_ensemble(
-    limits: ScaledLimits, windows: Windows, steps: int, rng: np.random.Generator
+    limits: ScaledLimits, windows: Windows, width: int, steps: int, rng: np.random.Generator
 ) -> Ensemble:
     """Train each member on its own draws, for the median output and the mean error about it."""
     training = windows.training
     problem = _Residuals(limits, training)
     Z, R = problem.of(training)
     on_inputs, on_targets = problem.noise_effects()
-    stack = new_network(Z.shape[1], hp.WIDTH, 2 * limits.p, rng, (MEMBERS,))
+    stack = new_network(Z.shape[1], width, 2 * limits.p, rng, (MEMBERS,))
+    with torch.no_grad():
+        stack.hidden[0].mul_(_SHARPNESS)
+        stack.hidden[1].mul_(_SHARPNESS)
     optimiser = Optimiser(stack, steps)
     mask = torch.ones(Z.shape[1], 1)
     noise_size = torch.zeros(limits.p)
@@ -118,7 +122,7 @@ def network_ensemble(
         loss = ((error / spread + spread.log()) * spread.detach()).mean()
         if step < steps // 3:
             W1, _, W2, _, W3 = stack.hidden
-            others = (W2.square().sum() + W3.square().sum()) / hp.WIDTH  # or they would just grow
+            others = (W2.square().sum() + W3.square().sum()) / width  # or they would just grow
             loss = loss + hp.SPARSITY * (W1.norm(dim=2).sum() + others) / MEMBERS
         optimiser.step(loss)
         if step % 50 == 49:

@@ -15,7 +15,7 @@ from safe_io_gym._identification.tube import central_equilibrium, riccati
 from safe_io_gym._interfaces.network import Network
 
 _STARTS = 8_192
-_DRAWS = 64  # for each, of a place near an obstacle
+_DRAWS = 64  # for each, of a place near a limit
 _COMPARED = 256  # of those, on which policies are compared
 _TIE = 0.01  # of their costs
 _MOST_CORNERS = 16
@@ -24,21 +24,20 @@ _MOST_CORNERS = 16
 def _moves(
     barrier: Barrier, windows: Windows, y: Array, movable: Mask, rng: np.random.Generator
 ) -> Array:
-    """Return moves of half the rows of `y`, to anywhere within the limits.
-
-    An obstacle is small, so under a function all rows move, to the best of many draws near it.
-    """
+    """Return moves of the `movable` outputs that take the rows of `y` mostly near a limit."""
     limits = barrier.model.limits
     logged = (windows.Y.min(axis=0), windows.Y.max(axis=0))
-    low, high = np.where(np.isfinite(limits.box), limits.box, np.nan)[:, limits.m :]
-    low, high = np.where(np.isnan([low, high]), logged, [low, high])
-    if not (movable & limits.outputs.functions.limited).any():
-        moves = (low + (high - low) * rng.random(y.shape) - y) * movable
-        return np.asarray(moves * (rng.random((len(y), 1)) < 0.5))
-    moves = (low + (high - low) * rng.random((_DRAWS, *y.shape)) - y) * movable
+    sides = np.array(limits.box)[:, limits.m :]
+    low, high = np.where(np.isfinite(sides), sides, logged)
     wanted = 1 - rng.random(len(y)) ** 2
-    best = np.abs(limits.output_use(y + moves) - wanted).argmin(axis=0)
-    return np.asarray(moves[best, np.arange(len(y))])
+    moves = np.zeros_like(y)
+    least = np.full(len(y), np.inf)
+    for _ in range(_DRAWS if movable.any() else 0):
+        drawn = (low + (high - low) * rng.random(y.shape) - y) * movable
+        misses = np.abs(limits.output_use(y + drawn) - wanted)
+        moves[misses < least] = drawn[misses < least]
+        least = np.minimum(least, misses)
+    return moves
 
 
 def start_states(
@@ -46,8 +45,8 @@ def start_states(
 ) -> Array:
     """Return logged states, and others that an agent may reach.
 
-    Many have their `positions` moved. Half are driven on by a constant
-    input, for a random time, while they stay near the limits and where the predictor is trusted.
+    Their `positions` are moved. Half are then driven on by a constant input, for a random time,
+    while they stay near the limits and where the predictor is trusted.
     """
     model = barrier.model
     limits = barrier.model.limits
@@ -142,7 +141,6 @@ def horizon_without_value(barrier: Barrier, starts: Array) -> int:
     xi = _inside(barrier, starts, 4 * _COMPARED)
     margins = _least_margins(exact, xi, hp.LONGEST_HORIZON, 0)
     so_far = np.minimum.accumulate(margins)
-    least, _, most = hp.RESERVE
-    shortsighted = (so_far >= 0) & (so_far[-1] < np.minimum(so_far, most) - least)
+    shortsighted = (so_far >= 0) & (so_far[-1] < np.minimum(so_far, hp.BOUNDARY) - hp.RESERVE[0])
     steps = int(np.sum(np.maximum.accumulate(shortsighted.mean(axis=1)[::-1]) > 1 - hp.COVERAGE[0]))
     return min(steps + barrier.model.t_ini + hp.HORIZON, hp.LONGEST_HORIZON)

@@ -20,7 +20,7 @@ from safe_io_gym._backup.learning import (
 )
 from safe_io_gym._backup.signals import acts_linearly
 from safe_io_gym._base.arrays import Array
-from safe_io_gym._base.tolerances import FEASIBLE
+from safe_io_gym._base.tolerances import ROUND_OFF
 from safe_io_gym._interfaces.hostile import hostile_corners
 from safe_io_gym._interfaces.network import Network
 
@@ -65,7 +65,8 @@ def _admissible(barrier: Barrier, xi: Tensor, u: Tensor) -> Tensor:
 class _Training:
     """A policy and its critic. States have the shape `(members, rows, n)`.
 
-    With `c` the use of the limits, the critic learns a soft maximum of it over all time:
+    The cost `c` is the use of the limits, plus what the barrier takes off for the spread. The
+    critic learns a soft maximum of it over all time:
     `G[t] = log((1 - γ) exp(β c[t]) + γ exp(β G[t+1])) / β`.
     """
 
@@ -97,8 +98,7 @@ class _Training:
         calm = np.zeros(len(self._M))
         calm[: barrier.model.n][-limits.p :] = ~(limits.limited | limits.disturbed)
         self._calm = tensor(hp.CALM * calm / limits.p)
-        change = np.abs(barrier.model.predict(starts) - starts[:, -limits.p :]).mean(axis=0)
-        self._per_usual_change = tensor(limits.limited / (change + FEASIBLE))
+        self._pessimism = tensor(barrier.factor * (limits.limited & ~limits.parameters))
 
     def drawn_starts(self) -> Tensor:
         """Return a batch of the starts."""
@@ -109,18 +109,6 @@ class _Training:
 
     def _use(self, features: Tensor) -> Tensor:
         return torch.relu(1 - self._simulator.margins(features).amin(-1))
-
-    def _costs(self, path: Tensor) -> Tensor:
-        """Return the use of the limits after each step.
-
-        Limits that move have no middle to return to. Once clear of them, it is best to stop.
-        """
-        model = self._barrier.model
-        if not model.limits.parameters.any():
-            return self._use(path[1:])
-        changes = path[..., model.n - model.limits.p : model.n].diff(dim=0)
-        speed = ((changes * self._per_usual_change).square().sum(-1) + hp.NEGLIGIBLE).sqrt()
-        return self._use(path[1:]).clamp(min=1 - hp.RESERVE[-1]) + hp.REST * speed
 
     def is_sound(self, xi: Tensor) -> Tensor:
         """Mark the states that are near the limits, and not far from all the starts."""
@@ -138,36 +126,51 @@ class _Training:
         after: Tensor = self._simulator.advance(xi, _admissible(self._barrier, xi, u), 0.0, course)
         return after
 
-    def improve(self, xi: Tensor, exploration: float) -> Tensor:
+    def improve(self, xi: Tensor, steps: int, exploration: float) -> Tensor:
         """Take a step of both optimisers, on roll-outs from `xi`. Return where those end."""
-        noise, course = map(tensor, self._simulator.random_noise((hp.UNROLL, *_SHAPE), self._rng))
+        noise, course = map(tensor, self._simulator.random_noise((steps, *_SHAPE), self._rng))
         m = self._barrier.model.limits.m
-        dither = tensor(self._rng.normal(0, exploration, (hp.UNROLL, *_SHAPE, m)))
-        policy = self.policy.after(self._M, self._shift)
+        dither = tensor(self._rng.normal(0, exploration, (steps, *_SHAPE, m)))
+        policy = self.policy.converted(Tensor.detach).after(self._M, self._shift)
         features = [self._simulator.features(xi).flatten(0, 1)]
-        actions = []
-        for t in range(hp.UNROLL):
-            actions.append(policy(features[-1]))
-            u = _admissible(self._barrier, xi, actions[-1].view(*_SHAPE, m) + dither[t])
-            xi = self._simulator.advance(xi, u, noise[t], course[0])
+        spreads = []
+        for nudge, errors in zip(dither.requires_grad_(), noise, strict=True):
+            u = _admissible(self._barrier, xi, policy(features[-1]).view(*_SHAPE, m) + nudge)
+            mean, spread = self._simulator.predict(xi, u)
+            xi = self._simulator.shifted(xi, u, mean + course[0] + errors * spread)
+            spreads.append(spread)
             features.append(self._simulator.features(xi).flatten(0, 1))
         path = torch.stack(features)
         Z = self._standardised(path)
-        G = self._returns(self._costs(path) + Z[1:].square() @ self._calm, Z[-1])
-        saturation = (torch.stack(actions).abs() - 1).relu().square().mean()
-        self._optimisers[0].step(G[0].mean() + hp.CALM / 2 * saturation, clipped=True)
-        early = slice(0, hp.UNROLL // 2, 2)
+        doubt = (torch.stack(spreads).flatten(1, 2) * self._pessimism).amax(-1)
+        unusual = Z[1:].square() @ self._calm
+        G = self._returns(self._use(path[1:]) + doubt + unusual, Z[-1])
+        self._descend(Z[:-1].detach(), torch.autograd.grad(G[0].sum(), dither)[0].flatten(1, 2))
+        early = slice(0, steps // 2, 2)
         expected = self._critic(Z[early].detach().flatten(0, 1))[:, 0] + 1
         loss = torch.nn.functional.smooth_l1_loss(expected, G[early].detach().flatten(), beta=0.2)
         self._optimisers[1].step(loss, clipped=True)
         return xi.detach()
+
+    def _descend(self, Z: Tensor, slopes: Tensor) -> None:
+        """Move the policy's inputs along the roll-outs `Z` against their slopes of `G`.
+
+        No roll-out pulls harder than the median one. On an unstable plant, those that are already
+        lost would otherwise drown the rest.
+        """
+        sizes = slopes.square().sum((0, 2), keepdim=True).sqrt()
+        slopes = slopes * (sizes.median() / (sizes + ROUND_OFF)).clamp(max=1)
+        actions = self.policy(Z.flatten(0, 1))
+        saturation = (actions.abs() - 1).relu().square().mean()
+        loss = (actions * slopes.flatten(0, 1)).sum() / hp.BATCH + hp.CALM / 2 * saturation
+        self._optimisers[0].step(loss, clipped=True)
 
     def _returns(self, costs: Tensor, last: Tensor) -> Tensor:
         """Return `G` at each step, with the critic standing for the time after the last."""
         later = self._critic(last).T + 1
         later = later + (later.clamp(0, _WORST_USE) - later).detach()
         costs = _WORST_USE * (costs / _WORST_USE).tanh()
-        discounts = torch.arange(hp.UNROLL + 1)[:, None] * np.log(hp.DISCOUNT)
+        discounts = torch.arange(len(costs) + 1)[:, None] * np.log(hp.DISCOUNT)
         terms = torch.cat([hp.SOFTNESS * costs + np.log(1 - hp.DISCOUNT), hp.SOFTNESS * later])
         G: Tensor = ((terms + discounts).flip(0).logcumsumexp(0).flip(0) - discounts) / hp.SOFTNESS
         return G
@@ -187,8 +190,6 @@ def trained_policy(
     agent = hostile_corners(barrier.model.limits, hp.BATCH, _AGENT_STEPS * steps, rng)
     attacked = ends = training.drawn_starts()
     met = []
-    # A stop among obstacles must not rest on finely tuned inputs, whose effect is least known.
-    lasting_noise = 2 * hp.EXPLORATION * barrier.model.limits.parameters.any()
 
     def by_chance(chance: float) -> Tensor:
         return torch.from_numpy(rng.random((*_SHAPE, 1)) < chance)
@@ -202,5 +203,7 @@ def trained_policy(
         # Half of the roll-outs go on, so that the policy learns to hold the plant for long.
         xi = torch.where(by_chance(0.5), attacked, training.drawn_starts())
         xi = torch.where(training.is_sound(ends) & by_chance(0.5), ends, xi)
-        ends = training.improve(xi, hp.EXPLORATION * (1 - step / steps) + lasting_noise)
+        # They are short at first, as an unstable plant soon leaves a poor policy no gradient.
+        length = hp.UNROLL // 2 if step < steps // 2 else hp.UNROLL
+        ends = training.improve(xi, length, hp.EXPLORATION * (1 - step / steps))
     return finished(training.policy).after(*training.units), np.vstack(met[len(met) // 2 :])

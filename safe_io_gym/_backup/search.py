@@ -13,7 +13,12 @@ CUTS = 2  # times that the margins are linearised, where there are several input
 SWEEPS = 20  # of alternating projections onto the linearised limits
 NARROWINGS = 7  # of the line between an input that passes and one that fails
 _NUDGE = 0.02  # of an input, for the margins' slopes
-_CLOSE = 2e-3  # a margin this near the floor ends the search
+_CLOSE = 2e-3  # margins this near each other count as equal
+
+
+def _tolerance(barrier: Barrier) -> float:
+    """Return how far above the floor a search may end. The reserve tells how exact `h` is."""
+    return max(_CLOSE, barrier.reserve / 5)
 
 
 def _overwrite(target: RollOuts, rows: Indices, source: RollOuts, keep: Mask) -> None:
@@ -35,7 +40,7 @@ def _cut(
     nudged = (u[:, None] + steps[:, None] * np.eye(m)).reshape(-1, m)
     moved = barrier.roll_out(np.repeat(xi, m, axis=0), nudged).margins.reshape(count, m, -1)
     J = ((moved - margins[:, None]) / steps[:, :, None]).transpose(2, 0, 1)
-    need = floor + _CLOSE / 2 - margins.T + (J * u).sum(axis=2)
+    need = floor + _tolerance(barrier) / 2 - margins.T + (J * u).sum(axis=2)
     unclipped = proposal.copy()
     multipliers = np.zeros_like(need)
     for _ in range(SWEEPS):
@@ -90,11 +95,12 @@ def along_a_line(barrier: Barrier, xi: Array, proposal: Array, floor: Array) -> 
         if len(rows):
             problem = (x[rows] for x in (xi, proposal, floor, bad.u, bad.margins))
             rows = attempt(rows, _cut(barrier, *problem))
+    tolerance = _tolerance(barrier)
     for turn in range(NARROWINGS):
-        rows = np.flatnonzero(searching & (good.h - floor > _CLOSE))
+        rows = np.flatnonzero(searching & (good.h - floor > tolerance))
         if not len(rows):
             break
-        share = (good.h - floor - _CLOSE / 2)[rows] / (good.h - bad.h)[rows]
+        share = (good.h - floor - tolerance / 2)[rows] / (good.h - bad.h)[rows]
         if turn % 2:  # the margin can be far from linear
             share = np.clip(share, 0.25, 0.75)
         attempt(rows, good.u[rows] + share[:, None] * (bad.u - good.u)[rows])

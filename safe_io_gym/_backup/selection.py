@@ -1,5 +1,7 @@
 """Choosing the window and the kind of predictor, by held-out error over many steps."""
 
+from collections.abc import Callable
+from functools import cache
 from importlib.util import find_spec
 
 import numpy as np
@@ -20,7 +22,6 @@ _ROWS_A_COEFFICIENT = 4
 _ROWS_FOR_A_NETWORK = 500
 _SCORED = 500  # windows
 _EXACT = 1e-4  # an error that no other predictor needs to beat
-_SLIGHT = 1e-3  # one that is not worth a longer window, from which a network extrapolates worse
 
 
 def candidate_windows(log: Log, t_ini: int | None) -> list[Windows]:
@@ -57,12 +58,15 @@ def held_out_error(log: Log, model: Ensemble, windows: Windows) -> float:
     )
     scored = limits.limited if limits.limited.any() else ~limits.limited
 
-    def step(xi: Array, _: int) -> Array:
-        return shifted(xi, xi[:, model.u_slot], np.clip(model.predict(xi), -READABLE, READABLE))
+    xi = windows.X.copy()
+
+    def step() -> Array:
+        xi[:] = shifted(xi, xi[:, model.u_slot], np.clip(model.predict(xi), -READABLE, READABLE))
+        return xi
 
     weights = windows.weights
     total = count = 0.0
-    for predicted, logged, running in log.replay(windows, windows.X, step, hp.LOOKAHEAD):
+    for predicted, logged, running in log.replay(windows, step, hp.LOOKAHEAD):
         errors = np.log(np.abs(predicted - logged)[:, scored].clip(_EXACT, 1.0)).mean(axis=1)
         total += float((weights * running) @ errors)
         count += float(weights @ running)
@@ -73,6 +77,26 @@ def held_out_error(log: Log, model: Ensemble, windows: Windows) -> float:
 def _first_good(errors: list[float]) -> int:
     """Return the place of the first error that no other clearly beats."""
     return next(place for place, own in enumerate(errors) if own <= hp.BETTER * min(errors))
+
+
+def _network(
+    lengths: list[int], trial: Callable[..., float], trained: Callable[..., tuple[Ensemble, float]]
+) -> Ensemble:
+    """Return the network of the smallest width and window that no other clearly beats.
+
+    Quick trials pick one longer window. They flatter it, so it must also win when fully trained.
+    """
+    shortest = lengths[0]
+    is_easy = trial(shortest, hp.WIDTH // 2) < hp.SLIGHT
+    network, error = trained(shortest, hp.WIDTH // 2 if is_easy else hp.WIDTH)
+    if error < hp.SLIGHT or len(lengths) == 1:
+        return network
+    errors = [trial(t_ini) + hp.SLIGHT for t_ini in lengths]
+    errors[0] /= hp.BETTER  # a network with a past can be unstable, so it must gain twice over
+    if not (place := _first_good(errors)):
+        return network
+    longer, longer_error = trained(lengths[place])
+    return longer if hp.BETTER * (longer_error + hp.SLIGHT) < error + hp.SLIGHT else network
 
 
 def best_predictor(
@@ -102,19 +126,21 @@ def best_predictor(
         return linear
     from safe_io_gym._backup.network_members import network_ensemble  # noqa: PLC0415 - torch
 
-    def trained(t_ini: int, steps: int = hp.TRAINING_STEPS // 5) -> Ensemble:
+    def trained(t_ini: int, width: int = hp.WIDTH, share: float = 1.0) -> tuple[Ensemble, float]:
         progress.stage(f"training a predictor with t_ini={t_ini}")
         windows = next(x for x in candidates if x.t_ini == t_ini)
-        return network_ensemble(log.limits, windows, steps, rng)
+        model = network_ensemble(log.limits, windows, width, round(share * hp.TRAINING_STEPS), rng)
+        return model, error(model)
 
-    quick = (error(trained(t_ini)) for t_ini in sorted({candidates[0].t_ini, linear.t_ini}))
-    if not nonlinear and all(np.sqrt(hp.BETTER) * own > error(linear) for own in quick):
+    @cache
+    def trial(t_ini: int, width: int = hp.WIDTH) -> float:
+        return trained(t_ini, width, share=0.2)[1]
+
+    shortest = candidates[0].t_ini
+    trials = map(trial, sorted({shortest, linear.t_ini}))
+    if not nonlinear and all(np.sqrt(hp.BETTER) * own > error(linear) for own in trials):
         return linear
     # A delay shows in the linear predictor's window, however long it is.
     lengths = sorted({linear.t_ini, *(x.t_ini for x in candidates[:5])})
-    if len(lengths) > 1:
-        errors = [error(trained(t_ini)) + _SLIGHT for t_ini in lengths]
-        errors[0] /= hp.BETTER  # a network with a past can be unstable, so it must gain twice over
-        lengths = [lengths[_first_good(errors)]]
-    network = trained(lengths[0], hp.TRAINING_STEPS)
+    network = _network(lengths, trial, trained)
     return simplest([network, linear] if nonlinear else [linear, network])

@@ -31,7 +31,10 @@ class Simulator:
         H, c = limits.y_faces
         self.C: Array = H / c[:, None]
         self.sloped = np.flatnonzero(limits.outputs.functions.limited & ~limits.parameters)
-        self._steps = _SLOPE_STEP * np.eye(limits.p + 1, limits.p, k=-1)[[0, *(self.sloped + 1)]]
+        steps = np.diag(_SLOPE_STEP * limits.scaling.y_scale)[:, self.sloped]
+        self._steps = np.pad(
+            steps, ((0, 0), (1, 0))
+        )  # a column for no step, and one for each slope
         self._faces = self.array(self.C.T)
         self._members = self.network(model.stack)
         self._log_spread_range = self.array(model.log_spread_range)
@@ -45,12 +48,19 @@ class Simulator:
         return network
 
     def function_features(self, y: Any) -> Any:
-        """Return the margins of the limits' functions, and then their slopes in each output."""
-        moved = self.limits.scaling.user_y(y[..., None, :] + self._steps)
-        margins = self.limits.outputs.functions.margins(moved)
-        margins = np.nan_to_num(margins, nan=-np.inf).clip(-_WIDEST_MARGIN, _WIDEST_MARGIN)
-        slopes = (margins[..., 1:, :] - margins[..., :1, :]) / _SLOPE_STEP
-        margins[..., 1:, :] = slopes.clip(-_STEEPEST, _STEEPEST)
+        """Return the margins of the limits' functions, and then their slopes in each output.
+
+        The least margin comes first, so that what is learned at one obstacle holds at all.
+        """
+        outputs = self.limits.scaling.user_y(y).reshape(-1, y.shape[-1]).T
+        moved = np.add(outputs[:, None], self._steps[..., None], order="C")  # rows last is quickest
+        margins = self.limits.outputs.functions.margins(moved.T)
+        margins = np.fmin(np.fmax(margins, -_WIDEST_MARGIN), _WIDEST_MARGIN)  # NaN is the least
+        margins[:, 1:] = ((margins[:, 1:] - margins[:, :1]) / _SLOPE_STEP).clip(
+            -_STEEPEST, _STEEPEST
+        )
+        if margins.shape[-1] > 1:
+            margins = np.take_along_axis(margins, margins[:, :1].argsort(kind="stable"), axis=-1)
         return margins.reshape(*y.shape[:-1], margins.shape[-2] * margins.shape[-1])
 
     def features(self, xi: Any) -> Any:
@@ -63,28 +73,35 @@ class Simulator:
         return self.xp.concatenate([xi, self.function_features(xi[..., -self.limits.p :])], -1)
 
     def margins(self, features: Any) -> Any:
-        """Return each limit's margin at the newest outputs: 0 on it, and about 1 well inside."""
+        """Return the faces' margins at the newest outputs, and then the functions', least first."""
         n = self.model.n
         faces = 1 - features[..., n - self.limits.p : n] @ self._faces
         if not (count := len(self.limits.outputs.functions.names)):
             return faces
         return self.xp.concatenate([faces, features[..., n : n + count]], -1)
 
-    def advance(self, xi: Any, u: Any, noise: Any, course: Any = 0.0) -> Any:
-        """Apply `u`, and return the next states, whose newest input is yet to be chosen.
-
-        The outputs lie `noise` spreads from their member's mean, and `course` gives disturbances.
-        """
-        m, p = self.limits.m, self.limits.p
+    def predict(self, xi: Any, u: Any) -> tuple[Any, Any]:
+        """Return each member's next outputs under `u`, and their spreads."""
+        p = self.limits.p
         slot = self.model.u_slot
         # Slices cost time in torch, so a window of one sample has none for its empty past.
         inputs = [xi[..., : slot.start], u] if slot.start else [u]
-        past = [xi[..., m : slot.start], u, u, xi[..., slot.stop + p :]] if slot.start else [u]
         out = self._members(self.xp.concatenate([*inputs, xi[..., slot.stop :]], -1))
-        y = out[..., :p] + course
-        if self.model.has_spreads:
-            y = y + noise * self.xp.exp(out[..., p:].clip(*self._log_spread_range))
+        if not self.model.has_spreads:
+            return out, 0.0
+        return out[..., :p], self.xp.exp(out[..., p:].clip(*self._log_spread_range))
+
+    def shifted(self, xi: Any, u: Any, y: Any) -> Any:
+        """Return the states after `u` has led to `y`. Their newest input is yet to be chosen."""
+        m, p = self.limits.m, self.limits.p
+        slot = self.model.u_slot
+        past = [xi[..., m : slot.start], u, u, xi[..., slot.stop + p :]] if slot.start else [u]
         return self.xp.concatenate([*past, y.clip(-_FARTHEST, _FARTHEST)], -1)
+
+    def advance(self, xi: Any, u: Any, noise: Any, course: Any) -> Any:
+        """Apply `u`. The outputs are off by `noise` spreads, and `course` gives disturbances."""
+        mean, spread = self.predict(xi, u)
+        return self.shifted(xi, u, mean + course + noise * spread)
 
     def random_noise(self, shape: tuple[int, ...], rng: np.random.Generator) -> tuple[Array, Array]:
         """Return a `noise` whose mean size is one spread, and a `course` at random corners."""

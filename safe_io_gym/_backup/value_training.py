@@ -25,20 +25,24 @@ def _least_margins_later(barrier: Barrier, xi: Array, rng: np.random.Generator) 
     """Follow the policy with no random errors, for as long as a state's margins reach new lows.
 
     With such errors, any state would break a limit in the end. If many do so even without, the
-    long run shows only the predictor's drift, and just its first stretch counts.
+    long run shows only the predictor's drift, and just its first stretch counts. Nor does a course
+    count once it has drifted to where the predictor is not trusted.
     """
     exact = replace(barrier, model=barrier.model.without_errors())
     lows = [barrier.margins(xi)]
     inside = (lows[0] >= 0).all(axis=1)
+    trusted = np.ones(len(xi), dtype=bool)
     rows = np.arange(len(xi))
     while len(rows) and len(lows) <= _MOST_STRETCHES:
         rows = np.resize(rows, -(-len(rows) // MEMBERS) * MEMBERS)
         least = lows[-1].copy()
         for after in exact.random_course(xi[rows], hp.LOOKAHEAD, rng):
-            least[rows] = np.minimum(least[rows], barrier.margins(after))
+            trusted[rows] &= barrier.covers(after)
+            lower = np.minimum(least[rows], barrier.margins(after))
+            least[rows] = np.where(trusted[rows, None], lower, least[rows])
         xi[rows] = after
         sinking = (least < np.minimum(lows[-2:][0], 1) - hp.RESERVE[0]).any(axis=1)
-        rows = np.flatnonzero(sinking & (least > _LOST).all(axis=1))
+        rows = np.flatnonzero(sinking & trusted & (least > _LOST).all(axis=1))
         lows.append(least)
         if np.sum(inside & (least < 0).any(axis=1)) > _MOST_LOST * inside.sum():
             return np.asarray(lows[1])

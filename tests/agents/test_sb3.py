@@ -136,7 +136,7 @@ def test_a_trained_model_acts_in_the_plants_own_units(name, monkeypatch):
 
     monkeypatch.setattr(_training, "_absorb_observation_units", spy)
     file = io.BytesIO()
-    _training.train(name, env, 128, 0, (centre, scale), {}).save(file)
+    _training.train(name, [env], 128, 0, (centre, scale), {}).save(file)
     loaded = getattr(sb3, name.upper()).load(file, env)
     expected = 3.5 + 2.5 * before[0] if name == "ppo" else before[0]
     np.testing.assert_allclose(loaded.predict(obs, deterministic=True)[0], expected, atol=1e-4)
@@ -157,7 +157,7 @@ def test_the_buffer_takes_n_step_returns_and_keeps_the_models_discount(shield):
 
 def test_a_studys_policy_names_no_class_of_ours(shield):
     env, file = ObserveHistory(ShieldAction(gym.make(ID), shield), 1), io.BytesIO()
-    _training.train("sac", env, 50, 0, (np.zeros(4), np.ones(4)), {}, applied=True).save(file)
+    _training.train("sac", [env], 50, 0, (np.zeros(4), np.ones(4)), {}, applied=True).save(file)
     assert b"safe_io_gym" not in zipfile.ZipFile(file).read("data")
 
 

@@ -160,7 +160,7 @@ def _scratch(z: dict[str, int]) -> int:
     features = (m + p) * z["t_ini"] + z["functions"] * (1 + z["sloped"])
     widest = max(z["member_width"], z["policy_width"], z["value_width"])
     search = 5 * m + limits * (m + 5) + z["choices"] + z["rows"]
-    lanes = features + 2 * limits + z["member_outputs"] + m
+    lanes = features + 2 * limits + z["member_outputs"] + m + p
     roll_out = PARTICLES * lanes * (z["method"] == BACKUP)
     return search + roll_out + 2 * features + 4 * p + 2 * widest + z["operations"]
 

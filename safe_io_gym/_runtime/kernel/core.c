@@ -639,7 +639,7 @@ static void sio_scaled_functions(const sio_shield *s, double *margins, const dou
         margins[f] = sio_clip(margins[f], -SIO_WIDEST_MARGIN, SIO_WIDEST_MARGIN);
 }
 
-/* Simulator.function_features: the functions' margins at the outputs `y`, and then their slopes. */
+/* Simulator.function_features, but in the functions' own order. */
 static void sio_function_features(const sio_shield *s, double *margins, const double *y, double *work)
 {
     const int functions = s->z.functions;
@@ -655,11 +655,17 @@ static void sio_function_features(const sio_shield *s, double *margins, const do
 /* Simulator.features: complete the states that `x` begins with. */
 static SIO_APART void sio_features(const sio_shield *s, sio_lanes *x, double *work)
 {
-    const int p = s->z.p, count = s->features - s->n;
+    const int p = s->z.p, count = s->features - s->n, functions = s->z.functions;
+    double *margins = work + p;
     for (int l = 0; count && l < SIO_PARTICLES; l++) {
         sio_gather(work, x + s->n - p, l, p);
-        sio_function_features(s, work + p, work, work + p + count);
-        for (int i = 0; i < count; i++) x[s->n + i][l] = work[p + i];
+        sio_function_features(s, margins, work, margins + count);
+        for (int f = 0; f < functions; f++) {
+            int rank = 0;
+            for (int other = 0; other < functions; other++)
+                rank += margins[other] < margins[f] || (margins[other] == margins[f] && other < f);
+            for (int i = 0; i < count; i += functions) x[s->n + i + rank][l] = margins[i + f];
+        }
     }
 }
 
@@ -728,14 +734,18 @@ static double sio_exp(double x)
     return y;
 }
 
-/* Simulator.advance, where the members gave `out`. Each particle is `size` spreads off their mean. */
-static void sio_advance(const sio_shield *s, sio_lanes *restrict x, sio_lanes *restrict out, double size,
-                        const double *course)
+/* Particles.advance, where the members gave `out`. `sum` is each particle's error so far. */
+static void sio_advance(const sio_shield *s, sio_lanes *restrict x, sio_lanes *restrict out,
+                        sio_lanes *restrict sum, const double *course)
 {
     const int m = s->z.m, p = s->z.p, newest = s->n - p;
     for (int i = 0; i < p && s->z.member_outputs > p; i++)
-        SIO_EACH out[i][l] += size * s->direction[i * SIO_PARTICLES + l] *
-                              sio_exp(sio_clip(out[p + i][l], s->spread_low[i], s->spread_high[i]));
+        SIO_EACH {
+            const double spread = sio_exp(sio_clip(out[p + i][l], s->spread_low[i], s->spread_high[i]));
+            const double before = sum[i][l];
+            sum[i][l] = sqrt(before * before + spread * spread);
+            out[i][l] += s->direction[i * SIO_PARTICLES + l] * (sum[i][l] - before);
+        }
     for (int i = 0; i < s->slot; i++) SIO_EACH x[i][l] = x[i + m][l];
     for (int i = s->slot + m; i < newest; i++) SIO_EACH x[i][l] = x[i + p][l];
     for (int i = 0; i < p; i++)
@@ -747,7 +757,7 @@ static SIO_HOT sio_verdict sio_roll_out(const sio_shield *s, const double *start
                                         double *margins, double *work)
 {
     const int m = s->z.m, p = s->z.p, limits = s->limits, horizon = s->z.horizon;
-    sio_lanes *x = (sio_lanes *)work, *each = x + s->features, *out = each + limits;
+    sio_lanes *x = (sio_lanes *)work, *each = x + s->features, *sum = each + limits, *out = sum + p;
     double *shortfall = out[s->z.member_outputs + m + limits];
     sio_verdict v = {0, 0, 1};
     work = shortfall + limits;
@@ -758,12 +768,13 @@ static SIO_HOT sio_verdict sio_roll_out(const sio_shield *s, const double *start
     for (int course = 0; course < s->z.courses; course++) {
         sio_spread(x, start, s->n);
         sio_spread(x + s->slot, u, m);
+        memset(sum, 0, (size_t)p * sizeof *sum);
         for (int t = 1; t <= horizon; t++) {
             v.covered &= sio_in_cover(s, x);
             sio_evaluate(s, &s->member, out, x, work);
             for (int i = 0; i < p && t == 1; i++) /* Ensemble.agrees */
                 v.covered &= sio_deviation(out[i]) <= s->bound[i];
-            sio_advance(s, x, out, sqrt(t) - sqrt(t - 1), s->course + course * p);
+            sio_advance(s, x, out, sum, s->course + course * p);
             sio_features(s, x, work);
             sio_margins(s, each, x);
             if (t < horizon) {
@@ -820,6 +831,8 @@ static sio_verdict sio_choose(const sio_shield *s, const double *xi, const doubl
     return sio_roll_out(s, xi, u, margins, work);
 }
 
+static double sio_tolerance(const sio_shield *s) { return sio_max(SIO_CLOSE, s->reserve / 5); }
+
 /* _cut: move `u` to the input nearest `proposal` at which the margins, linearised, are `floor`. */
 static void sio_cut(const sio_shield *s, const double *xi, const double *proposal, double floor,
                     const double *margins, double *u, double *work)
@@ -835,7 +848,7 @@ static void sio_cut(const sio_shield *s, const double *xi, const double *proposa
         for (int f = 0; f < faces; f++) J[f * m + i] = (need[f] - margins[f]) / step;
     }
     for (int f = 0; f < faces; f++)
-        need[f] = floor + SIO_CLOSE / 2 - margins[f] + sio_dot(J + f * m, u, m), weight[f] = 0;
+        need[f] = floor + sio_tolerance(s) / 2 - margins[f] + sio_dot(J + f * m, u, m), weight[f] = 0;
     for (int i = 0; i < m; i++) u[i] = sio_in_range(s, xi, i, free[i] = proposal[i]);
     for (int sweep = 0; sweep < SIO_SWEEPS; sweep++)
         for (int f = 0; f < faces; f++) {
@@ -869,14 +882,14 @@ static sio_verdict sio_search(const sio_shield *s, const double *xi, const doubl
     sio_verdict v, next;
     work = spare + s->limits;
     sio_copy(u, proposal, m), sio_admit(s, xi, u);
-    if ((v = sio_roll_out(s, xi, u, margins, work)).h >= floor) return v;
-    sio_copy(bad, u, m), h_bad = v.h;
+    if ((next = sio_roll_out(s, xi, u, margins, work)).h >= floor) return next;
+    sio_copy(bad, u, m), h_bad = next.h;
     sio_backup_action(s, xi, u, work);
     if ((v = sio_roll_out(s, xi, u, spare, work)).h < 0) return sio_recover(s, xi, u, v, spare, trial, work);
     floor = sio_min(floor, v.h);
     if (h_bad >= floor) {
         sio_copy(u, bad, m);
-        return sio_roll_out(s, xi, u, margins, work);
+        return next;
     }
     for (int round = 0; round < (m > 1 ? SIO_CUTS : 0); round++) {
         sio_copy(trial, bad, m);
@@ -887,8 +900,8 @@ static sio_verdict sio_search(const sio_shield *s, const double *xi, const doubl
         }
         sio_copy(bad, trial, m), h_bad = next.h;
     }
-    for (int round = 0; round < SIO_NARROWINGS && v.h - floor > SIO_CLOSE; round++) {
-        double share = (v.h - floor - SIO_CLOSE / 2) / (v.h - h_bad);
+    for (int round = 0; round < SIO_NARROWINGS && v.h - floor > sio_tolerance(s); round++) {
+        double share = (v.h - floor - sio_tolerance(s) / 2) / (v.h - h_bad);
         if (round % 2) share = sio_clip(share, 0.25, 0.75);
         for (int i = 0; i < m; i++) trial[i] = u[i] + share * (bad[i] - u[i]);
         if ((next = sio_roll_out(s, xi, trial, margins, work)).h >= floor)
