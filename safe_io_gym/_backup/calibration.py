@@ -97,7 +97,7 @@ def spread_factor(barrier: Barrier, log: Log, windows: Windows) -> float:
 
 def _is_near_boundary(roll_outs: RollOuts) -> Mask:
     """Mark the roll-outs that could be certified, but with little to spare."""
-    return np.asarray(roll_outs.covered & (roll_outs.h >= 0) & (roll_outs.h <= hp.BOUNDARY))
+    return np.asarray(roll_outs.covered & (roll_outs.h >= 0) & (roll_outs.h <= 2 * hp.RESERVE[-1]))
 
 
 def _sinking_in_simulation(barrier: Barrier, starts: Array, rng: np.random.Generator) -> Array:

@@ -16,7 +16,7 @@ WIDTH = 64  # 32 units fit contacts poorly; the policy runs on every step of a r
 WINDOWS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # neighbouring lengths predict alike
 BETTER = 1.25  # the gain that a longer window or a network must bring, to be more than luck
 SLIGHT = 1e-3  # an error over many steps that is not worth a longer window or a wider network
-TRAINING_STEPS = 2_400  # of the predictor; a fifth of that ranks the windows
+TRAINING_STEPS = 2_400  # of the predictor; a fifth of that is a quick trial
 BATCH = 128  # rows in a step; below this, torch's own overhead takes the time
 LEARNING_RATE = 1e-2  # of Adam, at its peak; the inputs and targets are standardised
 INPUT_NOISE = 0.5  # of the error, added to the inputs, so that roll-outs return to logged states
@@ -26,8 +26,7 @@ NEGLIGIBLE = 0.01  # of an output's usual change: a smaller effect on it counts 
 # The backup policy and its value
 
 POLICY_STEPS = 1_200  # of training; a refit adds a third, and the value takes twice as many
-UNROLL = 12  # steps that gradients pass through; through 30 they drown in noise
-DISCOUNT = 0.97  # a step, so that the policy looks some tens of steps past those
+DISCOUNT = 0.97  # a step, so that the policy looks some tens of steps past its roll-outs
 SOFTNESS = 5.0  # of the maximum that it lowers, so that more steps than the worst have a gradient
 CALM = 0.05  # the price of unusual values of the other outputs, which keeps it near the log
 EXPLORATION = 0.2  # noise on its inputs at first, to find gradients where an actuator saturates
@@ -49,7 +48,6 @@ SINKING = (0.9, 0.99)
 # The least reserve without a value; with one, whose errors an agent finds; and the largest, as
 # more takes range from the agent and stops no shock.
 RESERVE = (0.01, 0.04, 0.125)
-BOUNDARY = 0.25  # an h below this is near the boundary
 HEADROOM = 1.5  # of the monitor's bound over the errors' quantile, as an agent is no log
 # How many times its logged range a signal is trusted if a network reads it, if it acts linearly,
 # and if only its changes act, as with a position. Each shows less of a curve than the last.

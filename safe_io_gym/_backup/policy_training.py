@@ -204,6 +204,6 @@ def trained_policy(
         xi = torch.where(by_chance(0.5), attacked, training.drawn_starts())
         xi = torch.where(training.is_sound(ends) & by_chance(0.5), ends, xi)
         # They are short at first, as an unstable plant soon leaves a poor policy no gradient.
-        length = hp.UNROLL // 2 if step < steps // 2 else hp.UNROLL
+        length = hp.HORIZON if step < steps // 2 else 2 * hp.HORIZON
         ends = training.improve(xi, length, hp.EXPLORATION * (1 - step / steps))
     return finished(training.policy).after(*training.units), np.vstack(met[len(met) // 2 :])
