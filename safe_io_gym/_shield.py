@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 
 from safe_io_gym._backup.filter import BackupFilter
 from safe_io_gym._backup.fit import WorseRefitError, refit_backup
-from safe_io_gym._base.arrays import Array, as_rows, as_vector
+from safe_io_gym._base.arrays import Array, as_rows, as_vector, check_count
 from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._base.progress import Progress
 from safe_io_gym._base.saved import Saved
+from safe_io_gym._base.sizes import MAX_THREADS
 from safe_io_gym._data.dataset import Dataset, actions_of, names_of
 from safe_io_gym._data.scaled_limits import ScaledLimits
 from safe_io_gym._formats import c_source, old_pickles, shield_file
@@ -190,11 +191,14 @@ class Shield:
         y = model.limits.scaling.user_y(model.predict(model.scaled_states(xi)))
         return np.asarray(y if np.ndim(xi) == 2 else y[0])
 
-    def filter(self, xi: ArrayLike, u: ArrayLike, y: ArrayLike | None = None) -> Decision:
+    def filter(
+        self, xi: ArrayLike, u: ArrayLike, y: ArrayLike | None = None, *, threads: int = 1
+    ) -> Decision:
         """Return the safe action nearest `u` in state `xi`, or for each of a batch.
 
         `y` is the reading `y[t]`; without it, the predicted one is used. Outside the safe set,
-        the action is the one that best returns to it, and `certified` is false.
+        the action is the one that best returns to it, and `certified` is false. Up to `threads`
+        share a batch.
         """
         limits = self._core.predictor.limits
         states = self._core.predictor.state_rows(xi)
@@ -206,7 +210,10 @@ class Shield:
             return as_vector(name, value, size)[None]
 
         readings = None if y is None else rows("the output", y, limits.p)
-        result = self._backend.answer(states, rows("the action", u, limits.m), readings)
+        actions = rows("the action", u, limits.m)
+        if check_count("threads", threads, 1, MAX_THREADS) > 1 and len(states) > 1:
+            return self._backend.answer_in_threads(states, actions, readings, threads)
+        result = self._backend.answer(states, actions, readings)
         return result if batch else single(result)
 
     def start(self, y: ArrayLike) -> Guard:

@@ -39,9 +39,9 @@ VALUE_HEADROOM = 1.15  # a factor on the value, whose error grows with the lengt
 HORIZON = 6  # steps before the value takes over, beyond the window's delay; each costs run time
 LONGEST_HORIZON = 150  # of a linear predictor, which is cheap enough to need no value
 COVERAGE = (0.998, 0.99)  # of the held-out errors one step ahead, and up to the horizon
-# The least factor on a network's spread, as its error off the log is about so many disagreements;
-# and the largest, as errors beyond it are shocks, as in a crash, which no margin can cover.
-FACTOR = (2.5, 6.0)
+# The least factor on a network's spread, as an agent finds errors that the log seldom shows; and
+# the largest, as errors beyond it are shocks, as in a crash, which no margin can cover.
+FACTOR = (4.0, 6.0)
 # The quantiles of how far h sinks under the backup, in simulation and in the log, that the reserve
 # covers. The simulation's is lower, as its rarest states are those that the predictor knows least.
 SINKING = (0.9, 0.99)

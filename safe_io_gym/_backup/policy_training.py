@@ -20,7 +20,7 @@ from safe_io_gym._backup.learning import (
 )
 from safe_io_gym._backup.signals import acts_linearly
 from safe_io_gym._base.arrays import Array
-from safe_io_gym._base.tolerances import ROUND_OFF
+from safe_io_gym._base.tolerances import FEASIBLE, ROUND_OFF
 from safe_io_gym._interfaces.hostile import hostile_corners
 from safe_io_gym._interfaces.network import Network
 
@@ -99,6 +99,8 @@ class _Training:
         calm[: barrier.model.n][-limits.p :] = ~(limits.limited | limits.disturbed)
         self._calm = tensor(hp.CALM * calm / limits.p)
         self._pessimism = tensor(barrier.factor * (limits.limited & ~limits.parameters))
+        change = np.abs(barrier.model.predict(starts) - starts[:, -limits.p :]).mean(axis=0)
+        self._per_usual_change = tensor(limits.limited / (change + FEASIBLE))
 
     def drawn_starts(self) -> Tensor:
         """Return a batch of the starts."""
@@ -109,6 +111,19 @@ class _Training:
 
     def _use(self, features: Tensor) -> Tensor:
         return torch.relu(1 - self._simulator.margins(features).amin(-1))
+
+    def _costs(self, path: Tensor) -> Tensor:
+        """Return the use of the limits after each step.
+
+        Limits that move have no middle to return to. Once clear of them it is best to stop, as a
+        policy that flees one obstacle must thread its way past the next.
+        """
+        model = self._barrier.model
+        if not model.limits.parameters.any():
+            return self._use(path[1:])
+        changes = path[..., model.n - model.limits.p : model.n].diff(dim=0)
+        speed = ((changes * self._per_usual_change).square().sum(-1) + hp.NEGLIGIBLE).sqrt()
+        return self._use(path[1:]).clamp(min=1 - 2 * hp.RESERVE[-1]) + 4 * hp.CALM * speed
 
     def is_sound(self, xi: Tensor) -> Tensor:
         """Mark the states that are near the limits, and not far from all the starts."""
@@ -144,7 +159,7 @@ class _Training:
         Z = self._standardised(path)
         doubt = (torch.stack(spreads).flatten(1, 2) * self._pessimism).amax(-1)
         unusual = Z[1:].square() @ self._calm
-        G = self._returns(self._use(path[1:]) + doubt + unusual, Z[-1])
+        G = self._returns(self._costs(path) + doubt + unusual, Z[-1])
         self._descend(Z[:-1].detach(), torch.autograd.grad(G[0].sum(), dither)[0].flatten(1, 2))
         early = slice(0, steps // 2, 2)
         expected = self._critic(Z[early].detach().flatten(0, 1))[:, 0] + 1

@@ -8,6 +8,7 @@ MAX_CHOICES = 256  # joint discrete actions
 MAX_LIMIT_FACES = 1_000
 MAX_ROWS = 20_000_000
 MAX_ENVS = 100_000
+MAX_THREADS = 256
 MAX_FILE_BYTES = 2**30
 MAX_OPERATIONS = 2_000  # of all constraints together
 MAX_CONSTRAINTS = 100  # values that those give

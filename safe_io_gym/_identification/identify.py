@@ -126,11 +126,11 @@ class Identifier:
             if (np.ptp(self.samples[near - lag], axis=0) < _LEAST_MOVE * spread).any():
                 return None
         fit = self._fit_on(near, t_ini)
-        others = np.setdiff1d(ends[window_peaks(self._distance, t_ini - 1)[ends - 1] <= 1], near)
-        others = others[:_FITTED_ROWS]
+        starts_inside = ends[window_peaks(self._distance, t_ini - 1)[ends - 1] <= 1]
+        others = starts_inside[~np.isin(starts_inside, near, kind="table")][:_FITTED_ROWS]
         predicted = past_windows(self.samples, m, others, t_ini) @ fit.R.T + fit.offset
         expected = others[self.limits.output_use(predicted) <= 1]
-        return self._fit_on(np.union1d(near, expected), t_ini) if len(expected) else fit
+        return self._fit_on(np.sort(np.append(near, expected)), t_ini) if len(expected) else fit
 
     def _fit_on(self, ends: Indices, t_ini: int) -> Fit:
         m = self.limits.m

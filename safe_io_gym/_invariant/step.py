@@ -106,18 +106,19 @@ class Step:
         self._range = _pairs(*problem.model.input_range(s)) if problem.du_faces else problem.box
         self._settled = min(_least(self._slack[problem.settled]), 1.0)
         self._floor = max(min((1 - problem.settings.lambda_min) * h, self._settled), 0.0)
-        self._shifted: list[float] | None = None  # the last plan, a step on, as `[u, v]`
-        if workspace.plan:
-            self._shifted = problem.barrier.follow.dot(s.tolist() + workspace.plan).tolist()
+
+    def _shifted_plan(self) -> list[float] | None:
+        """Return the last plan, a step on, as `[u, v]`."""
+        plan = self._workspace.plan
+        return self._problem.barrier.follow.dot(self._s.tolist() + plan).tolist() if plan else None
 
     def choose(self) -> Trial:
         """Return the first answer that passes the check, or else the best way back."""
         answer = None
         if self._settled > -AIM:
             clipped = self._clipped_proposal()
-            if (
-                self._workspace.corrected and self._workspace.plan
-            ):  # likely again; a plan's QP tells too
+            # A correction is then likely again, and a plan's QP also tells if none is needed.
+            if self._workspace.corrected and self._workspace.plan:
                 answer = self._solved(clipped) or self._as_proposed(clipped)
             else:
                 answer = self._as_proposed(clipped) or self._solved(clipped)
@@ -143,10 +144,9 @@ class Step:
     def _as_proposed(self, u: list[float] | None) -> Trial | None:
         if u is None:
             return None
-        size = self._problem.barrier.plan_size
-        trial = self._measure(
-            u + ([0.0] * size if self._shifted is None else self._shifted[self._m :])
-        )
+        shifted = self._shifted_plan()
+        plan = shifted[self._m :] if shifted else [0.0] * self._problem.barrier.plan_size
+        trial = self._measure(u + plan)
         if trial.h < self._floor - ROUND_OFF:
             return None
         return self._checked(self._replanned(trial), ROUND_OFF)
@@ -234,9 +234,9 @@ class Step:
 
     def _last_plan(self) -> Trial | None:
         """The last plan is still safe, unless the plant broke away."""
-        if self._shifted is None:
+        if not (shifted := self._shifted_plan()):
             return None
-        trial = self._checked(self._replanned(self._measure(self._shifted)), self._floor)
+        trial = self._checked(self._replanned(self._measure(shifted)), self._floor)
         if trial:
             _log.info("the QP gave no safe answer, so the last plan was followed")
         return trial

@@ -2,14 +2,12 @@
 
 import os
 from importlib import import_module
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._interfaces.filter import Filter
-from safe_io_gym._invariant.filter import InvariantFilter
-from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.decision import Decision
 from safe_io_gym._runtime.kernel.constants import SOLVER, constants_of
 from safe_io_gym._runtime.numpy_backend import NumpyBackend, check_actions
@@ -74,11 +72,7 @@ class KernelBackend(NumpyBackend):
         if undecided is None:
             check_actions(u)
         for index in undecided:
-            row = table[index]
-            xi = row[self.columns.xi]
-            proposal = row[self.columns.proposal]
-            solve = cast("InvariantFilter", self.filter).solve
-            row[at.NEXT_H :] = (*solve(xi, proposal, row.item(at.H), workspaces[index]), True)
+            self.solve(table[index], workspaces[index])
         return None
 
     def accept(self, table: Array, rows: Rows, u: Array) -> tuple[Array, bool]:

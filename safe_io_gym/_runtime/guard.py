@@ -25,16 +25,14 @@ class Guard:
         and leaves the guard as it was.
         """
         guards = self._guards
-        done = guards.backend.step(guards.table, u, y)
-        if isinstance(done, tuple):
-            if not done.certified:
+        if decision := guards.backend.step(guards.table, u, y, guards.solve_only):
+            if not decision.certified:
                 guards.warn_if_uncertified(at.ONLY)
-            return done
+            return decision
         action = as_vector("the action", u, self._limits.m)[None]
-        if not done:
-            reading = as_vector("the output", y, self._limits.p)[None]
-            check_actions(action)
-            guards.observe(at.ONLY, reading)
+        reading = as_vector("the output", y, self._limits.p)[None]
+        check_actions(action)
+        guards.observe(at.ONLY, reading)
         guards.decide(at.ONLY, action)
         applied = guards.accept(at.ONLY, action)[0]
         h, _, decay, changed, reason = guards.table[0, at.H : at.VIOLATED].tolist()

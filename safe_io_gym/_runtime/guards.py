@@ -62,6 +62,10 @@ class Guards:
         """Get the verdicts on the proposals, among the discrete choices that are `permitted`."""
         self.backend.decide(self.table, rows, u, permitted, self._workspaces)
 
+    def solve_only(self) -> None:
+        """Get the verdict of a batch of one from a QP solver."""
+        self.backend.solve(self.table[0], self._workspaces[0])
+
     def accept(self, rows: Rows, u: Array) -> Array:
         """Take over the verdicts on the proposals `u`, and return the inputs to apply."""
         applied, uncertified = self.backend.accept(self.table, rows, u)

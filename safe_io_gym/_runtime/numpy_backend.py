@@ -1,6 +1,8 @@
 """The rules of a guard, in NumPy. This is the specification of the compiled kernel."""
 
-from typing import Any
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, cast
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.tolerances import HUGE, READABLE, ROUND_OFF
 from safe_io_gym._data.windows import shifted
 from safe_io_gym._interfaces.filter import Filter
+from safe_io_gym._invariant.filter import InvariantFilter
 from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.decision import Decision
 from safe_io_gym._runtime.table import Columns, Rows
@@ -121,6 +124,14 @@ class NumpyBackend:
         part[:, at.NEXT_H :] = np.transpose(verdicts)
         table[rows] = part
 
+    def solve(self, row: Array, workspace: Any) -> None:
+        """Do `decide` by a QP solver, for a row that holds its proposal."""
+        columns = self.columns
+        solve = cast("InvariantFilter", self.filter).solve
+        verdict = solve(row[columns.xi], row[columns.proposal], row.item(at.H), workspace)
+        row[at.NEXT_H], row[at.NEXT_H_OUTPUT] = verdict
+        row[at.COVERED] = 1.0
+
     def accept(self, table: Array, rows: Rows, u: Array) -> tuple[Array, bool]:
         """Take over the verdicts on `u`. Return the inputs, and whether any step is uncertified."""
         part = table[rows]
@@ -149,13 +160,16 @@ class NumpyBackend:
         return applied, bool(part[:, at.REASON].any())
 
     # For a table of one row, a back end may have quicker ways than the parts above. Each of these
-    # three may decline, and the caller then takes those parts.
+    # three may decline with None, and the caller then takes those parts. `solve` does `decide`
+    # for a filter that needs a QP solver.
 
-    def step(self, table: Array, u: object, y: object) -> Decision | bool:
-        """Do a whole step. Return the decision, or else whether the reading has been observed."""
-        return False
+    def step(
+        self, table: Array, u: object, y: object, solve: Callable[[], None]
+    ) -> Decision | None:
+        """Observe, decide and accept."""
+        return None
 
-    def act(self, table: Array, u: Array, bounds: Array) -> bool | None:
+    def act(self, table: Array, u: Array, bounds: Array, solve: Callable[[], None]) -> bool | None:
         """Decide and accept, and overwrite `u` within `bounds`. Return whether it is certified."""
         return None
 
@@ -176,3 +190,13 @@ class NumpyBackend:
         applied, _ = self.accept(table, rows, u)
         h, decay, changed, reason = table[:, [at.H, at.DECAY, at.CHANGED, at.REASON]].T
         return Decision(applied, h, decay, changed > 0, reason == at.CERTIFIED)
+
+    def answer_in_threads(self, xi: Array, u: Array, y: Array | None, threads: int) -> Decision:
+        """Do `answer` on as many parts at once."""
+
+        def part(rows: Rows) -> Decision:
+            return self.answer(xi[rows], u[rows], None if y is None else y[rows])
+
+        with ThreadPoolExecutor(threads) as pool:
+            parts = pool.map(part, np.array_split(np.arange(len(xi)), min(threads, len(xi))))
+            return Decision._make(map(np.concatenate, zip(*parts, strict=True)))

@@ -145,9 +145,9 @@ class Episodes:
         """Do `decide` and `accept` for a batch of one. Return the input, and if it must end."""
         guards = self.guards
         applied = proposed.copy()
-        certified = (
-            guards.backend.act(guards.table, applied, self._bounds) if self._is_plain else None
-        )
+        certified = None
+        if self._is_plain:
+            certified = guards.backend.act(guards.table, applied, self._bounds, guards.solve_only)
         if certified is None:
             u = proposed.astype(float)[None]
             must_end = bool(self.decide(ONLY, u))

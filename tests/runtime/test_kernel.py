@@ -86,6 +86,8 @@ def test_the_two_agree_on_any_states(case, tmp_path, monkeypatch):
     for y in (None, readings):
         for ours, theirs in zip(shield.filter(xi, u, y), plain.filter(xi, u, y), strict=True):
             np.testing.assert_allclose(np.float64(ours), np.float64(theirs), atol=1e-5 * slack)
+    for alone, shared in zip(shield.filter(xi, u), shield.filter(xi, u, threads=3), strict=True):
+        np.testing.assert_allclose(np.float64(alone), np.float64(shared), atol=1e-9)
     for bad in ((xi * [[np.nan]], u), (xi, u * [[np.inf]])):
         with pytest.raises(DataError, match="NaN or infinity"):
             shield.filter(*bad)
@@ -128,7 +130,10 @@ def test_the_binding_checks_every_size(shield):
         lambda: kernel.decide(table, None, one, np.ones(3, bool)),
         lambda: kernel.accept(table, None, one, np.zeros(2)),
         lambda: kernel.start(np.repeat(table, 2)[::2], None, one, True),
-        lambda: kernel.step(table[:, 1:], one, one),
+        lambda: kernel.step(table[:, 1:], one, one, print),
+        lambda: kernel.act(table[:, 1:], one, np.zeros(2), print),
+        lambda: kernel.act(table, one, np.zeros(3), print),
+        lambda: kernel.sense(table[:, 1:], one),
     ):
         with pytest.raises(ValueError, match=r"size|items|contiguous"):
             call()

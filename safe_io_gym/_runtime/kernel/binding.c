@@ -22,13 +22,13 @@
 #define LARGEST_CHANNELS 64
 #define CACHE_LINE 64 /* bytes; a block of floats that straddles two takes twice as long to load */
 
-/* The interpreter's lock is held throughout a call, so one scratch serves all threads. */
+/* `work` serves all threads, as each holds the interpreter's lock while it uses that. */
 typedef struct {
     PyObject_HEAD
     sio_shield shield;
     char *floats;
-    double *data, *work, *guard, *centres, *scales; /* the last three follow `work` */
-    int width;                                       /* of a guard */
+    double *data, *work, *centres, *scales; /* the last two follow `work` */
+    int width;                              /* of a guard */
     PyObject *empty, *inputs, *decision;
 } Kernel;
 
@@ -138,7 +138,7 @@ static PyObject *kernel_new(PyTypeObject *type, PyObject *args, PyObject *keywor
     const int *numbers;
     const double *values;
     const float *weights;
-    size_t length, scratch;
+    size_t length;
     Kernel *k;
     (void)keywords;
     if (!PyArg_ParseTuple(args, "OOOOO!", &sizes, &data, &floats, &empty, &PyType_Type, &decision)) return NULL;
@@ -149,7 +149,6 @@ static PyObject *kernel_new(PyTypeObject *type, PyObject *args, PyObject *keywor
     if (!consistent(&z) || !PyType_IsSubtype((PyTypeObject *)decision, &PyTuple_Type))
         return bad_vector(&buffers);
     length = sio_bind(&counted, &z, NULL, NULL);
-    scratch = (size_t)z.work + LANES_WORK(counted.n, z);
     if (length > LARGEST_DATA || counted.floats > LARGEST_DATA) return bad_vector(&buffers);
     if (!(values = hold(&buffers, data, 'd', (Py_ssize_t)length, 0))) return release(&buffers, NULL);
     if (!(weights = hold(&buffers, floats, 'f', (Py_ssize_t)counted.floats, 0))) return release(&buffers, NULL);
@@ -158,14 +157,14 @@ static PyObject *kernel_new(PyTypeObject *type, PyObject *args, PyObject *keywor
     k->data = PyMem_RawMalloc(length * sizeof(double));
     k->floats = PyMem_RawMalloc(counted.floats * sizeof(float) + CACHE_LINE);
     k->width = 2 * counted.n + z.p + z.m + SIO_SLOTS;
-    k->work = PyMem_RawCalloc(scratch + 2 * (size_t)counted.n + k->width, sizeof(double));
+    k->work = PyMem_RawCalloc((size_t)z.work + 2 * (size_t)counted.n, sizeof(double));
     if (!k->data || !k->floats || !k->work || !k->inputs) {
         Py_DECREF(k);
         return release(&buffers, PyErr_NoMemory());
     }
     weights = memcpy(k->floats + -(uintptr_t)k->floats % CACHE_LINE, weights, counted.floats * sizeof(float));
     sio_bind(&k->shield, &z, memcpy(k->data, values, length * sizeof(double)), weights);
-    k->centres = k->work + scratch, k->scales = k->centres + counted.n, k->guard = k->scales + counted.n;
+    k->centres = k->work + z.work, k->scales = k->centres + counted.n;
     for (int i = 0, split = z.m * z.t_ini; i < counted.n; i++) {
         const int channel = i < split ? i % z.m : z.m + (i - split) % z.p;
         k->centres[i] = k->shield.centre[channel], k->scales[i] = k->shield.scale[channel];
@@ -196,33 +195,33 @@ static PyObject *kernel_h(Kernel *k, PyObject *const *args, Py_ssize_t given)
     return release(&buffers, Py_NewRef(Py_None));
 }
 
-/* NumpyBackend.answer for one row. Returns 0 if it leaves that to Python. */
-static int answer(Kernel *k, const double *xi, const double *u, const double *y, double *out)
+/* NumpyBackend.answer for one row, with scratch after `guard`. Returns 0 if it leaves that to Python. */
+static int answer(const Kernel *k, double *guard, const double *xi, const double *u, const double *y, double *out)
 {
     const sio_shield *s = &k->shield;
     const int m = s->z.m;
-    double *guard = k->guard, *slots = sio_slots(s, guard);
+    double *slots = sio_slots(s, guard), *work = guard + k->width;
     for (int i = 0; i < s->n; i++) guard[i] = (xi[i] - k->centres[i]) / k->scales[i];
     if (!all_finite(guard, s->n) || !all_finite(u, m)) return 0;
-    sio_restart(s, guard, k->work);
-    if (y) sio_observe(s, guard, y, k->work); else sio_shift(s, guard, sio_predicted(s, guard));
-    if (!sio_decide(s, guard, u, NULL, 0, k->work)) return 0;
-    out[m + OUT_CERTIFIED] = sio_accept(s, guard, u, out, k->work);
+    sio_restart(s, guard, work);
+    if (y) sio_observe(s, guard, y, work); else sio_shift(s, guard, sio_predicted(s, guard));
+    if (!sio_decide(s, guard, u, NULL, 0, work)) return 0;
+    out[m + OUT_CERTIFIED] = sio_accept(s, guard, u, out, work);
     out[m + OUT_H] = slots[SIO_H];
     out[m + OUT_DECAY] = slots[SIO_DECAY];
     out[m + OUT_CHANGED] = slots[SIO_CHANGED];
     return 1;
 }
 
-static void answer_all(Kernel *k, Py_ssize_t count, const double *xi, const double *u,
+static void answer_all(const Kernel *k, double *work, Py_ssize_t count, const double *xi, const double *u,
                        const double *y, double *out)
 {
     const sio_shield *s = &k->shield;
     const int m = s->z.m, fits_lanes = s->z.method == SIO_INTERVAL && !s->z.member_width && s->z.member_outputs == s->z.p;
     const Py_ssize_t in_lanes = fits_lanes ? count - count % LANES : 0;
     for (Py_ssize_t row = 0; row < count; row++, xi += s->n, u += m, y = y ? y + s->z.p : y, out += m + OUTS) {
-        if (row < in_lanes && row % LANES == 0) lanes_answer(s, k->centres, k->scales, xi, u, y, out, k->work);
-        if (row >= in_lanes || out[m + OUT_LEFT]) out[m + OUT_LEFT] = !answer(k, xi, u, y, out);
+        if (row < in_lanes && row % LANES == 0) lanes_answer(s, k->centres, k->scales, xi, u, y, out, work);
+        if (row >= in_lanes || out[m + OUT_LEFT]) out[m + OUT_LEFT] = !answer(k, work, xi, u, y, out);
     }
 }
 
@@ -230,14 +229,19 @@ static PyObject *kernel_answer(Kernel *k, PyObject *const *args, Py_ssize_t give
 {
     const sio_shield *s = &k->shield;
     Buffers buffers = {.count = 0};
-    double *xi, *u, *y = NULL, *out;
+    double *xi, *u, *y = NULL, *out, *work;
     Py_ssize_t count;
     if (!takes(given, 4) || !(xi = hold_rows(&buffers, args[0], s->n, &count, 0)) ||
         !(u = hold(&buffers, args[1], 'd', count * s->z.m, 0)) ||
         (args[2] != Py_None && !(y = hold(&buffers, args[2], 'd', count * s->z.p, 0))) ||
         !(out = hold(&buffers, args[3], 'd', count * (s->z.m + OUTS), 1)))
         return bad_vector(&buffers);
-    answer_all(k, count, xi, u, y, out);
+    work = PyMem_RawCalloc((size_t)k->width + s->z.work + LANES_WORK(s->n, s->z), sizeof *work);
+    if (!work) return release(&buffers, PyErr_NoMemory());
+    Py_BEGIN_ALLOW_THREADS
+    answer_all(k, work, count, xi, u, y, out);
+    Py_END_ALLOW_THREADS
+    PyMem_RawFree(work);
     return release(&buffers, Py_NewRef(Py_None));
 }
 
@@ -333,6 +337,16 @@ static PyObject *kernel_accept(Kernel *k, PyObject *const *args, Py_ssize_t give
 
 /* ---- The only row of a table ---- */
 
+/* Decide, and call `solve` where that needs a QP solver. Returns 0 if the call raised. */
+static int decided(Kernel *k, double *guard, const double *u, PyObject *solve)
+{
+    PyObject *result;
+    if (sio_decide(&k->shield, guard, u, NULL, 0, k->work)) return 1;
+    result = PyObject_CallNoArgs(solve);
+    Py_XDECREF(result);
+    return result != NULL;
+}
+
 /* Accept the guard's verdict, and return it as a `Decision`. */
 static PyObject *accepted(Kernel *k, Buffers *buffers, double *guard, const double *u)
 {
@@ -360,12 +374,11 @@ static PyObject *kernel_step(Kernel *k, PyObject *const *args, Py_ssize_t given)
     const sio_shield *s = &k->shield;
     Buffers buffers = {.count = 0};
     double *guard, u[LARGEST_CHANNELS], y[LARGEST_CHANNELS];
-    if (!takes(given, 3) || !(guard = hold(&buffers, args[0], 'd', k->width, 1))) return release(&buffers, NULL);
+    if (!takes(given, 4) || !(guard = hold(&buffers, args[0], 'd', k->width, 1))) return release(&buffers, NULL);
     if (!read_vector(args[1], u, s->z.m) || !read_vector(args[2], y, s->z.p) || !all_finite(u, s->z.m))
-        return release(&buffers, Py_NewRef(Py_False));
+        return release(&buffers, Py_NewRef(Py_None));
     sio_observe(s, guard, y, k->work);
-    if (!sio_decide(s, guard, u, NULL, 0, k->work)) return release(&buffers, Py_NewRef(Py_True));
-    return accepted(k, &buffers, guard, u);
+    return decided(k, guard, u, args[3]) ? accepted(k, &buffers, guard, u) : release(&buffers, NULL);
 }
 
 static PyObject *kernel_act(Kernel *k, PyObject *const *args, Py_ssize_t given)
@@ -375,13 +388,13 @@ static PyObject *kernel_act(Kernel *k, PyObject *const *args, Py_ssize_t given)
     Py_buffer *action = &buffers.views[2];
     double *guard, *bounds, u[LARGEST_CHANNELS] = {0}, applied[LARGEST_CHANNELS];
     int certified;
-    if (!takes(given, 3) || !(guard = hold(&buffers, args[0], 'd', k->width, 1)) ||
+    if (!takes(given, 4) || !(guard = hold(&buffers, args[0], 'd', k->width, 1)) ||
         !(bounds = hold(&buffers, args[2], 'd', 2 * m, 0)) ||
         PyObject_GetBuffer(args[1], action, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | PyBUF_WRITABLE))
         return release(&buffers, NULL);
     buffers.count++;
-    if (!copy_vector(action, u, m) || !all_finite(u, m) || !sio_decide(&k->shield, guard, u, NULL, 0, k->work))
-        return release(&buffers, Py_NewRef(Py_None));
+    if (!copy_vector(action, u, m) || !all_finite(u, m)) return release(&buffers, Py_NewRef(Py_None));
+    if (!decided(k, guard, u, args[3])) return release(&buffers, NULL);
     certified = sio_accept(&k->shield, guard, u, applied, k->work);
     for (int i = 0; i < m; i++) {
         const double value = sio_clip(applied[i], bounds[i], bounds[m + i]);
