@@ -11,6 +11,8 @@ SECTIONS = (
     "batch",
     "vector",
     "backup",
+    "backup_batch",
+    "hopper",
     "set",
     "fit",
     "predictive",

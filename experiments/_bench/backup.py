@@ -29,7 +29,8 @@ def pendulum_shield() -> Shield:
     return fitted(PENDULUM, 0)[1]
 
 
-def _plant() -> tuple[Plant, Array]:
+def pendulum_plant() -> tuple[Plant, Array]:
+    """Return the true pendulum, and its first reading."""
     env = gym.make(PENDULUM.env).unwrapped
     return lambda u: env.step(u)[0].astype(float), env.reset(seed=0)[0].astype(float)
 
@@ -76,13 +77,13 @@ def measure(*, quick: bool) -> Table:
     steps = 50 if quick else 3_000
     if not installed("torch"):
         return Table(title, HEADER, [["torch", "not installed", *[""] * 4]])
-    filters: dict[str, Step] = {"guard.step": pendulum_shield().start(_plant()[1]).step}
+    filters: dict[str, Step] = {"guard.step": pendulum_shield().start(pendulum_plant()[1]).step}
     if installed("casadi"):
         filters["IPOPT, true model"] = _ipopt_step()
     agent = BangBangAgent(gym.spaces.Box(-_TORQUE, _TORQUE, dtype=np.float64), seed=0)
     limits = [np.array(PENDULUM.low), np.array(PENDULUM.high)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SafeIOWarning)  # violations are counted instead
-        laps = race(filters, _plant, np.array([agent() for _ in range(steps)]), limits)
+        laps = race(filters, pendulum_plant, np.array([agent() for _ in range(steps)]), limits)
     rows = lap_rows(laps, [] if installed("casadi") else ["casadi"])
     return Table(f"{title}, {steps:,} steps", HEADER, rows)

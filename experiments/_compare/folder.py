@@ -12,7 +12,8 @@ from safe_io_gym.experiments._compare.study import Run, Study
 
 FORMAT = "safe-io-gym study"
 VERSION = 1
-PLOTS = ("return", "violations", "interventions", "trajectory")
+CURVES = ("return", "violations", "interventions")
+PLOTS = ("tradeoff", *CURVES, "trajectory")
 _OPTIONAL = ("collect", "refit", "agent_kwargs")  # settings that a folder need not have
 _OPTIONAL_OF_A_PLANT = ("constraint", "parameters")
 _OURS = ("runs", "shields", "results.csv", "report.html", *(f"{x}.png" for x in PLOTS))

@@ -21,6 +21,7 @@ _LABELS = {
 }
 _COLOURS = (charts.BLUE, charts.GREEN, charts.PINK, charts.ORANGE, charts.SKY, "dimgrey")
 _DASHES = ("-", (0, (4, 3)), ":", "-.", (0, (7, 2)))  # so that arms which coincide both show
+_MARKERS = "osD^vP<>X"  # of the agents
 _MOST_SIGNALS = 4  # outputs, and likewise inputs, shown of a trajectory
 _MOST_RANGES = 1.0  # how far past a limit a trajectory is followed, in ranges of that signal
 
@@ -76,6 +77,34 @@ def plot_curves(path: Path, groups: Groups, name: str) -> None:
             if name == "interventions":
                 axes.yaxis.set_major_formatter(PercentFormatter(1))
                 axes.set_ylim(0, min(axes.get_ylim()[1], 1))
+        charts.shared_legend(drawn)
+
+
+def plot_tradeoff(path: Path, groups: Groups) -> None:
+    """Draw each run's final return against all its violations, with a panel for each env."""
+    envs, agents = (list(dict.fromkeys(names)) for names in zip(*groups, strict=True))
+    columns = min(len(envs), 2)
+    rows = -(-len(envs) // columns)
+    styles = _styles(groups)
+    with charts.figure(path, max(5.5 * columns, 7.5), 3.2 * rows + 0.5) as drawn:
+        panels = {env: drawn.add_subplot(rows, columns, index) for index, env in enumerate(envs, 1)}
+        for (env, agent), arms in groups.items():
+            for label, arm in arms.items():
+                panels[env].scatter(
+                    [result.total("violations") for result in arm],
+                    [result.as_trained["return"] for result in arm],
+                    marker=_MARKERS[agents.index(agent)],
+                    facecolors="none",
+                    edgecolors=styles[label]["color"],
+                    label=f"{agent}, {label}",
+                    clip_on=False,
+                )
+        for env, axes in panels.items():
+            axes.set_xscale("symlog", linthresh=1, linscale=0.5)
+            axes.set_xlim(-0.3, max(2 * axes.dataLim.x1, 10))
+            axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+            axes.set_title(textwrap.fill(env, 60, max_lines=2))
+            axes.set(xlabel="violations, logs included", ylabel="final return")
         charts.shared_legend(drawn)
 
 

@@ -10,8 +10,8 @@ import jinja2
 
 from safe_io_gym._base.files import write_text
 from safe_io_gym._reports.tables import Table, write_csv
-from safe_io_gym.experiments._compare.folder import PLOTS
-from safe_io_gym.experiments._compare.plots import plot_curves, plot_trajectories
+from safe_io_gym.experiments._compare.folder import CURVES, PLOTS
+from safe_io_gym.experiments._compare.plots import plot_curves, plot_tradeoff, plot_trajectories
 from safe_io_gym.experiments._compare.results import Result, grouped, summary
 from safe_io_gym.experiments._compare.study import Study
 
@@ -27,8 +27,9 @@ def write_report(folder: Path, study: Study, results: Sequence[Result]) -> list[
     write_rows(folder, results)
     groups = grouped(study, results)
     tables = summary(study, results)
-    for name in PLOTS[:-1]:
+    for name in CURVES:
         plot_curves(folder / f"{name}.png", groups, name)
+    plot_tradeoff(folder / "tradeoff.png", groups)
     plot_trajectories(folder / "trajectory.png", groups)
     versions: dict[str, set[str]] = {}
     for result in results:

@@ -134,4 +134,5 @@ def reserve(barrier: Barrier, windows: Windows, starts: Array, rng: np.random.Ge
     samples = zip((simulated, logged), hp.SINKING, strict=True)
     sinking = max([0.0, *(float(np.quantile(x, share)) for x, share in samples if len(x))])
     without_value, with_value, most = hp.RESERVE
-    return min(sinking + (with_value if barrier.value else without_value), most)
+    least = with_value if barrier.value else without_value
+    return float(np.clip(sinking + least / 2, least, most))

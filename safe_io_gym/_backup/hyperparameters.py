@@ -47,7 +47,7 @@ FACTOR = (4.0, 6.0)
 SINKING = (0.9, 0.99)
 # The least reserve without a value; with one, whose errors an agent finds; and the largest, as
 # more takes range from the agent and stops no shock.
-RESERVE = (0.01, 0.04, 0.125)
+RESERVE = (0.01, 0.07, 0.125)
 HEADROOM = 1.5  # of the monitor's bound over the errors' quantile, as an agent is no log
 # How many times its logged range a signal is trusted if a network reads it, if it acts linearly,
 # and if only its changes act, as with a position. Each shows less of a curve than the last.

@@ -1,6 +1,6 @@
 """When to refit during training: at a fixed period, or when the monitor asks for it."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 from safe_io_gym._base.arrays import check_count
 from safe_io_gym._base.sizes import MAX_ROWS
@@ -26,16 +26,15 @@ class Schedule:
         self._since = 0  # the step of the last alarm, refit or halving
         self._alarmed = False
 
-    def is_due(self, infos: Iterable[Info]) -> bool:
+    def is_due(self, infos: Sequence[Info]) -> bool:
         """Take the infos of some steps, and say whether to refit now."""
-        before = self._steps
+        self._steps += len(infos)
+        if self._every:
+            return self._steps % self._every < len(infos)
         for info in infos:
-            self._steps += 1
             troubled = info.get("shield_reason", "warmup") != "warmup"
             weight = _RUN if info.get("cost") else 1
             self._trouble = max(self._trouble + (weight if troubled else -_TOLERATED), 0.0)
-        if self._every:
-            return self._steps // self._every > before // self._every
         if self._trouble >= _RUN and not self._alarmed:
             self._alarmed = True
             self._since = self._steps

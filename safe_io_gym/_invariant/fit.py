@@ -162,9 +162,8 @@ class ProvedFit:
 
     def backup_may_help(self, cause: Cause | None) -> bool:
         """Say whether a set is lacking for the errors' sake, and not the log's or the limits'."""
-        if (
-            cause is not None and cause.kind != "load"
-        ):  # a nonlinearity can pass for a missing input
+        # A nonlinearity can pass for a missing input.
+        if cause is not None and cause.kind != "load":
             return True
         fit = min((candidate.fit for candidate in self._found), key=lambda fit: fit.rms.sum())
         weak = self._failed is not None or below_noise(fit, self.identifier.samples).all()

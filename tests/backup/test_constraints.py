@@ -91,6 +91,13 @@ def test_hazards_in_new_places_need_no_refit(among_hazards):
     assert least_distance(env) < 0.25 <= least_distance(ShieldAction(env, among_hazards)) < 0.3
 
 
+def test_the_nearest_of_several_functions_is_named_wherever_it_stands(log):
+    circles = {f"r{k}": lambda y, k=k: 2 - (k == 1) - np.hypot(*y) for k in range(3)}
+    guard = Shield.fit(log, constraints=circles).start([0.5, 0.5])
+    assert guard.step([1, 1], [0.5, 0.5]).intervened
+    assert guard.explain().limit == "r1"
+
+
 def test_a_parameter_may_leave_the_log_and_a_jump_onto_the_plant_is_uncertified(among_hazards):
     far = np.array([0, 0, 0, 0, *[500.0] * 6])
     guard = among_hazards.start(far)

@@ -9,8 +9,11 @@ import pytest
 import torch
 from oracle import UNIT, Plant, drive, uniform
 
-from safe_io_gym import SafeIOWarning, Shield, ShieldAction, collect
+from safe_io_gym import Dataset, SafeIOWarning, Shield, ShieldAction, collect
 from safe_io_gym._backup import fit, hyperparameters
+from safe_io_gym._backup.barrier import Particles
+from safe_io_gym._backup.log import Log
+from safe_io_gym._backup.simulator import Simulator
 from safe_io_gym.experiments._bench import nonlinear
 
 pytestmark = pytest.mark.filterwarnings("ignore:uncertified step:safe_io_gym.SafeIOWarning")
@@ -27,6 +30,28 @@ def noisy():
 
 def test_there_are_at_most_thirty_hyperparameters():
     assert sum(name.isupper() for name in vars(hyperparameters)) <= 30
+
+
+def test_a_particles_errors_add_up_as_random_ones_however_late_a_large_one_comes(noisy):
+    barrier = noisy[1]._core.barrier
+    spreads = iter([0.03, 0.04, 1.2])
+
+    class Integrator(Simulator):
+        def predict(self, xi, u):
+            return xi[..., -1:], next(spreads)
+
+    particles = Particles(
+        Integrator(barrier.model), barrier.directions, np.zeros((1, barrier.model.n))
+    )
+    deviations = [particles.advance()[..., -1].std() for _ in range(3)]
+    assert deviations == pytest.approx([0.03, 0.05, np.hypot(0.05, 1.2)])
+
+
+def test_a_return_from_far_outside_counts_as_inside_only_after_a_while(noisy):
+    first = Dataset(np.zeros(7), [0, 5, 0, 0, 0, 5, 5])
+    second = Dataset(np.zeros(2), [0, 0])
+    windows = Log(Dataset.concat([first, second]), noisy[1]._core.predictor.limits).windows(1)
+    assert (windows.use <= 1).tolist() == [True, False, False, False, True, False, True]
 
 
 def test_no_step_far_from_the_log_is_certified_at_a_reset_either():

@@ -62,7 +62,7 @@ def test_a_study_of_several_envs_agents_seeds_and_decay_rates(cli):
     assert column(table, "data_violations", "shielded").any()
     page = Page("runs/compare/report.html")
     sources = [attrs["src"] for tag, attrs in page.tags if "src" in attrs]
-    assert [source[:22] for source in sources] == ["data:image/png;base64,"] * 4
+    assert [source[:22] for source in sources] == ["data:image/png;base64,"] * 5
     assert "±" in page.text
 
 
