@@ -78,7 +78,8 @@ def along_a_line(barrier: Barrier, xi: Array, proposal: Array, floor: Array) -> 
     bad = RollOuts._make(x[failed] for x in result)
     good = barrier.roll_out(xi, barrier.action(xi))
     floor = np.minimum(floor[failed], good.h)
-    no_worse = (good.h >= 0) & (bad.h >= floor)
+    # A value's error can leave the backup at rest just below zero, and only the agent will move on.
+    no_worse = (good.h >= (-barrier.reserve if barrier.value else 0.0)) & (bad.h >= floor)
     searching = (good.h >= 0) & ~no_worse
     _overwrite(good, np.arange(len(xi)), bad, no_worse)
 

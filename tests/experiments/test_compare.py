@@ -140,6 +140,17 @@ def test_a_slice_of_the_velocity_study(cli, full):
     assert 5 * shielded < lagrangian < unshielded
 
 
+def test_copies_of_an_env_share_their_counts_and_their_refits(cli):
+    kwargs = json.dumps({"n_envs": 4, "n_steps": 64, "normalize_reward": True})
+    flags = "--steps 512 --seeds 1 --refit 200 --penalty auto --agent-kwargs"
+    assert cli(QUICK + flags, kwargs)[0] == 0
+    assert [row["train_steps"] for row in rows()] == ["512"] * 3
+    record = next(Path("runs/compare/runs").glob("*_shielded_*/record.json"))
+    assert json.loads(record.read_text())["refits"] == 2
+    assert json.loads(record.read_text())["train"]["violations"] == 0
+    assert "n_envs" in cli(QUICK + "--out other --agent-kwargs", '{"n_envs": 0}')[1]
+
+
 def test_names_stay_text(cli):
     name = r"=1+<script>alert(1)</script> $\oops$ [/bold] é"
     gym.register("-Oven-v0", "users_envs:Oven")

@@ -885,12 +885,13 @@ static sio_verdict sio_search(const sio_shield *s, const double *xi, const doubl
     if ((next = sio_roll_out(s, xi, u, margins, work)).h >= floor) return next;
     sio_copy(bad, u, m), h_bad = next.h;
     sio_backup_action(s, xi, u, work);
-    if ((v = sio_roll_out(s, xi, u, spare, work)).h < 0) return sio_recover(s, xi, u, v, spare, trial, work);
+    v = sio_roll_out(s, xi, u, spare, work);
     floor = sio_min(floor, v.h);
-    if (h_bad >= floor) {
+    if (h_bad >= floor && v.h >= (s->z.values ? -s->reserve : 0)) {
         sio_copy(u, bad, m);
         return next;
     }
+    if (v.h < 0) return sio_recover(s, xi, u, v, spare, trial, work);
     for (int round = 0; round < (m > 1 ? SIO_CUTS : 0); round++) {
         sio_copy(trial, bad, m);
         sio_cut(s, xi, proposal, floor, margins, trial, work);
