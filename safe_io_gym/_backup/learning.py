@@ -103,9 +103,9 @@ def trainable(network: Network) -> Network:
     return copy.converted(lambda x: tensor(np.atleast_2d(x)).requires_grad_())
 
 
-def finished(network: Network) -> Network:
-    """Return a trained network for NumPy, with its biases flat."""
-    A, b, W1, b1, W2, b2, W3 = map(array, network.arrays)
+def finished(network: Network, *place: int) -> Network:
+    """Return a trained network for NumPy, with its biases flat. A stack needs a `place`."""
+    A, b, W1, b1, W2, b2, W3 = (array(x)[place] for x in network.arrays)
     return Network(A, b[0], (W1, b1[0], W2, b2[0], W3))
 
 
@@ -137,7 +137,7 @@ def _orthogonal(G: Tensor) -> Tensor:
 class Optimiser:
     """Adam, at a rate that rises quickly and falls to zero over the second half of the steps.
 
-    A stack's hidden matrices take Muon's orthogonal steps, which halves a predictor's error.
+    A stack's hidden matrices take Muon's orthogonal steps, which halves their error.
     """
 
     def __init__(self, network: Network, steps: int, rate: float = hp.LEARNING_RATE) -> None:

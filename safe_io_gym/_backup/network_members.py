@@ -131,6 +131,6 @@ def network_ensemble(
         if step == steps // 3:
             mask = _needed_inputs(stack, problem, limits, windows)
     stack = replace(stack, hidden=(stack.hidden[0] * mask, *stack.hidden[1:]))
-    members = [finished(stack.converted(lambda x, k=k: x[k])) for k in range(MEMBERS)]  # type: ignore[misc]
+    members = [finished(stack, k) for k in range(MEMBERS)]
     log_spread_range = np.add.outer(_LOG_SPREADS, np.log(problem.scale))
     return uncalibrated(limits, [*map(problem.member, members)], log_spread_range, problem.affine)

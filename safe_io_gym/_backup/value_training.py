@@ -85,12 +85,16 @@ def _attacked_states(barrier: Barrier, starts: Array, rng: np.random.Generator) 
 
 
 def _loss(lost: Tensor, present: Tensor, least: Tensor) -> Tensor:
-    """Return the pinball loss, but for pessimism that cannot change a decision."""
+    """Return the pinball loss, but for pessimism that cannot change a decision.
+
+    Optimism also counts by its square, as a few large errors mislead more than many small ones.
+    """
     expected = present - lost
     optimism = expected - least
     harmless = (optimism < 0) & ((lost < 0) | (expected > 1) | (least <= _LOST))
     pinball = torch.maximum(hp.PESSIMISM * optimism, (hp.PESSIMISM - 1) * optimism)
-    return (pinball * ~harmless).mean()
+    misleading = 3 * optimism * optimism.clamp(0, 2 * hp.RESERVE[-1])
+    return ((pinball + misleading) * ~harmless).mean()
 
 
 @plain_torch()
@@ -101,19 +105,19 @@ def trained_value(barrier: Barrier, starts: Array, rng: np.random.Generator) -> 
     on, as in DAgger (Ross et al., 2011).
     """
     M, shift = feature_units(barrier, starts)
-    value = new_network(len(M), hp.WIDTH, len(barrier.model.limits.outputs.names), rng)
+    value = new_network(len(M), hp.WIDTH, len(barrier.model.limits.outputs.names), rng, stack=(1,))
     steps = 2 * hp.POLICY_STEPS // _ROUNDS
     optimiser = Optimiser(value, _ROUNDS * steps)
     examples = []
     states = rng.choice(starts, len(starts) // 2)
     for turn in range(_ROUNDS):
         if turn:
-            so_far = replace(barrier, value=finished(value).after(M, shift))
+            so_far = replace(barrier, value=finished(value, 0).after(M, shift))
             states = _attacked_states(so_far, starts, rng)
         features, *margins = _examples(barrier, states, rng)
         examples.append([*map(tensor, (features @ M + shift, *margins))])
         Z, present, least = map(torch.cat, zip(*examples, strict=True))
         for _ in range(steps if len(Z) else 0):
             rows = torch.from_numpy(rng.integers(len(Z), size=4 * hp.BATCH))
-            optimiser.step(_loss(value(Z[rows]), present[rows], least[rows]), clipped=True)
-    return finished(value).after(M, shift).times(hp.VALUE_HEADROOM)
+            optimiser.step(_loss(value(Z[None, rows])[0], present[rows], least[rows]), clipped=True)
+    return finished(value, 0).after(M, shift).times(hp.VALUE_HEADROOM)
