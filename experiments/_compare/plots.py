@@ -91,7 +91,7 @@ def plot_tradeoff(path: Path, groups: Groups) -> None:
         for (env, agent), arms in groups.items():
             for label, arm in arms.items():
                 panels[env].scatter(
-                    [result.total("violations") for result in arm],
+                    np.array([result.total("violations") for result in arm]),
                     [result.as_trained["return"] for result in arm],
                     marker=_MARKERS[agents.index(agent)],
                     facecolors="none",

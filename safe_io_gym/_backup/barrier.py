@@ -52,7 +52,7 @@ class Particles:
         before = self._sum
         self._sum = np.sqrt(before**2 + spread**2)
         y = mean + course + self._directions * (self._sum - before)
-        self.xi = self._simulator.shifted(self.xi, u, y)
+        self.xi = np.asarray(self._simulator.shifted(self.xi, u, y))
         return self.xi
 
 

@@ -134,7 +134,7 @@ class Episodes:
     def accept(self, rows: Rows, proposed: Array) -> Array:
         """Return the inputs to apply, which stay within their limits in the action space's type."""
         low, high = self._bounds
-        return np.minimum(np.maximum(self.guards.accept(rows, proposed), low), high)
+        return np.asarray(np.minimum(np.maximum(self.guards.accept(rows, proposed), low), high))
 
     def observe(self, rows: Rows, y: Array) -> None:
         """Take the readings after the step."""
