@@ -98,4 +98,4 @@ def test_every_benchmark_runs_without_its_optional_peers(cli, monkeypatch, brief
         line for line in page.splitlines() if line.startswith(("| guard.step", "| shield.filter"))
     ]
     assert [line[-6:] for line in ours] == [" | 0 |"] * 3
-    assert (page.count("## "), page.count("not installed")) == (len(SECTIONS), 9)
+    assert (page.count("## "), page.count("not installed")) == (len(SECTIONS), 10)

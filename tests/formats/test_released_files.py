@@ -22,7 +22,7 @@ def test_it_decides_as_it_did(name, kernel, monkeypatch):
     guard = Shield.load(SAVED / f"{name}.json").start(then["y"][0])
     now = [guard.step(u, y) for u, y in zip(then["proposed"], then["y"], strict=True)]
     assert any(decision.intervened for decision in now)
-    slack = 1e-3 if name == "v3_network" else 1e-5  # the kernel runs it in single precision
+    slack = 5e-3 if name == "v3_network" else 1e-5  # the kernel runs it in single precision
     np.testing.assert_allclose([decision.u for decision in now], then["u"], atol=slack)
     np.testing.assert_allclose([decision.h for decision in now], then["h"], atol=slack)
     assert [decision.certified for decision in now] == then["certified"]

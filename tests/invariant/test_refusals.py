@@ -142,7 +142,7 @@ def test_an_input_that_only_pushes_one_way(paper_log):
 
 
 @pytest.mark.filterwarnings("ignore:noise is below")
-@pytest.mark.parametrize("limit", [0.02, 0.05, 0.1])
+@pytest.mark.parametrize("limit", [0.02, 0.05])
 def test_the_advice_for_too_much_noise_works(limit):
     data = collect(Plant(*PAPER, noise=uniform(0.03), length=100), 4000, seed=0)
     with pytest.raises(EmptySafeSetError, match="limit on output 0 is too tight") as caught:

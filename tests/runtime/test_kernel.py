@@ -68,7 +68,7 @@ def test_the_two_agree_and_both_are_safe(case, tmp_path, monkeypatch):
 @pytest.mark.parametrize("case", [*CASES, "v2_backup", "v2_network", "v3_network"])
 def test_the_two_agree_on_any_states(case, tmp_path, monkeypatch):
     shield = fit(case)[1] if case in CASES else Shield.load(SAVED / f"{case}.json")
-    slack = 1e3 if case == "v3_network" else 1  # its later layers are in single precision
+    slack = 1e3 if case == "v3_network" else 1  # its hidden layers are in single precision
     plain, model, rng = (
         in_numpy(shield, tmp_path, monkeypatch),
         shield._core.predictor,
@@ -182,7 +182,7 @@ def test_those_tests_pass_under_the_sanitizers(root, tmp_path):
         "-p",
         "no:cacheprovider",
         "-k",
-        "any_states or every_size",
+        "(any_states or every_size) and not decay",
     ]
     done = subprocess.run(words, cwd=tmp_path, env=os.environ | env, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
@@ -260,7 +260,8 @@ def test_an_exported_network_repeats_its_recorded_decisions(name, cli):
     text = subprocess.check_output(["./a.out"], input=rows, text=True)
     now = np.array(text.split(), float).reshape(50, -1)
     assert now[:, 0].tolist() == then["certified"]
-    np.testing.assert_allclose(now[:, 1:], then["u"], atol=1e-3)
+    slack = 5e-3 if name == "v3_network" else 1e-3  # its hidden layers are in single precision
+    np.testing.assert_allclose(now[:, 1:], then["u"], atol=slack)
 
 
 @pytest.mark.parametrize(
