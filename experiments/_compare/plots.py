@@ -94,6 +94,7 @@ def plot_tradeoff(path: Path, groups: Groups) -> None:
                     np.array([result.total("violations") for result in arm]),
                     [result.as_trained["return"] for result in arm],
                     marker=_MARKERS[agents.index(agent)],
+                    s=30 + 45 * list(styles).index(label),  # so that arms which coincide all show
                     facecolors="none",
                     edgecolors=styles[label]["color"],
                     label=f"{agent}, {label}",
