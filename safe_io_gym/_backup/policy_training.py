@@ -65,8 +65,7 @@ def _admissible(barrier: Barrier, xi: Tensor, u: Tensor) -> Tensor:
 class _Training:
     """A policy and its critic. States have the shape `(members, rows, n)`.
 
-    The cost `c` is the use of the limits, plus what the barrier takes off for the spread. The
-    critic learns a soft maximum of it over all time:
+    With `c` the use of the limits, the critic learns a soft maximum of it over all time:
     `G[t] = log((1 - γ) exp(β c[t]) + γ exp(β G[t+1])) / β`.
     """
 
@@ -98,7 +97,6 @@ class _Training:
         calm = np.zeros(len(self._M))
         calm[: barrier.model.n][-limits.p :] = ~(limits.limited | limits.disturbed)
         self._calm = tensor(hp.CALM * calm / limits.p)
-        self._pessimism = tensor(barrier.factor * (limits.limited & ~limits.parameters))
         change = np.abs(barrier.model.predict(starts) - starts[:, -limits.p :]).mean(axis=0)
         self._per_usual_change = tensor(limits.limited / (change + FEASIBLE))
 
@@ -148,18 +146,13 @@ class _Training:
         dither = tensor(self._rng.normal(0, exploration, (steps, *_SHAPE, m)))
         policy = self.policy.converted(Tensor.detach).after(self._M, self._shift)
         features = [self._simulator.features(xi).flatten(0, 1)]
-        spreads = []
         for nudge, errors in zip(dither.requires_grad_(), noise, strict=True):
             u = _admissible(self._barrier, xi, policy(features[-1]).view(*_SHAPE, m) + nudge)
-            mean, spread = self._simulator.predict(xi, u)
-            xi = self._simulator.shifted(xi, u, mean + course[0] + errors * spread)
-            spreads.append(spread)
+            xi = self._simulator.advance(xi, u, errors, course[0])
             features.append(self._simulator.features(xi).flatten(0, 1))
         path = torch.stack(features)
         Z = self._standardised(path)
-        doubt = (torch.stack(spreads).flatten(1, 2) * self._pessimism).amax(-1)
-        unusual = Z[1:].square() @ self._calm
-        G = self._returns(self._costs(path) + doubt + unusual, Z[-1])
+        G = self._returns(self._costs(path) + Z[1:].square() @ self._calm, Z[-1])
         self._descend(Z[:-1].detach(), torch.autograd.grad(G[0].sum(), dither)[0].flatten(1, 2))
         early = slice(0, steps // 2, 2)
         expected = self._critic(Z[early].detach().flatten(0, 1))[:, 0] + 1
