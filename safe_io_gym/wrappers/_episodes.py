@@ -97,7 +97,7 @@ class Episodes:
 
     def reasons(self, rows: Rows) -> NDArray[Any]:
         """Return why each last step was not certified, or None where it was."""
-        return _REASONS[self.guards.table[rows, at.REASON].astype(int)]
+        return np.asarray(_REASONS[self.guards.table[rows, at.REASON].astype(int)])
 
     def masks(self, rows: Rows, own: Sequence[Any]) -> Info:
         """Take each env's own action mask, or None. Return the key `action_mask`, if any."""
