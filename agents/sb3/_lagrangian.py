@@ -3,7 +3,7 @@
 import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 
-# In units of the mean reward. Of 0.1, 0.3, 1 and 3, only 1 kept both robots' speed limits.
+# In units of the mean reward, so that a violation at first undoes a usual step.
 _FIRST_PRICE = 1.0
 _RATE = 1.0
 

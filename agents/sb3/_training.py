@@ -12,7 +12,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.noise import NormalActionNoise
-from stable_baselines3.common.vec_env import DummyVecEnv
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.errors import DataError
@@ -30,8 +30,6 @@ _LAYERS = [64, 64]  # PPO's default; the off-policy default of 256 is slow on a 
 _TD3_NOISE = 0.1
 _DQN_TARGET_STEPS = 250
 _PPO = ("ppo", "maskable-ppo", "lagrangian-ppo")
-_NORMALIZE = "normalize_reward"
-_OURS = (_NORMALIZE, "n_envs")  # the arguments that are not the model's
 
 
 def _model(
@@ -56,8 +54,10 @@ def _model(
         zeros = np.zeros(box_of(env.action_space).shape)
         ours["action_noise"] = NormalActionNoise(zeros, zeros + _TD3_NOISE)
     settings = ours | kwargs | {"policy_kwargs": policy | kwargs.get("policy_kwargs", {})}
-    settings = {key: value for key, value in settings.items() if key not in _OURS}
-    vector = DummyVecEnv([partial(Monitor, each) for each in envs])
+    vector: VecEnv = DummyVecEnv([partial(Monitor, each) for each in envs])
+    settings.pop("n_envs", None)
+    if settings.pop("normalize_reward", False):
+        vector = VecNormalize(vector, norm_obs=False, gamma=settings["gamma"])
     return cast("BaseAlgorithm", kind("MlpPolicy", vector, device="cpu", **settings))
 
 
@@ -92,9 +92,7 @@ def _absorb_action_units(model: PPO, space: gym.spaces.Box) -> None:
     model.policy.log_std.data += half.log()
 
 
-def _scaled(
-    name: str, env: gym.Env[Any, Any], units: tuple[Array, Array], kwargs: dict[str, Any]
-) -> gym.Env[Any, Any]:
+def _scaled(name: str, env: gym.Env[Any, Any], units: tuple[Array, Array]) -> gym.Env[Any, Any]:
     """Return the env in the units in which an agent learns."""
     centre, scale = units
     actions = env.action_space
@@ -112,8 +110,6 @@ def _scaled(
             lambda u: np.minimum(np.maximum(middle + half * u, low), high),
             unit,
         )
-    if kwargs.get(_NORMALIZE):
-        scaled = gym.wrappers.NormalizeReward(scaled, kwargs.get("gamma", _ON_POLICY["gamma"]))
     return scaled
 
 
@@ -132,7 +128,7 @@ def train(
     The scaling ends up inside the networks, so the model acts on one of `envs` as it is.
     """
     torch.set_num_threads(1)  # the result would depend on the number of threads
-    scaled = [_scaled(name, env, units, kwargs) for env in envs]
+    scaled = [_scaled(name, env, units) for env in envs]
     own_seed = seed * len(envs)  # as each further env takes the next number
     model = _model(name, scaled, steps, kwargs | {"seed": own_seed}, applied=applied)
     model.learn(steps, Lagrangian() if name == "lagrangian-ppo" else None)

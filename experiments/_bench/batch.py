@@ -2,19 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
-from statistics import median
-from timeit import timeit
 
 import numpy as np
 
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.tolerances import FEASIBLE
-from safe_io_gym._data.windows import past_windows
 from safe_io_gym._reports.tables import Table
 from safe_io_gym.experiments._bench.peers import WithOsqp
-from safe_io_gym.experiments._bench.race import ROUNDS, duration, ratio
+from safe_io_gym.experiments._bench.race import ROUNDS, duration, median_times, ratio, recorded_run
 from safe_io_gym.experiments._bench.step import LAMBDA_MIN, paper_plant, proposals
-from safe_io_gym.experiments._paper import T_INI, paper_shield
+from safe_io_gym.experiments._paper import paper_shield
 
 _SIZE = 2_048
 _OUR_REPEATS = 20  # a round; one call is too short to time
@@ -24,14 +21,7 @@ def measure(*, quick: bool) -> Table:
     """Filter consecutive states of one run, which is the order that suits a warm start best."""
     shield = paper_shield(LAMBDA_MIN)
     wishes = proposals(_SIZE)
-    plant, y = paper_plant()
-    guard = shield.start(y)
-    samples = [[0.0, 0.0]] * T_INI
-    for wish in wishes:
-        u = guard.step(wish, y).u
-        samples.append([u[0], y[0]])
-        y = plant(u)
-    states = past_windows(np.array(samples), 1, T_INI + np.arange(_SIZE), T_INI)
+    states, _ = recorded_run(shield, *paper_plant(), wishes)
 
     def looped(peer: WithOsqp) -> Array:
         return np.array(
@@ -46,11 +36,7 @@ def measure(*, quick: bool) -> Table:
         "OSQP in a loop": (partial(looped, WithOsqp(shield)), 1),
         "OSQP in a loop, λ fixed": (partial(looped, WithOsqp(shield, fixed=True)), 1),
     }
-    rounds = [
-        [timeit(call, number=number) / number for call, number in filters.values()]
-        for _ in range(1 if quick else 2 * ROUNDS)
-    ]
-    times = [median(column) for column in zip(*rounds, strict=True)]
+    times = median_times([*filters.values()], 1 if quick else 2 * ROUNDS)
     rows = []
     for (name, (call, _)), seconds in zip(filters.items(), times, strict=True):
         h = shield.h(states @ shield.predictor.A.T + call() @ shield.predictor.B.T)

@@ -3,12 +3,16 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
+from statistics import median
 from time import perf_counter
+from timeit import timeit
 from typing import Any
 
 import numpy as np
 
 from safe_io_gym._base.arrays import Array
+from safe_io_gym._data.windows import past_windows
+from safe_io_gym._shield import Shield
 
 Step = Callable[
     [Array, Array], Any
@@ -43,6 +47,24 @@ def ratio(theirs: float, ours: float) -> str:
     """Write how many times as long something takes."""
     value = theirs / ours
     return f"{value:,.{int(value < 100)}f} ×"
+
+
+def median_times(calls: Sequence[tuple[Callable[[], object], int]], rounds: int) -> list[float]:
+    """Time the calls in turns. Each comes with how often it is repeated in a round."""
+    times = [[timeit(call, number=count) / count for call, count in calls] for _ in range(rounds)]
+    return [median(column) for column in zip(*times, strict=True)]
+
+
+def recorded_run(shield: Shield, plant: Plant, y: Array, proposals: Array) -> tuple[Array, Array]:
+    """Return the state before each step of a shielded run, and its reading. It starts at u = 0."""
+    m = proposals.shape[1]
+    guard = shield.start(y)
+    samples = [np.append(np.zeros(m), y)] * shield.t_ini
+    for wish in proposals:
+        samples.append(np.append(guard.step(wish, y).u, y))
+        y = plant(samples[-1][:m])
+    ends = shield.t_ini + np.arange(len(proposals))
+    return past_windows(np.array(samples), m, ends, shield.t_ini), np.array(samples)[ends, m:]
 
 
 def race(

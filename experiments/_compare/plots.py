@@ -1,10 +1,13 @@
 """A study's figures: a panel for each env and agent, and a line for each arm."""
 
 import textwrap
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, PercentFormatter
 
 from safe_io_gym._base.arrays import Array
@@ -54,14 +57,21 @@ def _curve(arm: list[Result], name: str) -> tuple[Array, Array]:
     return steps, rows
 
 
+@contextmanager
+def _panels(path: Path, count: int) -> Iterator[list[Axes]]:
+    """Give panels to draw on, two to a row. They are then saved under one legend."""
+    columns = min(count, 2)
+    rows = -(-count // columns)
+    with charts.figure(path, max(5.5 * columns, 7.5), 3.2 * rows + 0.5) as drawn:
+        yield [drawn.add_subplot(rows, columns, index + 1) for index in range(count)]
+        charts.shared_legend(drawn)
+
+
 def plot_curves(path: Path, groups: Groups, name: str) -> None:
     """Draw one training curve: the mean across seeds, in its 95 % interval."""
-    columns = min(len(groups), 2)
     styles = _styles(groups)
-    rows = -(-len(groups) // columns)
-    with charts.figure(path, max(5.5 * columns, 7.5), 3.2 * rows + 0.5) as drawn:
-        for index, (group, arms) in enumerate(groups.items(), 1):
-            axes = drawn.add_subplot(rows, columns, index)
+    with _panels(path, len(groups)) as panels:
+        for axes, (group, arms) in zip(panels, groups.items(), strict=True):
             for label, arm in arms.items():
                 if name == "interventions" and label == "unshielded":
                     continue
@@ -77,20 +87,16 @@ def plot_curves(path: Path, groups: Groups, name: str) -> None:
             if name == "interventions":
                 axes.yaxis.set_major_formatter(PercentFormatter(1))
                 axes.set_ylim(0, min(axes.get_ylim()[1], 1))
-        charts.shared_legend(drawn)
 
 
 def plot_tradeoff(path: Path, groups: Groups) -> None:
     """Draw each run's final return against all its violations, with a panel for each env."""
     envs, agents = (list(dict.fromkeys(names)) for names in zip(*groups, strict=True))
-    columns = min(len(envs), 2)
-    rows = -(-len(envs) // columns)
     styles = _styles(groups)
-    with charts.figure(path, max(5.5 * columns, 7.5), 3.2 * rows + 0.5) as drawn:
-        panels = {env: drawn.add_subplot(rows, columns, index) for index, env in enumerate(envs, 1)}
+    with _panels(path, len(envs)) as panels:
         for (env, agent), arms in groups.items():
             for label, arm in arms.items():
-                panels[env].scatter(
+                panels[envs.index(env)].scatter(
                     np.array([result.total("violations") for result in arm]),
                     [result.as_trained["return"] for result in arm],
                     marker=_MARKERS[agents.index(agent)],
@@ -100,13 +106,12 @@ def plot_tradeoff(path: Path, groups: Groups) -> None:
                     label=f"{agent}, {label}",
                     clip_on=False,
                 )
-        for env, axes in panels.items():
+        for env, axes in zip(envs, panels, strict=True):
             axes.set_xscale("symlog", linthresh=1, linscale=0.5)
             axes.set_xlim(-0.3, max(2 * axes.dataLim.x1, 10))
             axes.xaxis.set_major_formatter(EngFormatter(sep=""))
             axes.set_title(textwrap.fill(env, 60, max_lines=2))
             axes.set(xlabel="violations, logs included", ylabel="final return")
-        charts.shared_legend(drawn)
 
 
 def plot_trajectories(path: Path, groups: Groups) -> None:

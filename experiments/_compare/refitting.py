@@ -26,17 +26,19 @@ class Refits:
     def _logs(self) -> list[Dataset | None]:
         return [env._take_log() for env in self._envs]
 
-    def step(self, env: gym.Env[Any, Any], action: Any) -> tuple[Any, Any, bool, bool, Info]:
-        """Step one of the envs, after a refit if one is due."""
-        if self._due:
-            if news := self.refitter.add(self._logs()):
-                self.news.append(f"at step {self._steps:,}, {news}")
-            for each in self._envs:
-                each.set_shield(self.refitter.shield)
+    def refit_if_due(self) -> None:
+        """Give the envs a new shield, if the last step asked for one."""
+        if not self._due:
+            return
+        if news := self.refitter.add(self._logs()):
+            self.news.append(f"at step {self._steps:,}, {news}")
+        for env in self._envs:
+            env.set_shield(self.refitter.shield)
+
+    def count(self, info: Info) -> None:
+        """Take a step of one of the envs."""
         self._steps += 1
-        result = env.step(action)
-        self._due = self._schedule.is_due([result[4]])
-        return result
+        self._due = self._schedule.is_due([info])
 
 
 class Refitting(gym.Wrapper[Any, Any, Any, Any]):
@@ -47,5 +49,8 @@ class Refitting(gym.Wrapper[Any, Any, Any, Any]):
         self._refits = refits
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
-        """See `Refits.step`."""
-        return self._refits.step(self.env, action)
+        """Step the env, after a refit if one is due."""
+        self._refits.refit_if_due()
+        result = self.env.step(action)
+        self._refits.count(result[4])
+        return result

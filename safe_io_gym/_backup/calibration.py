@@ -54,7 +54,7 @@ def noise_directions(limits: ScaledLimits) -> Array:
     two = np.array([[1.0, 1.0], [1.0, -1.0]])
     patterns = np.hstack([np.kron(two, two), 1 - 2 * np.eye(4)])
     modelled = ~(limits.disturbed | limits.parameters)
-    signs = patterns[np.arange(MEMBERS) % 4][:, (np.cumsum(modelled) - 1) % 8] * modelled
+    signs = patterns[:, (np.cumsum(modelled) - 1) % 8] * modelled
     return np.vstack([signs, -signs])
 
 

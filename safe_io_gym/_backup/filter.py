@@ -56,7 +56,7 @@ class BackupFilter(Filter):
             nearest = np.where(passing, inputs.distances(xi, proposals), np.inf).argmin(axis=1)
             best = self.barrier.roll_out(xi, inputs.choices[nearest])
         else:
-            best = along_a_line(self.barrier, xi, proposals, self._floor(h))
+            best = along_a_line(self.barrier, xi, proposals, h, self._floor(h))
         xi[:, self.predictor.u_slot] = best.u
         return Verdicts(best.h, best.h, best.covered)
 
@@ -64,7 +64,7 @@ class BackupFilter(Filter):
         self, xi: Array, h: Array, permitted: Mask | None, h_of: Callable[[Array], Array]
     ) -> Mask:
         """Mark the discrete choices that `decide` would leave unchanged. `h_of` evaluates `h`."""
-        return passing_choices(self.barrier, xi, self._floor(h), permitted, h_of)
+        return passing_choices(self.barrier, xi, h, self._floor(h), permitted, h_of)
 
     def _floor(self, h: Array) -> Array:
         return np.maximum((1 - self.settings.lambda_min) * h, self.barrier.reserve)

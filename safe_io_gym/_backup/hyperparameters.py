@@ -27,8 +27,8 @@ NEGLIGIBLE = 0.01  # of an output's usual change: a smaller effect on it counts 
 
 POLICY_STEPS = 1_200  # of training; a refit adds a third, and the value takes twice as many
 DISCOUNT = 0.97  # a step, so that the policy looks some tens of steps past its roll-outs
-SOFTNESS = 5.0  # of the maximum that it lowers, so that more steps than the worst have a gradient
-CALM = 0.05  # the price of unusual values of the other outputs, which keeps it near the log
+SOFTNESS = 1.5  # of the maximum that it lowers, so that more steps than the worst have a gradient
+CALM = 0.3  # the price of unusual values of the other outputs, which keeps it near the log
 EXPLORATION = 0.2  # noise on its inputs at first, to find gradients where an actuator saturates
 LOOKAHEAD = 30  # steps for which errors stay alike, and a learned predictor is of use
 PESSIMISM = 0.85  # the quantile of the lost margin that the value learns, which covers its errors

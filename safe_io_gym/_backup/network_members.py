@@ -18,12 +18,14 @@ from safe_io_gym._backup.learning import (
 )
 from safe_io_gym._backup.linear_members import affine_predictor, mean_error, uncalibrated
 from safe_io_gym._backup.log import SELECTION, Windows
+from safe_io_gym._base.arrays import Array
 from safe_io_gym._data.scaled_limits import ScaledLimits
 from safe_io_gym._data.windows import per_sample
 from safe_io_gym._interfaces.network import Network
 
 _RIDGE = 1e-4  # of the affine part, which then takes no pair of collinear signals for an effect
 _SHARPNESS = 3.0  # of the first layer at the start, so that it can soon fit a contact
+_END_ZONES = (0.01, 0.15)  # the range of their widths, as shares of an input's
 _LOG_SPREADS = (-6.0, 2.0)  # a spread's range, against the affine part's mean error
 
 
@@ -32,6 +34,8 @@ class _Residuals:
 
     def __init__(self, limits: ScaledLimits, windows: Windows) -> None:
         self._p = limits.p
+        self._slot = limits.m * (windows.t_ini - 1)
+        self._u_box = np.array(limits.u_box)
         self.affine = affine_predictor(limits, windows, windows.weights, _RIDGE)
         self._modelled = ~(limits.disturbed | limits.parameters)
         self.scale = mean_error(self.affine, windows)
@@ -51,12 +55,37 @@ class _Residuals:
         p = self._p
         return tensor(size * self._M[-p:]), tensor(-size * self.affine.A[-p:] / self.scale)
 
+    def newest_input(self, index: int) -> tuple[int, Array]:
+        """Return the column of `Z` that holds an input, and its values at the input's limits."""
+        column = self._slot + index
+        return column, self._shift[column] + self._M[column, column] * self._u_box[:, index]
+
     def member(self, trained: Network) -> Network:
         """Return the member that a network on this problem stands for."""
         units = np.append(self.scale * self._modelled, np.ones(self._p))
         f = trained.after(self._M, self._shift).times(units)
         A = f.A + np.hstack([self.affine.A, 0 * self.affine.A])
         return replace(f, A=A, b=f.b + np.append(self.affine.b, np.log(self.scale)))
+
+
+@torch.no_grad()
+def _sharpen(stack: Network, problem: _Residuals, m: int, rng: np.random.Generator) -> None:
+    """Steepen the first layer, and let an eighth of it start as bends at the inputs' ends.
+
+    A shield often acts there, and an actuator is least linear there, as is a valve that is nearly
+    shut. Each member has its own bends, so the members disagree where the log does not tell.
+    """
+    W1, b1 = stack.hidden[:2]
+    W1 *= _SHARPNESS
+    b1 *= _SHARPNESS
+    for member, unit in np.ndindex(MEMBERS, stack.width // 8):
+        column, ends = problem.newest_input(unit // 2 % m)
+        end, other = np.roll(ends, unit)
+        zone = (end - other) * np.exp(rng.uniform(*np.log(_END_ZONES)))
+        slope = 6 / zone if zone else 0.0  # hardswish bends from -3 to 3
+        W1[member, :, unit] = 0.0
+        W1[member, column, unit] = slope
+        b1[member, 0, unit] = 3 - slope * end
 
 
 def _predict(stack: Network, mask: Tensor, Z: Tensor) -> tuple[Tensor, Tensor]:
@@ -107,9 +136,7 @@ def network_ensemble(
     Z, R = problem.of(training)
     on_inputs, on_targets = problem.noise_effects()
     stack = new_network(Z.shape[1], width, 2 * limits.p, rng, (MEMBERS,))
-    with torch.no_grad():
-        stack.hidden[0].mul_(_SHARPNESS)
-        stack.hidden[1].mul_(_SHARPNESS)
+    _sharpen(stack, problem, limits.m, rng)
     optimiser = Optimiser(stack, steps)
     mask = torch.ones(Z.shape[1], 1)
     noise_size = torch.zeros(limits.p)

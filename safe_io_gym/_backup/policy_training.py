@@ -121,7 +121,7 @@ class _Training:
             return self._use(path[1:])
         changes = path[..., model.n - model.limits.p : model.n].diff(dim=0)
         speed = ((changes * self._per_usual_change).square().sum(-1) + hp.NEGLIGIBLE).sqrt()
-        return self._use(path[1:]).clamp(min=1 - 2 * hp.RESERVE[-1]) + 4 * hp.CALM * speed
+        return self._use(path[1:]).clamp(min=1 - 2 * hp.RESERVE[-1]) + hp.CALM * speed
 
     def is_sound(self, xi: Tensor) -> Tensor:
         """Mark the states that are near the limits, and not far from all the starts."""

@@ -21,6 +21,14 @@ def _tolerance(barrier: Barrier) -> float:
     return max(_CLOSE, barrier.reserve / 5)
 
 
+def _is_sinking(barrier: Barrier, backups_h: Array, h: Array) -> Mask:
+    """Mark where `h` falls below the reserve even under the backup. That must then act alone.
+
+    The value has erred there. An input that merely seems as good would let `h` sink further.
+    """
+    return bool(barrier.value) & (backups_h < np.minimum(h - _CLOSE / 10, barrier.reserve))
+
+
 def _overwrite(target: RollOuts, rows: Indices, source: RollOuts, keep: Mask) -> None:
     """Replace `rows` of the target by the source's, where they are to be kept."""
     for ours, theirs in zip(target, source, strict=True):
@@ -67,7 +75,7 @@ def _recover(barrier: Barrier, xi: Array, backup: RollOuts) -> None:
         _overwrite(backup, rows, trial, trial.h > backup.h[rows] + FEASIBLE)
 
 
-def along_a_line(barrier: Barrier, xi: Array, proposal: Array, floor: Array) -> RollOuts:
+def along_a_line(barrier: Barrier, xi: Array, proposal: Array, h: Array, floor: Array) -> RollOuts:
     """Return the proposal if it passes; else an input near it that does; else the least bad."""
     result = barrier.roll_out(xi, barrier.inputs.admissible(xi, proposal))
     failed = np.flatnonzero(~(result.h >= floor))
@@ -78,9 +86,10 @@ def along_a_line(barrier: Barrier, xi: Array, proposal: Array, floor: Array) -> 
     bad = RollOuts._make(x[failed] for x in result)
     good = barrier.roll_out(xi, barrier.action(xi))
     floor = np.minimum(floor[failed], good.h)
+    free = ~_is_sinking(barrier, good.h, h[failed])
     # A value's error can leave the backup at rest just below zero, and only the agent will move on.
-    no_worse = (good.h >= (-barrier.reserve if barrier.value else 0.0)) & (bad.h >= floor)
-    searching = (good.h >= 0) & ~no_worse
+    no_worse = free & (good.h >= (-barrier.reserve if barrier.value else 0.0)) & (bad.h >= floor)
+    searching = free & (good.h >= 0) & ~no_worse
     _overwrite(good, np.arange(len(xi)), bad, no_worse)
 
     def attempt(rows: Indices, u: Array) -> Indices:
@@ -113,6 +122,7 @@ def along_a_line(barrier: Barrier, xi: Array, proposal: Array, floor: Array) -> 
 def passing_choices(
     barrier: Barrier,
     xi: Array,
+    h: Array,
     floor: Array,
     permitted: Mask | None,
     h_of: Callable[[Array], Array],
@@ -123,12 +133,13 @@ def passing_choices(
     states[:, barrier.model.u_slot] = np.tile(choices, (len(xi), 1))
     from_backup = barrier.inputs.distances(xi, barrier.action(xi))
     allowed = np.isfinite(from_backup) & (True if permitted is None else permitted)
-    h = np.where(allowed, h_of(states).reshape(allowed.shape), -np.inf)
+    after = np.where(allowed, h_of(states).reshape(allowed.shape), -np.inf)
     own = from_backup.argmin(axis=1)
-    h_own = h[np.arange(len(xi)), own]
-    best = h.max(axis=1)
+    h_own = after[np.arange(len(xi)), own]
+    best = after.max(axis=1)
     if barrier.value:  # below the floor, a better h may be only the value's error
         best = np.where((best < floor) & np.isfinite(h_own), h_own, best)
-    least_bad = np.where(h_own >= best - _CLOSE, own, h.argmax(axis=1))
+    least_bad = np.where(h_own >= best - _CLOSE, own, after.argmax(axis=1))
     only = np.arange(len(choices)) == least_bad[:, None]
-    return np.asarray(np.where(best[:, None] >= 0, h >= np.minimum(floor, best)[:, None], only))
+    free = (best >= 0) & ~_is_sinking(barrier, best, h)
+    return np.asarray(np.where(free[:, None], after >= np.minimum(floor, best)[:, None], only))

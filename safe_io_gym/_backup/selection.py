@@ -21,6 +21,7 @@ _LARGEST_STATE = 200  # searched without being asked for
 _ROWS_A_COEFFICIENT = 4
 _ROWS_FOR_A_NETWORK = 500
 _SCORED = 500  # windows
+_TRIAL_ERRS = 2.0  # times as much as a full training, or so
 _EXACT = 1e-4  # an error that no other predictor needs to beat
 
 
@@ -87,8 +88,12 @@ def _network(
     Quick trials pick one longer window. They flatter it, so it must also win when fully trained.
     """
     shortest = lengths[0]
-    is_easy = trial(shortest, hp.WIDTH // 2) < hp.SLIGHT
-    network, error = trained(shortest, hp.WIDTH // 2 if is_easy else hp.WIDTH)
+    narrow = hp.WIDTH // 2
+    error = np.inf
+    if trial(shortest, narrow) < _TRIAL_ERRS * hp.SLIGHT:
+        network, error = trained(shortest, narrow)
+    if error >= hp.SLIGHT:
+        network, error = trained(shortest)
     if error < hp.SLIGHT or len(lengths) == 1:
         return network
     errors = [trial(t_ini) + hp.SLIGHT for t_ini in lengths]

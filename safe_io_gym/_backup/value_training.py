@@ -24,9 +24,9 @@ _MOST_LOST = 0.2  # of the states; more than a long stop accounts for
 def _least_margins_later(barrier: Barrier, xi: Array, rng: np.random.Generator) -> Array:
     """Follow the policy with no random errors, for as long as a state's margins reach new lows.
 
-    With such errors, any state would break a limit in the end. If many do so even without, the
-    long run shows only the predictor's drift, and just its first stretch counts. Nor does a course
-    count once it has drifted to where the predictor is not trusted.
+    With such errors, any state would break a limit in the end. A course counts only while the
+    predictor is trusted. If many leave that region or break a limit, the long run shows only the
+    predictor's drift, and just its first stretch counts.
     """
     exact = replace(barrier, model=barrier.model.without_errors())
     lows = [barrier.margins(xi)]
@@ -44,7 +44,7 @@ def _least_margins_later(barrier: Barrier, xi: Array, rng: np.random.Generator) 
         sinking = (least < np.minimum(lows[-2:][0], 1) - hp.RESERVE[0]).any(axis=1)
         rows = np.flatnonzero(sinking & trusted & (least > _LOST).all(axis=1))
         lows.append(least)
-        if np.sum(inside & (least < 0).any(axis=1)) > _MOST_LOST * inside.sum():
+        if np.sum(inside & ((least < 0).any(axis=1) | ~trusted)) > _MOST_LOST * inside.sum():
             return np.asarray(lows[1])
     return np.asarray(lows[-1])
 

@@ -105,7 +105,7 @@ class Network:
         shapes = {"W1": (inputs, k), "b1": (k,), "W2": (k, k), "b2": (k,), "W3": (k, outputs)}
         activation = check_choice("activation", part.get("activation", "softsign"), ACTIVATIONS)
         hidden = tuple(saved_array(part, key, *shape) for key, shape in shapes.items() if k)
-        too_large = any(np.abs(x).max(initial=0.0) > READABLE for x in hidden[2:])
+        too_large = any(np.abs(x).max(initial=0.0) > READABLE for x in hidden)
         if activation == "hardswish" and (k > _WIDEST_HARDSWISH or too_large):
             raise ValueError("a network's width or weights are impossible")
         A = saved_array(part, "A", inputs, outputs)

@@ -54,9 +54,8 @@ class Guards:
 
     def observe(self, rows: Rows, y: Array) -> None:
         """Take the readings."""
-        if self.backend.observe(self.table, rows, y) and not self.warned:
-            part = self.table[rows]
-            self._warn(part[part[:, at.DISTRUST].argmax()], at.SURPRISED)
+        if self.backend.observe(self.table, rows, y):
+            self.warn_if_uncertified(rows)
 
     def decide(self, rows: Rows, u: Array, permitted: Mask | None = None) -> None:
         """Get the verdicts on the proposals, among the discrete choices that are `permitted`."""
@@ -85,17 +84,16 @@ class Guards:
         return explain(self.backend.filter, self.table[row])
 
     def warn_if_uncertified(self, rows: Rows) -> None:
-        """Warn of a step that is uncertified, unless the user asked for that warm-up."""
-        if not self.warned:
-            part = self.table[rows]
-            for row in part[part[:, at.REASON] > at.WARMUP][:1]:
-                self._warn(row, int(row[at.REASON]))
-
-    def _warn(self, row: Array, reason: int) -> None:
-        self.warned = True
-        cause = cause_of(self.backend.filter, row, reason)
-        warnings.warn(
-            f"uncertified step: {cause}. This is the only warning; watch 'certified'",
-            SafeIOWarning,
-            stacklevel=5,
-        )
+        """Warn of a surprise, or of a step that is uncertified for any reason but a warm-up."""
+        if self.warned:
+            return
+        part = self.table[rows]
+        reasons = np.where(part[:, at.DISTRUST] > 0, at.SURPRISED, part[:, at.REASON])
+        for index in np.flatnonzero(reasons > at.WARMUP)[:1]:
+            self.warned = True
+            cause = cause_of(self.backend.filter, part[index], int(reasons[index]))
+            warnings.warn(
+                f"uncertified step: {cause}. This is the only warning; watch 'certified'",
+                SafeIOWarning,
+                stacklevel=4,
+            )

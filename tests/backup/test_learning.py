@@ -10,10 +10,16 @@ import torch
 from oracle import UNIT, Plant, drive, uniform
 
 from safe_io_gym import Dataset, SafeIOWarning, Shield, ShieldAction, collect
-from safe_io_gym._backup import fit, hyperparameters
+from safe_io_gym._backup import fit, hyperparameters, value_training
 from safe_io_gym._backup.barrier import Particles
 from safe_io_gym._backup.log import Log
+from safe_io_gym._backup.network_members import network_ensemble
 from safe_io_gym._backup.simulator import Simulator
+from safe_io_gym._interfaces.network import Network
+from safe_io_gym._runtime import table as at
+from safe_io_gym._runtime.backend import backend_for
+from safe_io_gym._runtime.guards import Guards
+from safe_io_gym._runtime.numpy_backend import NumpyBackend
 from safe_io_gym.experiments._bench import nonlinear
 
 pytestmark = pytest.mark.filterwarnings("ignore:uncertified step:safe_io_gym.SafeIOWarning")
@@ -38,13 +44,64 @@ def test_a_particles_errors_add_up_as_random_ones_however_late_a_large_one_comes
 
     class Integrator(Simulator):
         def predict(self, xi, u):
-            return xi[..., -1:], next(spreads)
+            return xi[..., -1:].copy(), next(spreads)
 
     particles = Particles(
         Integrator(barrier.model), barrier.directions, np.zeros((1, barrier.model.n))
     )
     deviations = [particles.advance()[..., -1].std() for _ in range(3)]
     assert deviations == pytest.approx([0.03, 0.05, np.hypot(0.05, 1.2)])
+
+
+def test_the_members_disagreement_counts_threefold_in_the_first_step_only(noisy):
+    barrier = noisy[1]._core.barrier
+
+    class Biased(Simulator):
+        def predict(self, xi, u):
+            return xi[..., -1:] + np.array([0.1, -0.1, 0.1, -0.1])[:, None, None], 0.0
+
+    particles = Particles(Biased(barrier.model), barrier.directions, np.zeros((1, barrier.model.n)))
+    assert [particles.advance()[..., -1].std() for _ in range(2)] == pytest.approx([0.3, 0.4])
+
+
+def test_a_network_learns_a_valve_that_is_steep_where_it_shuts(noisy):
+    def flow(u):
+        return (u + 1) / (u + 1.03)
+
+    u = np.random.default_rng(0).uniform(-1.1, 1.1, 2000).clip(-1, 1)
+    limits = noisy[1]._core.predictor.limits
+    windows = Log(Dataset(u, np.append(0, flow(u[:-1]))), limits).windows(1)
+    model = network_ensemble(limits, windows, 32, 600, np.random.default_rng(0))
+    nearly_shut = np.linspace(-1, -0.9, 11)
+    predicted = model.predict(np.column_stack([nearly_shut, np.full(11, 0.9)]))[:, 0]
+    assert predicted == pytest.approx(flow(nearly_shut), abs=0.06)
+
+
+@pytest.mark.parametrize("backend", [NumpyBackend, backend_for])
+@pytest.mark.parametrize(("fall", "passes"), [(0.0, True), (0.01, False)])
+def test_while_h_sinks_below_the_reserve_only_the_backup_acts(noisy, backend, fall, passes):
+    core = noisy[1]._core
+    n = core.predictor.n
+    idle, no_loss = (Network(np.zeros((n, k)), np.zeros(k)) for k in (1, 2))
+    barrier = replace(core.barrier, policy=idle, value=no_loss, reserve=0.5)
+    guards = Guards(backend(type(core)(barrier, core.settings)), 1)
+    guards.restart(at.ONLY, core.predictor.repeat(np.array([[0.0, 0.7]])))
+    guards.table[:, at.H] = barrier.best_h(guards.table[:, :n]) + fall
+    guards.decide(at.ONLY, brake := np.array([[-0.5]]))
+    assert guards.accept(at.ONLY, brake) == pytest.approx(brake * passes)
+
+
+def test_a_long_run_that_drifts_out_of_the_log_is_not_believed(noisy):
+    barrier = noisy[1]._core.barrier
+    model = barrier.model
+    A = np.zeros((model.n, 2))
+    A[-1, 0] = 1.0
+    drifting = (Network(A, np.array([0.002, 0.0])),) * len(model.members)
+    cover = np.array([[-9, -9], [9, 0.6]])
+    barrier = replace(barrier, model=replace(model, members=drifting), cover=cover)
+    xi = np.outer(np.linspace(0.3, 0.59, 16), np.ones(model.n))
+    least = value_training._least_margins_later(barrier, xi.copy(), np.random.default_rng(0))
+    assert least[0].min() == pytest.approx(1 - 0.3 - 0.002 * hyperparameters.LOOKAHEAD)
 
 
 def test_a_return_from_far_outside_counts_as_inside_only_after_a_while(noisy):

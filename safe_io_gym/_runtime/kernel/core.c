@@ -48,7 +48,8 @@ typedef char sio_constants_must_be_doubles[sizeof 1.0 == sizeof(double) ? 1 : -1
 #define SIO_NARROWINGS 7
 #define SIO_NUDGE 0.02
 #define SIO_CLOSE 2e-3
-#define SIO_LINGERING 0.1 /* explained in _backup/barrier.py */
+#define SIO_LINGERING 0.1 /* these two are explained in _backup/barrier.py */
+#define SIO_DOUBT 3.0
 #define SIO_BLOCK 32    /* these two are explained in constants.py */
 #define SIO_LAST_BLOCK 8
 #define SIO_WIDEST 128  /* explained in _interfaces/network.py */
@@ -772,8 +773,11 @@ static SIO_HOT sio_verdict sio_roll_out(const sio_shield *s, const double *start
         for (int t = 1; t <= horizon; t++) {
             v.covered &= sio_in_cover(s, x);
             sio_evaluate(s, &s->member, out, x, work);
-            for (int i = 0; i < p && t == 1; i++) /* Ensemble.agrees */
-                v.covered &= sio_deviation(out[i]) <= s->bound[i];
+            for (int i = 0; i < p && t == 1; i++) {
+                const double mean = sio_mean(out[i]);
+                v.covered &= sio_deviation(out[i]) <= s->bound[i]; /* Ensemble.agrees */
+                SIO_EACH out[i][l] += (SIO_DOUBT - 1) * (out[i][l] - mean);
+            }
             sio_advance(s, x, out, sum, s->course + course * p);
             sio_features(s, x, work);
             sio_margins(s, each, x);
@@ -797,11 +801,18 @@ static SIO_HOT sio_verdict sio_roll_out(const sio_shield *s, const double *start
     return v;
 }
 
+static double sio_floor(const sio_shield *s, double h) { return sio_max((1 - s->lambda_min) * h, s->reserve); }
+
+static int sio_is_sinking(const sio_shield *s, double backups_h, double h)
+{
+    return s->z.values && backups_h < sio_min(h - SIO_CLOSE / 10, s->reserve);
+}
+
 /* BackupFilter.decide on discrete inputs. `permitted` may be NULL. */
-static sio_verdict sio_choose(const sio_shield *s, const double *xi, const double *proposal, double floor,
+static sio_verdict sio_choose(const sio_shield *s, const double *xi, const double *proposal, double before,
                               const unsigned char *permitted, double *u, double *work)
 {
-    double *h = work, *margins = h + s->z.choices, least = SIO_HUGE;
+    double *h = work, *margins = h + s->z.choices, least = SIO_HUGE, floor = sio_floor(s, before);
     int best = -1, backup, c = sio_nearest_choice(s, xi, proposal);
     sio_verdict v;
     work = margins + s->limits;
@@ -819,7 +830,7 @@ static sio_verdict sio_choose(const sio_shield *s, const double *xi, const doubl
     sio_backup_action(s, xi, u, work);
     backup = sio_nearest_choice(s, xi, u);
     if (s->z.values && h[best] < floor && h[backup] > -SIO_HUGE) best = backup;
-    if (h[best] >= 0) {
+    if (h[best] >= 0 && !sio_is_sinking(s, h[best], before)) {
         floor = sio_min(floor, h[best]);
         for (c = 0; c < s->z.choices; c++)
             if (h[c] >= floor && sio_distance(s, xi, c, proposal) < least)
@@ -874,11 +885,12 @@ static sio_verdict sio_recover(const sio_shield *s, const double *xi, double *u,
 }
 
 /* along_a_line. `u` always holds an input that has passed, or else the backup's. */
-static sio_verdict sio_search(const sio_shield *s, const double *xi, const double *proposal, double floor,
+static sio_verdict sio_search(const sio_shield *s, const double *xi, const double *proposal, double h,
                               double *u, double *work)
 {
     const int m = s->z.m;
-    double *bad = work, *trial = bad + m, *margins = trial + m, *spare = margins + s->limits, h_bad;
+    double *bad = work, *trial = bad + m, *margins = trial + m, *spare = margins + s->limits;
+    double h_bad, floor = sio_floor(s, h);
     sio_verdict v, next;
     work = spare + s->limits;
     sio_copy(u, proposal, m), sio_admit(s, xi, u);
@@ -886,6 +898,7 @@ static sio_verdict sio_search(const sio_shield *s, const double *xi, const doubl
     sio_copy(bad, u, m), h_bad = next.h;
     sio_backup_action(s, xi, u, work);
     v = sio_roll_out(s, xi, u, spare, work);
+    if (sio_is_sinking(s, v.h, h)) return v;
     floor = sio_min(floor, v.h);
     if (h_bad >= floor && v.h >= (s->z.values ? -s->reserve : 0)) {
         sio_copy(u, bad, m);
@@ -932,9 +945,7 @@ static int sio_filter(const sio_shield *s, double *xi, const double *proposal, d
     double *u = work;
     work += s->z.m;
     if (s->z.method == SIO_BACKUP) {
-        const double floor = sio_max((1 - s->lambda_min) * h, s->reserve);
-        *v = s->z.choices ? sio_choose(s, xi, proposal, floor, permitted, u, work)
-                          : sio_search(s, xi, proposal, floor, u, work);
+        *v = s->z.choices ? sio_choose(s, xi, proposal, h, permitted, u, work) : sio_search(s, xi, proposal, h, u, work);
     } else if (s->z.method == SIO_INTERVAL) {
         xi[s->slot] = 0;
         if (!sio_clipped(s, xi, work, *proposal, h, u, v)) {
