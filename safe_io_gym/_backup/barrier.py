@@ -19,9 +19,9 @@ from safe_io_gym._interfaces.network import Network
 
 _MOST_COURSES = 256
 _LINGERING = 0.1  # the weight of the mean shortfall; core.c has it too
-# The factor on the members' disagreement in the first step; core.c has it too. An agent or a search
-# picks that input, and so finds where the log is thin. There the members share much of their error.
-_DOUBT = 3.0
+# The factors on the members' disagreement and on their spreads in the first step; core.c has them
+# too. An agent or a search picks that input, and so finds where the members share an error.
+_DOUBTS = (3.0, 2.0)
 _CHUNK = 256  # states rolled out at a time, so that the layers stay in a cache
 
 
@@ -46,15 +46,17 @@ class Particles:
         self._simulator = simulator
         self._directions = directions.reshape(*shape, 1, -1)
         self._sum = np.zeros(1)
-        self._doubt = _DOUBT
+        self._is_first = True
         self.xi: Array = np.tile(xi, (*shape, 1, 1))
 
     def advance(self, course: Array | float = 0.0) -> Array:
         """Apply each one's newest input, and return the new `xi`."""
         u = self.xi[..., self._simulator.model.u_slot]
         mean, spread = self._simulator.predict(self.xi, u)
-        mean += (self._doubt - 1) * (mean - mean.mean(axis=(0, 1)))
-        self._doubt = 1.0
+        if self._is_first:
+            mean = mean + (_DOUBTS[0] - 1) * (mean - mean.mean(axis=(0, 1)))
+            spread = _DOUBTS[1] * spread
+            self._is_first = False
         before = self._sum
         self._sum = np.sqrt(before**2 + spread**2)
         y = mean + course + self._directions * (self._sum - before)

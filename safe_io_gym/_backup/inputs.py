@@ -27,7 +27,7 @@ class Inputs:
         low, high = (side[..., None, :] for side in self._model.input_range(xi))
         barred = ((self.choices < low - FEASIBLE) | (self.choices > high + FEASIBLE)).any(axis=-1)
         distances = cdist(np.clip(u, -READABLE, READABLE), self.choices, "sqeuclidean")
-        return np.where(barred, np.inf, distances)
+        return np.asarray(np.where(barred, np.inf, distances) if barred.any() else distances)
 
     def admissible(self, xi: Array, u: Array) -> Array:
         """Clip rows of `u`. Then take the nearest choice, or shrink them to meet coupled limits."""

@@ -25,7 +25,7 @@ from safe_io_gym._interfaces.network import Network
 
 _RIDGE = 1e-4  # of the affine part, which then takes no pair of collinear signals for an effect
 _SHARPNESS = 3.0  # of the first layer at the start, so that it can soon fit a contact
-_END_ZONES = (0.01, 0.15)  # the range of their widths, as shares of an input's
+_END_ZONES = (0.01, 0.4)  # the range of their widths, as shares of an input's
 _LOG_SPREADS = (-6.0, 2.0)  # a spread's range, against the affine part's mean error
 
 
@@ -70,7 +70,7 @@ class _Residuals:
 
 @torch.no_grad()
 def _sharpen(stack: Network, problem: _Residuals, m: int, rng: np.random.Generator) -> None:
-    """Steepen the first layer, and let an eighth of it start as bends at the inputs' ends.
+    """Steepen the first layer, and let a quarter of it start as bends at the inputs' ends.
 
     A shield often acts there, and an actuator is least linear there, as is a valve that is nearly
     shut. Each member has its own bends, so the members disagree where the log does not tell.
@@ -78,7 +78,7 @@ def _sharpen(stack: Network, problem: _Residuals, m: int, rng: np.random.Generat
     W1, b1 = stack.hidden[:2]
     W1 *= _SHARPNESS
     b1 *= _SHARPNESS
-    for member, unit in np.ndindex(MEMBERS, stack.width // 8):
+    for member, unit in np.ndindex(MEMBERS, stack.width // 4):
         column, ends = problem.newest_input(unit // 2 % m)
         end, other = np.roll(ends, unit)
         zone = (end - other) * np.exp(rng.uniform(*np.log(_END_ZONES)))

@@ -32,10 +32,10 @@ _SIGINT_HANDLER = threading.Lock()
 
 
 class Solution(NamedTuple):
-    """A solver's answer, not yet checked, and the sum of its rows' multipliers."""
+    """A solver's answer, not yet checked, and its rows' multipliers."""
 
     x: Array
-    multiplier: float
+    multipliers: Array
 
 
 class Projector(Protocol):
@@ -78,7 +78,7 @@ class Daqp:
         if flag >= 0:
             x, _, flag, info = self._model.solve()
             if flag > 0:
-                return Solution(x / self._root, float(info["lam"].dot(self._row_scale)))
+                return Solution(x / self._root, info["lam"] * self._row_scale)
         self._model = None
         return self.project(target, b) if warm else None
 
@@ -119,4 +119,4 @@ class Osqp:
             signal.raise_signal(signal.SIGINT)
         if result.info.status != "solved":
             return None
-        return Solution(np.array(result.x), float(result.y @ self._row_scale))
+        return Solution(np.array(result.x), result.y * self._row_scale)

@@ -30,11 +30,11 @@ class InvariantFilter(Filter):
         self.barrier = barrier
         self.settings = settings
         self.method = "predictive" if barrier.plan_size else "maximal"
-        self._problem = Problem(model, barrier, settings)
+        self.problem = Problem(model, barrier, settings)
 
     def workspace(self) -> Workspace:
         """See `Filter.workspace`."""
-        return Workspace(self.predictor, self._problem.barrier)
+        return Workspace(self.predictor, self.problem.barrier)
 
     def h(self, xi: Array) -> Array:
         """See `Filter.h`."""
@@ -67,7 +67,7 @@ class InvariantFilter(Filter):
         slot = self.predictor.u_slot
         xi[slot] = 0.0
         workspace.outside = workspace.outside + 1 if h < 0 else 0
-        best = Step(self._problem, workspace, xi, proposal, max(h, 0.0)).choose()
+        best = Step(self.problem, workspace, xi, proposal, max(h, 0.0)).choose()
         xi[slot] = best.u
         workspace.plan = best.plan
         return best.h, best.h_output

@@ -28,11 +28,12 @@ class Programs:
     def __init__(self, model: LinearPredictor, barrier: Barrier) -> None:
         self._m = m = model.limits.m
         rows = np.hstack([barrier.H[:, model.u_slot], barrier.G])
-        self.movable = np.flatnonzero(rows.any(axis=1))
+        self.movable = np.flatnonzero(rows.any(axis=1)).astype(np.intc)
+        self.active = self.movable[:0]  # the rows that held the last answer back
         self._A = rows[self.movable]
         self._softness = barrier.softness[self.movable]
         exact = (self._softness == 0) & (np.count_nonzero(self._A, axis=1) == 1)
-        self._aim = np.where(exact, 0.0, AIM)
+        self.aim = np.where(exact, 0.0, AIM)
         self._weights = np.append(np.ones(m), np.full(barrier.plan_size, PLAN_WEIGHT))
         C, c = model.limits.faces
         count = model.limits.input_faces
@@ -56,10 +57,12 @@ class Programs:
             self._warm[solver] = solver(self._A, self._weights)
         bounds = slack[self.movable]
         if aim:
-            bounds -= self._aim
+            bounds -= self.aim
         if floor:
             bounds -= floor
-        return self._warm[solver].project(self._target(u), bounds)
+        if answer := self._warm[solver].project(self._target(u), bounds):
+            self.active = self.movable[answer.multipliers > 0]
+        return answer
 
     def free_decay(
         self, solver: type[Projector], slack: Array, u: Array, h: float, least: float, beta: float
@@ -68,7 +71,7 @@ class Programs:
         root = math.sqrt(beta)
         last = np.eye(1, len(self._weights) + 1, len(self._weights))
         A = np.vstack([np.column_stack([self._A, np.full(len(self._A), -h / root)]), last, -last])
-        bounds = np.append(slack[self.movable] - h - self._aim, [root, -root * least])
+        bounds = np.append(slack[self.movable] - h - self.aim, [root, -root * least])
         answer = solver(A, np.append(self._weights, 1.0)).project(
             np.append(self._target(u), 0.0), bounds
         )

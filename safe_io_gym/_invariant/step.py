@@ -169,7 +169,7 @@ class Step:
         answer = self._workspace.programs.fixed_decay(
             solver, self._slack, self._proposal, floor, aim
         )
-        if answer is None or not self._decay_is_optimal(answer.multiplier, floor):
+        if answer is None or not self._decay_is_optimal(answer.multipliers.sum(), floor):
             return None
         x = answer.x.tolist()
         u = x[: self._m]

@@ -75,6 +75,15 @@ class KernelBackend(NumpyBackend):
             self.solve(table[index], workspaces[index])
         return None
 
+    def solve(self, row: Array, workspace: Any) -> None:
+        """See `NumpyBackend.solve`. Mostly, the same rows bind as in the last correction."""
+        if workspace.corrected and not workspace.outside:
+            plan = self.kernel.keep_active(row, workspace.programs.active)
+            if plan is not None:
+                workspace.plan = plan
+                return
+        super().solve(row, workspace)
+
     def accept(self, table: Array, rows: Rows, u: Array) -> tuple[Array, bool]:
         """See `NumpyBackend.accept`."""
         applied = np.empty(u.shape)

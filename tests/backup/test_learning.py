@@ -40,11 +40,11 @@ def test_there_are_at_most_thirty_hyperparameters():
 
 def test_a_particles_errors_add_up_as_random_ones_however_late_a_large_one_comes(noisy):
     barrier = noisy[1]._core.barrier
-    spreads = iter([0.03, 0.04, 1.2])
+    spreads = iter([0.015, 0.04, 1.2])  # the first counts twice
 
     class Integrator(Simulator):
         def predict(self, xi, u):
-            return xi[..., -1:].copy(), next(spreads)
+            return xi[..., -1:], next(spreads)
 
     particles = Particles(
         Integrator(barrier.model), barrier.directions, np.zeros((1, barrier.model.n))

@@ -8,6 +8,7 @@ import sys
 import sysconfig
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import gymnasium as gym
 import numpy as np
@@ -110,6 +111,33 @@ def test_the_two_agree_on_any_states_of_a_vector_env(case, tmp_path, monkeypatch
     np.testing.assert_allclose(*runs, atol=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("system", "options"),
+    [
+        (PAPER, {"method": "predictive"}),
+        (PAPER, {"method": "predictive", "lambda_min": 0.1, "du_limits": (-0.3, 0.3)}),
+        (TWO, {"method": "predictive", "lambda_min": 0.2, "beta": 10.0}),
+        (TWO, {"method": "maximal"}),
+    ],
+)
+def test_the_two_agree_where_the_kernel_spares_the_solver(system, options, tmp_path, monkeypatch):
+    plant = Plant(*system, dtype=np.float64, length=300)
+    shield = Shield.fit(collect(plant, 300, seed=0), **UNIT | options)
+    runs = []
+    solves = []
+    for each in (shield, in_numpy(shield, tmp_path, monkeypatch)):
+        with mock.patch.object(each._core, "solve", wraps=each._core.solve) as solve:
+            runs.append(drive(ShieldAction(plant, each), 200))
+        solves.append(solve.call_count)
+    for key in ("shield_applied", "shield_h", "shield_h_output", "shield_lambda"):
+        np.testing.assert_allclose(*(run[key] for run in runs), atol=1e-5)
+    assert runs[0].peak <= 1
+    assert solves[0] < solves[1] == 200
+    row = np.zeros(shield._backend.columns.width)
+    for active in ([], [-1], [10**6], [0, 0], [0] * 17):
+        assert shield._backend.kernel.keep_active(row, np.intc(active)) is None
+
+
 def test_the_binding_checks_every_size(shield):
     sizes, *data = constants_of(shield._core)
     kernel = shield._backend.kernel
@@ -134,6 +162,7 @@ def test_the_binding_checks_every_size(shield):
         lambda: kernel.act(table[:, 1:], one, np.zeros(2), print),
         lambda: kernel.act(table, one, np.zeros(3), print),
         lambda: kernel.sense(table[:, 1:], one),
+        lambda: kernel.keep_active(table[:, 1:], np.intc([0])),
     ):
         with pytest.raises(ValueError, match=r"size|items|contiguous"):
             call()

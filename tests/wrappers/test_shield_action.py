@@ -227,3 +227,11 @@ def test_a_pickled_env_carries_on_in_step(either):
     twin = pickle.loads(pickle.dumps(env))
     for action, _ in zip(actions, range(100), strict=False):
         np.testing.assert_allclose(env.step(action)[0], twin.step(action)[0], atol=1e-5)
+
+
+def test_an_unreadable_output_is_warned_of_at_once_in_a_warm_up_too(shield):
+    readings = iter([0.0, np.nan])
+    env = ShieldAction(Plant(*PAPER), shield, start="warmup", output=lambda *_: [next(readings)])
+    env.reset(seed=0)
+    with pytest.warns(SafeIOWarning, match="uncertified step"):
+        env.step([0.0])

@@ -14,6 +14,7 @@
 #define SIO_ANY_ORDER(...) SIO_PRAGMA(omp simd reduction(__VA_ARGS__))
 
 #include "core.c"
+#include "active_rows.c"
 #include "lanes.c"
 
 #define SIZES (sizeof(sio_sizes) / sizeof(int))
@@ -157,14 +158,14 @@ static PyObject *kernel_new(PyTypeObject *type, PyObject *args, PyObject *keywor
     k->data = PyMem_RawMalloc(length * sizeof(double));
     k->floats = PyMem_RawMalloc(counted.floats * sizeof(float) + CACHE_LINE);
     k->width = 2 * counted.n + z.p + z.m + SIO_SLOTS;
-    k->work = PyMem_RawCalloc((size_t)z.work + 2 * (size_t)counted.n, sizeof(double));
+    k->work = PyMem_RawCalloc((size_t)z.work + ACTIVE_WORK(z) + 2 * (size_t)counted.n, sizeof(double));
     if (!k->data || !k->floats || !k->work || !k->inputs) {
         Py_DECREF(k);
         return release(&buffers, PyErr_NoMemory());
     }
     weights = memcpy(k->floats + -(uintptr_t)k->floats % CACHE_LINE, weights, counted.floats * sizeof(float));
     sio_bind(&k->shield, &z, memcpy(k->data, values, length * sizeof(double)), weights);
-    k->centres = k->work + z.work, k->scales = k->centres + counted.n;
+    k->centres = k->work + z.work + ACTIVE_WORK(z), k->scales = k->centres + counted.n;
     for (int i = 0, split = z.m * z.t_ini; i < counted.n; i++) {
         const int channel = i < split ? i % z.m : z.m + (i - split) % z.p;
         k->centres[i] = k->shield.centre[channel], k->scales[i] = k->shield.scale[channel];
@@ -337,6 +338,32 @@ static PyObject *kernel_accept(Kernel *k, PyObject *const *args, Py_ssize_t give
 
 /* ---- The only row of a table ---- */
 
+/* Take a guard and the rows that may be active. Returns the plan as a list, or None if it declines. */
+static PyObject *kernel_keep_active(Kernel *k, PyObject *const *args, Py_ssize_t given)
+{
+    const sio_sizes *z = &k->shield.z;
+    Buffers buffers = {.count = 0};
+    PyObject *plan;
+    Py_ssize_t count;
+    double *guard;
+    const int *active;
+    int fits;
+    if (!takes(given, 2) || !(guard = hold(&buffers, args[0], 'd', k->width, 1)) ||
+        !(active = hold(&buffers, args[1], 'i', -1, 0)))
+        return release(&buffers, NULL);
+    count = buffers.views[1].len / (Py_ssize_t)sizeof *active;
+    fits = z->method == SIO_SOLVER && count > 0 && count <= MOST_ACTIVE;
+    for (int i = 0; fits && i < count; i++) fits = active[i] >= 0 && active[i] < z->rows;
+    if (!fits || !keep_active(&k->shield, guard, active, (int)count, k->work))
+        return release(&buffers, Py_NewRef(Py_None));
+    plan = PyList_New(z->plan);
+    for (int i = 0; plan && i < z->plan; i++) {
+        PyObject *move = PyFloat_FromDouble(k->work[z->m + i]);
+        if (move) PyList_SET_ITEM(plan, i, move); else Py_CLEAR(plan);
+    }
+    return release(&buffers, plan);
+}
+
 /* Decide, and call `solve` where that needs a QP solver. Returns 0 if the call raised. */
 static int decided(Kernel *k, double *guard, const double *u, PyObject *solve)
 {
@@ -419,7 +446,7 @@ static PyObject *kernel_sense(Kernel *k, PyObject *const *args, Py_ssize_t given
 
 static PyMethodDef methods[] = {
     METHOD(h), METHOD(answer), METHOD(start), METHOD(observe), METHOD(decide), METHOD(accept),
-    METHOD(step), METHOD(act), METHOD(sense), {NULL, NULL, 0, NULL},
+    METHOD(keep_active), METHOD(step), METHOD(act), METHOD(sense), {NULL, NULL, 0, NULL},
 };
 
 static PyTypeObject kernel_type = {

@@ -13,6 +13,8 @@ from safe_io_gym._interfaces.filter import Filter
 from safe_io_gym._interfaces.network import Network
 from safe_io_gym._interfaces.predictor import Predictor
 from safe_io_gym._invariant.filter import InvariantFilter
+from safe_io_gym._invariant.programs import Programs
+from safe_io_gym._invariant.step import Problem
 from safe_io_gym._limits.formula import OPERATIONS
 
 SIZES = (
@@ -20,12 +22,12 @@ SIZES = (
     "rest_directions",
     "faces", "functions", "operations",  # of the outputs' limits
     "members", "member_width", "member_outputs", "hardswish",  # of the predictor
-    "rows", "rising", "falling",  # of a maximal set
+    "rows", "rising", "falling", "plan",  # of a proved set
     "courses", "horizon", "sloped", "policy_width", "values", "value_width",
     "couplings", "choices",  # of a backup
 )  # fmt: skip
 
-# How the core decides: not at all, by clipping one input to an interval, or by roll-outs.
+# How a step is decided: by a QP solver, by clipping one input to an interval, or by roll-outs.
 SOLVER, INTERVAL, BACKUP = range(3)
 
 # The core works out so many of a hardswish network's hidden units at a time, and of its results.
@@ -78,12 +80,25 @@ def _floats(network: Network) -> list[Any]:
     return [blocks(W1, _BLOCK), b1, blocks(W2, _BLOCK), b2, blocks(W3, _LAST_BLOCK)]
 
 
+def _solvers_rows(problem: Problem) -> tuple[dict[str, int], list[Any]]:
+    """Return the sizes and arrays for active_rows.c, with the rows in the QP's order."""
+    barrier = problem.barrier
+    programs = Programs(problem.model, barrier)
+    moved, aim = np.zeros((2, len(barrier.H)))
+    moved[programs.movable] = 1.0
+    aim[programs.movable] = programs.aim
+    sizes = {"method": SOLVER, "rows": len(aim), "plan": barrier.plan_size}
+    return sizes, [-barrier.H.T, -barrier.G.T, moved, aim, HUGE * (barrier.softness == 0)]
+
+
 def _invariant(filter: InvariantFilter) -> _Part:
     model = filter.predictor
     barrier = filter.barrier
     members = (Network(model.R.T, model.offset),)
-    if filter.settings.solver != "auto" or model.limits.m > 1 or barrier.plan_size:
+    if filter.settings.solver == "osqp" or filter.problem.coupled:
         return _Part(members, {"method": SOLVER}, [])
+    if filter.settings.solver != "auto" or model.limits.m > 1 or barrier.plan_size:
+        return _Part(members, *_solvers_rows(filter.problem))
     slope = barrier.H[:, model.u_slot.start]
     rising, falling, level = (np.flatnonzero(x) for x in (slope > 0, slope < 0, slope == 0))
     order = np.concatenate([rising, falling, level])
@@ -118,7 +133,8 @@ def _backup(filter: BackupFilter) -> _Part:
     arrays: list[Any] = [
         model.log_spread_range, directions.T, barrier.courses, simulator.sloped,
         *_doubles((barrier.policy,)), *_doubles((value,)), simulator.C, barrier.allowance,
-        barrier.cover, inputs.U, inputs.bound, inputs.inner, [] if choices is None else choices,
+        barrier.cover, inputs.U, inputs.bound, inputs.inner, inputs.choices,
+        [] if choices is None else choices,
     ]  # fmt: skip
     return _Part(
         model.members,
@@ -159,7 +175,7 @@ def _scratch(z: dict[str, int]) -> int:
     limits = z["faces"] + z["functions"]
     features = (m + p) * z["t_ini"] + z["functions"] * (1 + z["sloped"])
     widest = max(z["member_width"], z["policy_width"], z["value_width"])
-    search = 5 * m + limits * (m + 5) + z["choices"] + z["rows"]
+    search = 5 * m + limits * (m + 5) + 2 * z["choices"] + z["rows"]
     lanes = features + 2 * limits + z["member_outputs"] + m + p
     roll_out = PARTICLES * lanes * (z["method"] == BACKUP)
     return search + roll_out + 2 * features + 4 * p + 2 * widest + z["operations"]

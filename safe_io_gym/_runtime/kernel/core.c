@@ -48,8 +48,9 @@ typedef char sio_constants_must_be_doubles[sizeof 1.0 == sizeof(double) ? 1 : -1
 #define SIO_NARROWINGS 7
 #define SIO_NUDGE 0.02
 #define SIO_CLOSE 2e-3
-#define SIO_LINGERING 0.1 /* these two are explained in _backup/barrier.py */
-#define SIO_DOUBT 3.0
+#define SIO_LINGERING 0.1 /* these three are explained in _backup/barrier.py */
+#define SIO_DISAGREEMENT_DOUBT 3.0
+#define SIO_SPREAD_DOUBT 2.0
 #define SIO_BLOCK 32    /* these two are explained in constants.py */
 #define SIO_LAST_BLOCK 8
 #define SIO_WIDEST 128  /* explained in _interfaces/network.py */
@@ -83,7 +84,7 @@ typedef struct {
     int method, work, m, p, t_ini, du_limits, rest_rounds, rest_leads, rest_directions;
     int faces, functions, operations;
     int members, member_width, member_outputs, hardswish;
-    int rows, rising, falling;
+    int rows, rising, falling, plan;
     int courses, horizon, sloped, policy_width, values, value_width, couplings, choices;
 } sio_sizes;
 
@@ -107,7 +108,7 @@ typedef struct {
     const double *bound, *rounding, *rest_input, *rest_probe, *rest_move, *rest_least;
     const double *H, *pull, *aim, *hard;
     const double *spread_low, *spread_high, *direction, *course, *sloped, *C;
-    const double *allowance, *cover_low, *cover_high, *U, *U_bound, *inner, *choice;
+    const double *allowance, *cover_low, *cover_high, *U, *U_bound, *inner, *choice, *user_choice;
 } sio_shield;
 
 typedef struct {
@@ -156,7 +157,7 @@ static size_t sio_bind(sio_shield *s, const sio_sizes *z, const double *data, co
     at = sio_bind_networks(s, &s->member, z->members, s->n, z->member_width, z->member_outputs, data, at, floats);
     SIO_TAKE(bound, p), SIO_TAKE(rounding, p), SIO_TAKE(rest_input, m);
     SIO_TAKE(rest_probe, r * p), SIO_TAKE(rest_move, r * m), SIO_TAKE(rest_least, r);
-    SIO_TAKE(H, n * rows), SIO_TAKE(pull, rows), SIO_TAKE(aim, rows), SIO_TAKE(hard, rows);
+    SIO_TAKE(H, (n + (size_t)z->plan) * rows), SIO_TAKE(pull, rows), SIO_TAKE(aim, rows), SIO_TAKE(hard, rows);
     if (z->method != SIO_BACKUP) return at;
     SIO_TAKE(spread_low, p), SIO_TAKE(spread_high, p);
     SIO_TAKE(direction, SIO_PARTICLES * p), SIO_TAKE(course, (size_t)z->courses * p);
@@ -166,7 +167,7 @@ static size_t sio_bind(sio_shield *s, const sio_sizes *z, const double *data, co
     SIO_TAKE(C, faces * p), SIO_TAKE(allowance, ((size_t)z->horizon + 1) * (size_t)s->limits);
     SIO_TAKE(cover_low, m + p), SIO_TAKE(cover_high, m + p);
     SIO_TAKE(U, couplings * m), SIO_TAKE(U_bound, couplings), SIO_TAKE(inner, m);
-    SIO_TAKE(choice, (size_t)z->choices * m);
+    SIO_TAKE(choice, (size_t)z->choices * m), SIO_TAKE(user_choice, (size_t)z->choices * m);
 #undef SIO_TAKE
     return at;
 }
@@ -210,6 +211,14 @@ static double sio_least(const double *x, int count)
     SIO_ANY_ORDER(min : least)
     for (int i = 0; i < count; i++) least = sio_min(least, x[i]);
     return least;
+}
+
+static int sio_place_of_least(const double *x, int count)
+{
+    int place = 0;
+    for (int i = 1; i < count; i++)
+        if (x[i] < x[place]) place = i;
+    return place;
 }
 
 /* y += x W, for W with `in` rows of `out` entries. */
@@ -586,18 +595,15 @@ static double sio_distance(const sio_shield *s, const double *xi, int c, const d
 {
     double sum = 0;
     for (int i = 0; i < s->z.m; i++) {
-        const double value = (s->choice[c * s->z.m + i] - s->centre[i]) / s->scale[i];
-        if (fabs(sio_in_range(s, xi, i, value) - value) > SIO_FEASIBLE) return SIO_HUGE;
-        sum += (value - u[i]) * (value - u[i]);
+        const double value = s->choice[c * s->z.m + i];
+        const double gap = value - sio_clip(u[i], -SIO_READABLE, SIO_READABLE);
+        if (s->z.du_limits && fabs(sio_in_range(s, xi, i, value) - value) > SIO_FEASIBLE) return SIO_HUGE;
+        sum += gap * gap;
     }
     return sum;
 }
 
-static void sio_take_choice(const sio_shield *s, int c, double *u)
-{
-    for (int i = 0; i < s->z.m; i++)
-        u[i] = (s->choice[c * s->z.m + i] - s->centre[i]) / s->scale[i];
-}
+static void sio_take_choice(const sio_shield *s, int c, double *u) { sio_copy(u, s->choice + c * s->z.m, s->z.m); }
 
 static int sio_nearest_choice(const sio_shield *s, const double *xi, const double *u)
 {
@@ -737,12 +743,12 @@ static double sio_exp(double x)
 
 /* Particles.advance, where the members gave `out`. `sum` is each particle's error so far. */
 static void sio_advance(const sio_shield *s, sio_lanes *restrict x, sio_lanes *restrict out,
-                        sio_lanes *restrict sum, const double *course)
+                        sio_lanes *restrict sum, const double *course, double doubt)
 {
     const int m = s->z.m, p = s->z.p, newest = s->n - p;
     for (int i = 0; i < p && s->z.member_outputs > p; i++)
         SIO_EACH {
-            const double spread = sio_exp(sio_clip(out[p + i][l], s->spread_low[i], s->spread_high[i]));
+            const double spread = doubt * sio_exp(sio_clip(out[p + i][l], s->spread_low[i], s->spread_high[i]));
             const double before = sum[i][l];
             sum[i][l] = sqrt(before * before + spread * spread);
             out[i][l] += s->direction[i * SIO_PARTICLES + l] * (sum[i][l] - before);
@@ -776,9 +782,9 @@ static SIO_HOT sio_verdict sio_roll_out(const sio_shield *s, const double *start
             for (int i = 0; i < p && t == 1; i++) {
                 const double mean = sio_mean(out[i]);
                 v.covered &= sio_deviation(out[i]) <= s->bound[i]; /* Ensemble.agrees */
-                SIO_EACH out[i][l] += (SIO_DOUBT - 1) * (out[i][l] - mean);
+                SIO_EACH out[i][l] += (SIO_DISAGREEMENT_DOUBT - 1) * (out[i][l] - mean);
             }
-            sio_advance(s, x, out, sum, s->course + course * p);
+            sio_advance(s, x, out, sum, s->course + course * p, t == 1 ? SIO_SPREAD_DOUBT : 1);
             sio_features(s, x, work);
             sio_margins(s, each, x);
             if (t < horizon) {
@@ -808,31 +814,33 @@ static int sio_is_sinking(const sio_shield *s, double backups_h, double h)
     return s->z.values && backups_h < sio_min(h - SIO_CLOSE / 10, s->reserve);
 }
 
-/* BackupFilter.decide on discrete inputs. `permitted` may be NULL. */
+/* BackupFilter.decide on discrete inputs, which are tried from the nearest on. `permitted` may be NULL. */
 static sio_verdict sio_choose(const sio_shield *s, const double *xi, const double *proposal, double before,
                               const unsigned char *permitted, double *u, double *work)
 {
-    double *h = work, *margins = h + s->z.choices, least = SIO_HUGE, floor = sio_floor(s, before);
-    int best = -1, backup, c = sio_nearest_choice(s, xi, proposal);
+    const int choices = s->z.choices;
+    double *h = work, *untried = h + choices, *margins = untried + choices;
+    double least = SIO_HUGE, floor = sio_floor(s, before);
+    int best = 0, backup, c;
     sio_verdict v;
     work = margins + s->limits;
-    if (sio_distance(s, xi, c, proposal) == 0 && (!permitted || permitted[c])) {
+    for (c = 0; c < choices; c++) {
+        h[c] = -SIO_HUGE;
+        untried[c] = !permitted || permitted[c] ? sio_distance(s, xi, c, proposal) : SIO_HUGE;
+    }
+    while (untried[c = sio_place_of_least(untried, choices)] < SIO_HUGE) {
         sio_take_choice(s, c, u);
         if ((v = sio_roll_out(s, xi, u, margins, work)).h >= floor) return v;
+        h[c] = v.h, untried[c] = SIO_HUGE;
     }
-    for (c = 0; c < s->z.choices; c++) {
-        sio_take_choice(s, c, u);
-        h[c] = -SIO_HUGE;
-        if (sio_distance(s, xi, c, u) == 0 && (!permitted || permitted[c]))
-            h[c] = sio_roll_out(s, xi, u, margins, work).h;
-        if (best < 0 || h[c] > h[best]) best = c;
-    }
+    for (c = 1; c < choices; c++)
+        if (h[c] > h[best]) best = c;
     sio_backup_action(s, xi, u, work);
     backup = sio_nearest_choice(s, xi, u);
-    if (s->z.values && h[best] < floor && h[backup] > -SIO_HUGE) best = backup;
+    if (s->z.values && h[backup] > -SIO_HUGE) best = backup;
     if (h[best] >= 0 && !sio_is_sinking(s, h[best], before)) {
         floor = sio_min(floor, h[best]);
-        for (c = 0; c < s->z.choices; c++)
+        for (c = 0; c < choices; c++)
             if (h[c] >= floor && sio_distance(s, xi, c, proposal) < least)
                 least = sio_distance(s, xi, c, proposal), best = c;
     } else if (h[backup] >= h[best] - SIO_CLOSE) {
@@ -1095,7 +1103,7 @@ static int sio_accept(const sio_shield *s, double *guard, const double *u, doubl
     if (slots[SIO_CHANGED] == 0)
         sio_copy(applied, u, m);
     else if (s->z.choices)
-        sio_copy(applied, s->choice + m * sio_nearest_choice(s, guard, chosen), m);
+        sio_copy(applied, s->user_choice + m * sio_nearest_choice(s, guard, chosen), m);
     else
         for (int i = 0; i < m; i++)
             applied[i] = sio_clip(chosen[i] * s->scale[i] + s->centre[i], s->user_low[i], s->user_high[i]);
