@@ -131,8 +131,9 @@ def reserve(barrier: Barrier, windows: Windows, starts: Array, rng: np.random.Ge
     """Return `Barrier.reserve`: how far `h` may sink even though the backup takes over."""
     simulated = _sinking_in_simulation(barrier, starts, rng)
     logged = _sinking_in_log(barrier, windows)
-    samples = zip((simulated, logged), hp.SINKING, strict=True)
-    sinking = max([0.0, *(float(np.quantile(x, share)) for x, share in samples if len(x))])
+    usual, rare = hp.SINKING
     without_value, with_value, most = hp.RESERVE
-    least = with_value if barrier.value else without_value
+    least, in_log = (with_value, usual) if barrier.value else (without_value, rare)
+    samples = ((simulated, usual), (logged, in_log))
+    sinking = max([0.0, *(float(np.quantile(x, share)) for x, share in samples if len(x))])
     return float(np.clip(sinking + least / 2, least, most))

@@ -42,8 +42,8 @@ COVERAGE = (0.998, 0.99)  # of the held-out errors one step ahead, and up to the
 # The least factor on a network's spread, as an agent finds errors that the log seldom shows; and
 # the largest, as errors beyond it are shocks, as in a crash, which no margin can cover.
 FACTOR = (4.0, 6.0)
-# The quantiles of how far h sinks under the backup, in simulation and in the log, that the reserve
-# covers. The simulation's is lower, as its rarest states are those that the predictor knows least.
+# The quantile of how far h sinks under the backup that the reserve covers; and a higher one for a
+# linear predictor on the log, whose rare falls are noise, where a network's are shocks.
 SINKING = (0.9, 0.99)
 # The least reserve without a value; with one, whose errors an agent finds; and the largest, as
 # more takes range from the agent and stops no shock.

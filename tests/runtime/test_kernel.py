@@ -211,7 +211,7 @@ def test_those_tests_pass_under_the_sanitizers(root, tmp_path):
         "-p",
         "no:cacheprovider",
         "-k",
-        "(any_states or every_size) and not decay",
+        "(any_states or every_size or spares) and not decay",
     ]
     done = subprocess.run(words, cwd=tmp_path, env=os.environ | env, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
