@@ -19,9 +19,7 @@ from safe_io_gym._interfaces.network import Network
 
 _MOST_COURSES = 256
 _LINGERING = 0.1  # the weight of the mean shortfall; core.c has it too
-# The factors on the members' disagreement and on their spreads in the first step; core.c has them
-# too. An agent or a search picks that input, and so finds where the members share an error.
-_DOUBTS = (3.0, 2.0)
+_DOUBTS = (3.0, 2.0)  # factors on the members' disagreement and on their spreads; so has core.c
 _CHUNK = 256  # states rolled out at a time, so that the layers stay in a cache
 
 
@@ -46,17 +44,12 @@ class Particles:
         self._simulator = simulator
         self._directions = directions.reshape(*shape, 1, -1)
         self._sum = np.zeros(1)
-        self._is_first = True
         self.xi: Array = np.tile(xi, (*shape, 1, 1))
 
     def advance(self, course: Array | float = 0.0) -> Array:
         """Apply each one's newest input, and return the new `xi`."""
         u = self.xi[..., self._simulator.model.u_slot]
         mean, spread = self._simulator.predict(self.xi, u)
-        if self._is_first:
-            mean = mean + (_DOUBTS[0] - 1) * (mean - mean.mean(axis=(0, 1)))
-            spread = _DOUBTS[1] * spread
-            self._is_first = False
         before = self._sum
         self._sum = np.sqrt(before**2 + spread**2)
         y = mean + course + self._directions * (self._sum - before)
@@ -153,10 +146,22 @@ class Barrier:
                 elif self.value:
                     margins -= np.maximum(self.value(features), 0.0)
                 sure = margins.mean(axis=(0, 1)) - self.factor * margins.std(axis=(0, 1))
+                if self.value and lead == 1:
+                    sure = np.maximum(self._doubted(margins), np.minimum(sure, self.reserve / 2))
                 sure = np.where(np.isfinite(sure), sure, -HUGE) - self.allowance[lead]
                 least = np.minimum(least, sure)
                 shortfall += np.minimum(sure, 0.0) / (self.horizon * len(self.courses))
         return np.maximum(least + self.model.has_spreads * _LINGERING * shortfall, -HUGE), covered
+
+    def _doubted(self, margins: Array) -> Array:
+        """Return the first step's margins under more doubt, which only keeps an input from passing.
+
+        An agent or a search picks that input, and so finds where the members share an error.
+        """
+        disagreement = margins.mean(axis=0).std(axis=0)
+        spread = np.sqrt(margins.var(axis=0).mean(axis=0))
+        deviation = np.hypot(_DOUBTS[0] * disagreement, _DOUBTS[1] * spread)
+        return np.asarray(margins.mean(axis=(0, 1)) - self.factor * deviation)
 
     def random_step(
         self, xi: Array, u: Array, rng: np.random.Generator, course: Array | None = None

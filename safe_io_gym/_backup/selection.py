@@ -1,7 +1,6 @@
 """Choosing the window and the kind of predictor, by held-out error over many steps."""
 
-from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from importlib.util import find_spec
 
 import numpy as np
@@ -21,7 +20,9 @@ _LARGEST_STATE = 200  # searched without being asked for
 _ROWS_A_COEFFICIENT = 4
 _ROWS_FOR_A_NETWORK = 500
 _SCORED = 500  # windows
-_TRIAL_ERRS = 2.0  # times as much as a full training, or so
+_TRIAL_SHARE = 0.2  # of the steps, in a quick trial
+_TRIAL_ERRS = 3.0  # times as much as a full training, or so
+_SHOCK = 0.05  # an error in one step that tells of a contact, which needs a wide network
 _EXACT = 1e-4  # an error that no other predictor needs to beat
 
 
@@ -80,28 +81,54 @@ def _first_good(errors: list[float]) -> int:
     return next(place for place, own in enumerate(errors) if own <= hp.BETTER * min(errors))
 
 
-def _network(
-    lengths: list[int], trial: Callable[..., float], trained: Callable[..., tuple[Ensemble, float]]
-) -> Ensemble:
-    """Return the network of the smallest width and window that no other clearly beats.
+class _Networks:
+    """Trains ensembles of networks, fully or in a quick trial, and scores them."""
 
-    Quick trials pick one longer window. They flatter it, so it must also win when fully trained.
-    """
-    shortest = lengths[0]
-    narrow = hp.WIDTH // 2
-    error = np.inf
-    if trial(shortest, narrow) < _TRIAL_ERRS * hp.SLIGHT:
-        network, error = trained(shortest, narrow)
-    if error >= hp.SLIGHT:
-        network, error = trained(shortest)
-    if error < hp.SLIGHT or len(lengths) == 1:
-        return network
-    errors = [trial(t_ini) + hp.SLIGHT for t_ini in lengths]
-    errors[0] /= hp.BETTER  # a network with a past can be unstable, so it must gain twice over
-    if not (place := _first_good(errors)):
-        return network
-    longer, longer_error = trained(lengths[place])
-    return longer if hp.BETTER * (longer_error + hp.SLIGHT) < error + hp.SLIGHT else network
+    def __init__(
+        self, log: Log, candidates: list[Windows], rng: np.random.Generator, progress: Progress
+    ) -> None:
+        self._log = log
+        self._windows = {x.t_ini: x for x in candidates}
+        self._rng = rng
+        self._progress = progress
+        self.error = partial(held_out_error, log, windows=candidates[-1])
+        self.trial = cache(lambda t_ini: self.error(self._trained(t_ini, share=_TRIAL_SHARE)))
+
+    def _trained(self, t_ini: int, width: int = hp.WIDTH, share: float = 1.0) -> Ensemble:
+        from safe_io_gym._backup.network_members import network_ensemble  # noqa: PLC0415 - torch
+
+        self._progress.stage(f"training a predictor with t_ini={t_ini}")
+        steps = round(share * hp.TRAINING_STEPS)
+        return network_ensemble(self._log.limits, self._windows[t_ini], width, steps, self._rng)
+
+    def _narrowest(self, t_ini: int) -> Ensemble:
+        """Return networks of half the width if their error is slight, and never a shock."""
+        windows = self._windows[t_ini]
+        windows = windows.where(windows.fold == SELECTION).inside
+        quick = self._trained(t_ini, hp.WIDTH // 2, _TRIAL_SHARE)
+        errors = np.abs(windows.Y - quick.predict(windows.X))[:, self._log.limits.limited]
+        if self.error(quick) < _TRIAL_ERRS * hp.SLIGHT and (errors < _SHOCK).all():
+            narrow = self._trained(t_ini, hp.WIDTH // 2)
+            if self.error(narrow) < hp.SLIGHT:
+                return narrow
+        return self._trained(t_ini)
+
+    def best(self, lengths: list[int]) -> Ensemble:
+        """Return the networks of the smallest width and window that no other clearly beats.
+
+        Quick trials pick one longer window. They flatter it, so it must also win fully trained.
+        """
+        network = self._narrowest(lengths[0])
+        error = self.error(network)
+        if error < hp.SLIGHT or len(lengths) == 1:
+            return network
+        errors = [self.trial(t_ini) + hp.SLIGHT for t_ini in lengths]
+        errors[0] /= hp.BETTER  # a network with a past can be unstable, so it must gain twice over
+        if not (place := _first_good(errors)):
+            return network
+        longer = self._trained(lengths[place])
+        wins = hp.BETTER * (self.error(longer) + hp.SLIGHT) < error + hp.SLIGHT
+        return longer if wins else network
 
 
 def best_predictor(
@@ -115,9 +142,8 @@ def best_predictor(
 
     If the log is known to be `nonlinear`, it is the linear one that must be clearly better.
     """
-
-    def error(model: Ensemble) -> float:
-        return held_out_error(log, model, candidates[-1])
+    networks = _Networks(log, candidates, rng, progress)
+    error = networks.error
 
     def simplest(models: list[Ensemble]) -> Ensemble:
         return models[_first_good([error(model) for model in models])]
@@ -129,23 +155,10 @@ def best_predictor(
         require("torch", "nonlinear")
     elif not find_spec("torch"):
         return linear
-    from safe_io_gym._backup.network_members import network_ensemble  # noqa: PLC0415 - torch
-
-    def trained(t_ini: int, width: int = hp.WIDTH, share: float = 1.0) -> tuple[Ensemble, float]:
-        progress.stage(f"training a predictor with t_ini={t_ini}")
-        windows = next(x for x in candidates if x.t_ini == t_ini)
-        model = network_ensemble(log.limits, windows, width, round(share * hp.TRAINING_STEPS), rng)
-        return model, error(model)
-
-    @cache
-    def trial(t_ini: int, width: int = hp.WIDTH) -> float:
-        return trained(t_ini, width, share=0.2)[1]
-
-    shortest = candidates[0].t_ini
-    trials = map(trial, sorted({shortest, linear.t_ini}))
+    trials = map(networks.trial, sorted({candidates[0].t_ini, linear.t_ini}))
     if not nonlinear and all(np.sqrt(hp.BETTER) * own > error(linear) for own in trials):
         return linear
     # A delay shows in the linear predictor's window, however long it is.
     lengths = sorted({linear.t_ini, *(x.t_ini for x in candidates[:5])})
-    network = _network(lengths, trial, trained)
+    network = networks.best(lengths)
     return simplest([network, linear] if nonlinear else [linear, network])

@@ -40,7 +40,7 @@ def test_there_are_at_most_thirty_hyperparameters():
 
 def test_a_particles_errors_add_up_as_random_ones_however_late_a_large_one_comes(noisy):
     barrier = noisy[1]._core.barrier
-    spreads = iter([0.015, 0.04, 1.2])  # the first counts twice
+    spreads = iter([0.03, 0.04, 1.2])
 
     class Integrator(Simulator):
         def predict(self, xi, u):
@@ -53,15 +53,16 @@ def test_a_particles_errors_add_up_as_random_ones_however_late_a_large_one_comes
     assert deviations == pytest.approx([0.03, 0.05, np.hypot(0.05, 1.2)])
 
 
-def test_the_members_disagreement_counts_threefold_in_the_first_step_only(noisy):
+@pytest.mark.parametrize(("level", "h"), [(0.5, 0.5 - 0.1), (0.92, 0.025), (0.99, -0.03)])
+def test_doubt_in_the_first_step_keeps_an_input_from_passing_but_not_h_from_zero(noisy, level, h):
     barrier = noisy[1]._core.barrier
-
-    class Biased(Simulator):
-        def predict(self, xi, u):
-            return xi[..., -1:] + np.array([0.1, -0.1, 0.1, -0.1])[:, None, None], 0.0
-
-    particles = Particles(Biased(barrier.model), barrier.directions, np.zeros((1, barrier.model.n)))
-    assert [particles.advance()[..., -1].std() for _ in range(2)] == pytest.approx([0.3, 0.4])
+    n = barrier.model.n
+    members = tuple(Network(np.zeros((n, 2)), np.array([level + x, 0])) for x in (0.02, -0.02) * 2)
+    model = replace(barrier.model, members=members, log_spread_range=np.log([[0.04], [0.04]]))
+    no_loss = Network(np.zeros((n, 2)), np.zeros(2))
+    barrier = replace(barrier, model=model, value=no_loss, factor=1.0, reserve=0.05)
+    barrier = replace(barrier, allowance=np.zeros((2, 2)))
+    assert barrier.best_h(np.zeros((1, n))) == pytest.approx(h, abs=0.01 * (h < 0) + 1e-9)
 
 
 def test_a_network_learns_a_valve_that_is_steep_where_it_shuts(noisy):

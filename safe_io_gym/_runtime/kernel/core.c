@@ -743,12 +743,12 @@ static double sio_exp(double x)
 
 /* Particles.advance, where the members gave `out`. `sum` is each particle's error so far. */
 static void sio_advance(const sio_shield *s, sio_lanes *restrict x, sio_lanes *restrict out,
-                        sio_lanes *restrict sum, const double *course, double doubt)
+                        sio_lanes *restrict sum, const double *course)
 {
     const int m = s->z.m, p = s->z.p, newest = s->n - p;
     for (int i = 0; i < p && s->z.member_outputs > p; i++)
         SIO_EACH {
-            const double spread = doubt * sio_exp(sio_clip(out[p + i][l], s->spread_low[i], s->spread_high[i]));
+            const double spread = sio_exp(sio_clip(out[p + i][l], s->spread_low[i], s->spread_high[i]));
             const double before = sum[i][l];
             sum[i][l] = sqrt(before * before + spread * spread);
             out[i][l] += s->direction[i * SIO_PARTICLES + l] * (sum[i][l] - before);
@@ -757,6 +757,18 @@ static void sio_advance(const sio_shield *s, sio_lanes *restrict x, sio_lanes *r
     for (int i = s->slot + m; i < newest; i++) SIO_EACH x[i][l] = x[i + p][l];
     for (int i = 0; i < p; i++)
         SIO_EACH x[newest + i][l] = sio_clip(out[i][l] + course[i], -SIO_FARTHEST, SIO_FARTHEST);
+}
+
+/* Barrier._doubted */
+static double sio_doubted(const sio_shield *s, const double *margins)
+{
+    const double mean = sio_mean(margins);
+    sio_lanes doubted;
+    SIO_EACH {
+        const double own = (margins[l] + margins[(l + SIO_MEMBERS) % SIO_PARTICLES]) / 2;
+        doubted[l] = SIO_DISAGREEMENT_DOUBT * (own - mean) + SIO_SPREAD_DOUBT * (margins[l] - own);
+    }
+    return mean - s->factor * sio_deviation(doubted);
 }
 
 /* Barrier.roll_out, from `start` with `u` as its newest input. */
@@ -779,12 +791,9 @@ static SIO_HOT sio_verdict sio_roll_out(const sio_shield *s, const double *start
         for (int t = 1; t <= horizon; t++) {
             v.covered &= sio_in_cover(s, x);
             sio_evaluate(s, &s->member, out, x, work);
-            for (int i = 0; i < p && t == 1; i++) {
-                const double mean = sio_mean(out[i]);
-                v.covered &= sio_deviation(out[i]) <= s->bound[i]; /* Ensemble.agrees */
-                SIO_EACH out[i][l] += (SIO_DISAGREEMENT_DOUBT - 1) * (out[i][l] - mean);
-            }
-            sio_advance(s, x, out, sum, s->course + course * p, t == 1 ? SIO_SPREAD_DOUBT : 1);
+            for (int i = 0; i < p && t == 1; i++) /* Ensemble.agrees */
+                v.covered &= sio_deviation(out[i]) <= s->bound[i];
+            sio_advance(s, x, out, sum, s->course + course * p);
             sio_features(s, x, work);
             sio_margins(s, each, x);
             if (t < horizon) {
@@ -795,6 +804,8 @@ static SIO_HOT sio_verdict sio_roll_out(const sio_shield *s, const double *start
             }
             for (int f = 0; f < limits; f++) {
                 double margin = sio_mean(each[f]) - s->factor * sio_deviation(each[f]) - s->allowance[t * limits + f];
+                if (t == 1 && s->z.values && sio_finite(margin))
+                    margin = sio_max(sio_doubted(s, each[f]), sio_min(margin, s->reserve / 2));
                 if (!sio_finite(margin)) margin = -SIO_HUGE;
                 margins[f] = sio_min(margins[f], margin);
                 shortfall[f] += sio_min(margin, 0);
