@@ -121,7 +121,8 @@ class _Training:
             return self._use(path[1:])
         changes = path[..., model.n - model.limits.p : model.n].diff(dim=0)
         speed = ((changes * self._per_usual_change).square().sum(-1) + hp.NEGLIGIBLE).sqrt()
-        return self._use(path[1:]).clamp(min=1 - 2 * hp.RESERVE[-1]) + hp.CALM * speed
+        nearness = (1 - (1 - self._use(path[1:])) / (2 * hp.RESERVE[-1])).relu()
+        return (1 + nearness + hp.CALM * speed) / 2
 
     def is_sound(self, xi: Tensor) -> Tensor:
         """Mark the states that are near the limits, and not far from all the starts."""
