@@ -18,8 +18,12 @@ from safe_io_gym._base.tolerances import HUGE
 from safe_io_gym._interfaces.network import Network
 
 _MOST_COURSES = 256
-_LINGERING = 0.1  # the weight of the mean shortfall; core.c has it too
-_DOUBTS = (3.0, 2.0)  # factors on the members' disagreement and on their spreads; so has core.c
+
+# core.c has these too.
+_LINGERING = 0.1  # the weight of the mean shortfall
+_DOUBTS = (3.0, 2.0)  # the first step's factors on the members' disagreement, and on their spreads
+_RANKING = 0.01  # the weight of that doubt below half the reserve
+
 _CHUNK = 256  # states rolled out at a time, so that the layers stay in a cache
 
 
@@ -147,21 +151,23 @@ class Barrier:
                     margins -= np.maximum(self.value(features), 0.0)
                 sure = margins.mean(axis=(0, 1)) - self.factor * margins.std(axis=(0, 1))
                 if self.value and lead == 1:
-                    sure = np.maximum(self._doubted(margins), np.minimum(sure, self.reserve / 2))
+                    sure = np.minimum(sure, self._doubted(margins))
                 sure = np.where(np.isfinite(sure), sure, -HUGE) - self.allowance[lead]
                 least = np.minimum(least, sure)
                 shortfall += np.minimum(sure, 0.0) / (self.horizon * len(self.courses))
         return np.maximum(least + self.model.has_spreads * _LINGERING * shortfall, -HUGE), covered
 
     def _doubted(self, margins: Array) -> Array:
-        """Return the first step's margins under more doubt, which only keeps an input from passing.
+        """Return the first step's margins under more doubt.
 
-        An agent or a search picks that input, and so finds where the members share an error.
+        An agent or a search picks that input, and so finds where the members share an error. The
+        doubt is to stop such an input, not the backup. So below half the reserve it only ranks.
         """
         disagreement = margins.mean(axis=0).std(axis=0)
         spread = np.sqrt(margins.var(axis=0).mean(axis=0))
         deviation = np.hypot(_DOUBTS[0] * disagreement, _DOUBTS[1] * spread)
-        return np.asarray(margins.mean(axis=(0, 1)) - self.factor * deviation)
+        sure = margins.mean(axis=(0, 1)) - self.factor * deviation
+        return np.asarray(np.maximum(sure, self.reserve / 2 + _RANKING * (sure - self.reserve / 2)))
 
     def random_step(
         self, xi: Array, u: Array, rng: np.random.Generator, course: Array | None = None

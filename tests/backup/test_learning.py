@@ -53,7 +53,9 @@ def test_a_particles_errors_add_up_as_random_ones_however_late_a_large_one_comes
     assert deviations == pytest.approx([0.03, 0.05, np.hypot(0.05, 1.2)])
 
 
-@pytest.mark.parametrize(("level", "h"), [(0.5, 0.5 - 0.1), (0.92, 0.025), (0.99, -0.03)])
+@pytest.mark.parametrize(
+    ("level", "h"), [(0.5, 0.5 - 0.1), (0.92, 0.025 - 0.045 / 100), (0.99, -0.03)]
+)
 def test_doubt_in_the_first_step_keeps_an_input_from_passing_but_not_h_from_zero(noisy, level, h):
     barrier = noisy[1]._core.barrier
     n = barrier.model.n

@@ -48,9 +48,10 @@ typedef char sio_constants_must_be_doubles[sizeof 1.0 == sizeof(double) ? 1 : -1
 #define SIO_NARROWINGS 7
 #define SIO_NUDGE 0.02
 #define SIO_CLOSE 2e-3
-#define SIO_LINGERING 0.1 /* these three are explained in _backup/barrier.py */
+#define SIO_LINGERING 0.1 /* these four are explained in _backup/barrier.py */
 #define SIO_DISAGREEMENT_DOUBT 3.0
 #define SIO_SPREAD_DOUBT 2.0
+#define SIO_RANKING 0.01
 #define SIO_BLOCK 32    /* these two are explained in constants.py */
 #define SIO_LAST_BLOCK 8
 #define SIO_WIDEST 128  /* explained in _interfaces/network.py */
@@ -762,13 +763,15 @@ static void sio_advance(const sio_shield *s, sio_lanes *restrict x, sio_lanes *r
 /* Barrier._doubted */
 static double sio_doubted(const sio_shield *s, const double *margins)
 {
-    const double mean = sio_mean(margins);
+    const double mean = sio_mean(margins), half = s->reserve / 2;
+    double sure;
     sio_lanes doubted;
     SIO_EACH {
         const double own = (margins[l] + margins[(l + SIO_MEMBERS) % SIO_PARTICLES]) / 2;
         doubted[l] = SIO_DISAGREEMENT_DOUBT * (own - mean) + SIO_SPREAD_DOUBT * (margins[l] - own);
     }
-    return mean - s->factor * sio_deviation(doubted);
+    sure = mean - s->factor * sio_deviation(doubted);
+    return sio_max(sure, half + SIO_RANKING * (sure - half));
 }
 
 /* Barrier.roll_out, from `start` with `u` as its newest input. */
@@ -804,8 +807,7 @@ static SIO_HOT sio_verdict sio_roll_out(const sio_shield *s, const double *start
             }
             for (int f = 0; f < limits; f++) {
                 double margin = sio_mean(each[f]) - s->factor * sio_deviation(each[f]) - s->allowance[t * limits + f];
-                if (t == 1 && s->z.values && sio_finite(margin))
-                    margin = sio_max(sio_doubted(s, each[f]), sio_min(margin, s->reserve / 2));
+                if (t == 1 && s->z.values && sio_finite(margin)) margin = sio_min(margin, sio_doubted(s, each[f]));
                 if (!sio_finite(margin)) margin = -SIO_HUGE;
                 margins[f] = sio_min(margins[f], margin);
                 shortfall[f] += sio_min(margin, 0);
