@@ -40,10 +40,13 @@ class Oven(gym.Env):
 
     def obey(self):
         for file in Path(self.signals).glob("*.order"):
-            if passes := int(file.read_text()):
-                file.write_text(str(passes - 1))
+            try:
+                if passes := int(file.read_text()):
+                    file.write_text(str(passes - 1))
+                    continue
+                file.rename(file.with_suffix(".obeyed"))
+            except (ValueError, FileNotFoundError):  # another worker is at the same file
                 continue
-            file.rename(file.with_suffix(".obeyed"))
             if file.stem == "fail":
                 raise RuntimeError("the oven is on fire")
             if file.stem == "hang":

@@ -144,11 +144,9 @@ def best_predictor(
     """
     networks = _Networks(log, candidates, rng, progress)
     error = networks.error
-
-    def simplest(models: list[Ensemble]) -> Ensemble:
-        return models[_first_good([error(model) for model in models])]
-
-    linear = simplest([linear_ensemble(log.limits, x.training, rng) for x in candidates])
+    linears = [linear_ensemble(log.limits, x.training, rng) for x in candidates]
+    errors = [error(model) for model in linears]
+    linear = linears[_first_good(errors)]
     if len(log.samples) < _ROWS_FOR_A_NETWORK or (error(linear) < 2 * _EXACT and not nonlinear):
         return linear
     if nonlinear:
@@ -156,9 +154,10 @@ def best_predictor(
     elif not find_spec("torch"):
         return linear
     trials = map(networks.trial, sorted({candidates[0].t_ini, linear.t_ini}))
-    if not nonlinear and all(np.sqrt(hp.BETTER) * own > error(linear) for own in trials):
+    if not nonlinear and all(np.sqrt(hp.BETTER) * own > min(errors) for own in trials):
         return linear
     # A delay shows in the linear predictor's window, however long it is.
     lengths = sorted({linear.t_ini, *(x.t_ini for x in candidates[:5])})
     network = networks.best(lengths)
-    return simplest([network, linear] if nonlinear else [linear, network])
+    ranked = [network, linear] if nonlinear else [linear, network]
+    return ranked[_first_good([error(model) for model in ranked])]

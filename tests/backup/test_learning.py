@@ -189,6 +189,7 @@ def test_the_noisy_room_gets_a_shield_with_its_disturbances(method):
     )
     data = collect(fair, 3000, seed=0)
     shield = Shield.fit(data, y_limits=fair.unwrapped.y_limits, disturbances=[1, 2], method=method)
+    assert "network" not in shield._core.describe()
     for env, safe in ((foul, False), (ShieldAction(foul, shield), True)):
         env.reset(seed=0)
         infos = [env.step(np.float32([4 * (t // 100 % 2)]))[4] for t in range(600)]

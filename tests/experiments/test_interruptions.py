@@ -74,7 +74,8 @@ def test_ctrl_c(cli, line, jobs):
 @pytest.mark.slow
 def test_a_local_worker_that_dies(cli, line):
     Path("die.order").write_text("1")
-    assert cli(line + "study --jobs 2")[0] == 0
+    status, printed = cli(line + "study --jobs 2")
+    assert status == 0, printed
     assert Path("die.obeyed").exists()
     assert_resumes(cli, line, 4)
 

@@ -104,9 +104,9 @@ def test_the_predictive_barrier_is_the_value_of_its_lp(paper_log):
 
 LIES = {
     "nothing": lambda self, target, b: None,
-    "nan": lambda self, target, b: qp.Solution(np.full(len(target), np.nan), 0.0),
-    "the proposal": lambda self, target, b: qp.Solution(target, 0.0),
-    "zero": lambda self, target, b: qp.Solution(0 * target, 0.0),
+    "nan": lambda self, target, b: qp.Solution(np.full(len(target), np.nan), 0 * b),
+    "the proposal": lambda self, target, b: qp.Solution(target, 0 * b),
+    "zero": lambda self, target, b: qp.Solution(0 * target, 0 * b),
 }
 
 
