@@ -87,6 +87,7 @@ def test_the_two_agree_on_any_states(case, tmp_path, monkeypatch):
     for y in (None, readings):
         ours, theirs = shield.filter(xi, u, y), plain.filter(xi, u, y)
         # Where an input hardly moves h, single precision can pick another that is as good.
+        assert np.isfinite([ours.u, theirs.u]).all()
         assert np.sum(np.abs(ours.u - theirs.u) > 1e-5 * slack) <= 2 * (slack > 1)
         np.testing.assert_allclose(np.float64(ours[1:]), np.float64(theirs[1:]), atol=1e-5 * slack)
     for alone, shared in zip(shield.filter(xi, u), shield.filter(xi, u, threads=3), strict=True):
