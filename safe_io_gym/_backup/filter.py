@@ -48,26 +48,34 @@ class BackupFilter(Filter):
         h: Array,
         workspaces: Sequence[Any] | None = None,
         permitted: Mask | None = None,
+        caution: Array | float = 0.0,
     ) -> Verdicts:
         """See `Filter.decide`."""
         inputs = self.barrier.inputs
         if len(inputs.choices):
-            passing = self.passing(xi, h, permitted, self.h)
+            passing = self.passing(xi, h, permitted, caution, self.h)
             nearest = np.where(passing, inputs.distances(xi, proposals), np.inf).argmin(axis=1)
             best = self.barrier.roll_out(xi, inputs.choices[nearest])
         else:
-            best = along_a_line(self.barrier, xi, proposals, h, self._floor(h))
+            best = along_a_line(self.barrier, xi, proposals, h, self._floor(h, caution))
         xi[:, self.predictor.u_slot] = best.u
         return Verdicts(best.h, best.h, best.covered)
 
     def passing(
-        self, xi: Array, h: Array, permitted: Mask | None, h_of: Callable[[Array], Array]
+        self,
+        xi: Array,
+        h: Array,
+        permitted: Mask | None,
+        caution: Array | float,
+        h_of: Callable[[Array], Array],
     ) -> Mask:
         """Mark the discrete choices that `decide` would leave unchanged. `h_of` evaluates `h`."""
-        return passing_choices(self.barrier, xi, h, self._floor(h), permitted, h_of)
+        return passing_choices(self.barrier, xi, h, self._floor(h, caution), permitted, h_of)
 
-    def _floor(self, h: Array) -> Array:
-        return np.maximum((1 - self.settings.lambda_min) * h, self.barrier.reserve)
+    def _floor(self, h: Array, caution: Array | float) -> Array:
+        """Return the `h` that a proposal must leave. Shield files of version 2 know no caution."""
+        reserve = self.barrier.reserve + caution * self.predictor.has_spreads
+        return np.maximum((1 - self.settings.lambda_min) * h, reserve)
 
     def nearest_limit(self, xi: Array) -> int:
         """See `Filter.nearest_limit`."""

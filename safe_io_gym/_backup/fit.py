@@ -82,7 +82,7 @@ def _with_backup(
     """Choose the policy, and then how far to follow it. A refit goes on from the `old` one."""
     model = barrier.model
     usable = old and old.model.has_spreads and old.model.t_ini == model.t_ini
-    former = old.policy if old and usable else None
+    former, former_value = (old.policy, old.value) if old and usable else (None, None)
     count = len(model.limits.outputs.names)
     candidates = [*policies.constant_policies(barrier), *policies.lqr_policies(barrier)]
     if model.is_linear or not count:
@@ -96,7 +96,7 @@ def _with_backup(
         policy, attacked = trained_policy(barrier, starts, former, steps, rng)
         starts[::2] = rng.choice(attacked, len(starts) // 2)
         barrier = policies.with_best_policy(barrier, [*candidates, policy], former, starts)
-        barrier = replace(barrier, value=trained_value(barrier, starts, rng))
+        barrier = replace(barrier, value=trained_value(barrier, starts, former_value, rng))
         horizon = options.horizon or model.t_ini - 1 + hp.HORIZON
     barrier = replace(barrier, allowance=np.zeros((horizon + 1, count)))
     return replace(barrier, reserve=calibration.reserve(barrier, windows, starts, rng))
@@ -170,7 +170,8 @@ def refit_backup(
     progress.stage("fitting predictors")
     nonlinear = _is_nonlinear(data, limits) or not old.model.is_linear
     t_ini = options.t_ini if old.model.is_linear else old.model.t_ini
-    model = best_predictor(log, candidate_windows(log, t_ini), nonlinear, rng, progress)
+    wide = old.model.has_spreads and old.model.members[0].width == hp.WIDTH
+    model = best_predictor(log, candidate_windows(log, t_ini), nonlinear, rng, progress, wide)
     common = candidate_windows(log, max(model.t_ini, old.model.t_ini))[0]
     ratio = held_out_error(log, model, common) / held_out_error(log, old.model, common)
     notices: tuple[str, ...] = ()

@@ -7,6 +7,7 @@ from torch import Tensor
 from safe_io_gym._backup import hyperparameters as hp
 from safe_io_gym._backup.barrier import Barrier
 from safe_io_gym._backup.ensemble import MEMBERS
+from safe_io_gym._backup.feature_units import FeatureUnits
 from safe_io_gym._backup.learning import (
     Optimiser,
     TorchSimulator,
@@ -14,11 +15,9 @@ from safe_io_gym._backup.learning import (
     finished,
     new_network,
     plain_torch,
-    standardiser,
     tensor,
     trainable,
 )
-from safe_io_gym._backup.signals import acts_linearly
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.tolerances import FEASIBLE, ROUND_OFF
 from safe_io_gym._interfaces.hostile import hostile_corners
@@ -28,24 +27,6 @@ _SHAPE = (MEMBERS, hp.BATCH // MEMBERS)
 _AGENT_STEPS = 3  # for each step of training
 _UNUSUAL = 6.0  # standard deviations of a feature, past which a roll-out tells nothing
 _WORST_USE = 3.0  # costs level off here, or a value would have no bound
-
-
-def feature_units(barrier: Barrier, starts: Array) -> tuple[Array, Array]:
-    """Standardise the features. The newest input and the ignored outputs are left out."""
-    model = barrier.model
-    limits = barrier.model.limits
-    features = barrier.simulator.features(starts)
-    read = np.ones(features.shape[1])
-    # A position that only functions limit is seen through those, so it too may be anywhere.
-    through_functions = acts_linearly(model)[limits.m :] & limits.parameters.any()
-    through_functions &= limits.outputs.functions.limited & ~limits.outputs.linear.limited
-    read[: model.n] = model.repeat(np.append(np.ones(limits.m), model.relevant))
-    read[model.u_slot] = 0.0
-    weights = np.full(len(starts), 1 / len(starts))
-    M, shift = standardiser(features * read, weights, limits.m, limits.p, model.t_ini)
-    levels = model.n - limits.p + np.flatnonzero(through_functions)
-    M[:, levels] = shift[levels] = 0.0
-    return M, shift
 
 
 def _admissible(barrier: Barrier, xi: Tensor, u: Tensor) -> Tensor:
@@ -82,14 +63,11 @@ class _Training:
         self._starts = starts
         self._rng = rng
         self._simulator = TorchSimulator(barrier.model)
-        self.units = feature_units(barrier, starts)
-        self._M, self._shift = map(tensor, self.units)
+        self.units = FeatureUnits.of(barrier, starts)
+        self._M, self._shift = tensor(self.units.M), tensor(self.units.shift)
         self.policy = new_network(len(self._M), hp.WIDTH // 2, limits.m, rng)
         if first and first.width == self.policy.width:
-            M, shift = self.units
-            inverse = np.linalg.pinv(M)
-            usual = barrier.simulator.features(starts).mean(axis=0)  # of what is not read
-            self.policy = trainable(first.after(inverse, usual - (usual @ M + shift) @ inverse))
+            self.policy = trainable(self.units.standardised(first))
         self._critic = new_network(len(self._M), hp.WIDTH, 1, rng)
         self._optimisers = [
             Optimiser(x, steps, hp.LEARNING_RATE / 2) for x in (self.policy, self._critic)
@@ -215,4 +193,4 @@ def trained_policy(
         # They are short at first, as an unstable plant soon leaves a poor policy no gradient.
         length = hp.HORIZON if step < steps // 2 else 2 * hp.HORIZON
         ends = training.improve(xi, length, hp.EXPLORATION * (1 - step / steps))
-    return finished(training.policy).after(*training.units), np.vstack(met[len(met) // 2 :])
+    return training.units.plain(finished(training.policy)), np.vstack(met[len(met) // 2 :])

@@ -21,7 +21,6 @@ _ROWS_A_COEFFICIENT = 4
 _ROWS_FOR_A_NETWORK = 500
 _SCORED = 500  # windows
 _TRIAL_SHARE = 0.2  # of the steps, in a quick trial
-_TRIAL_ERRS = 3.0  # times as much as a full training, or so
 _SHOCK = 0.05  # an error in one step that tells of a contact, which needs a wide network
 _EXACT = 1e-4  # an error that no other predictor needs to beat
 
@@ -91,8 +90,8 @@ class _Networks:
         self._windows = {x.t_ini: x for x in candidates}
         self._rng = rng
         self._progress = progress
-        self.error = partial(held_out_error, log, windows=candidates[-1])
-        self.trial = cache(lambda t_ini: self.error(self._trained(t_ini, share=_TRIAL_SHARE)))
+        self.error = cache(partial(held_out_error, log, windows=candidates[-1]))
+        self.trial = cache(partial(self._trained, share=_TRIAL_SHARE))
 
     def _trained(self, t_ini: int, width: int = hp.WIDTH, share: float = 1.0) -> Ensemble:
         from safe_io_gym._backup.network_members import network_ensemble  # noqa: PLC0415 - torch
@@ -101,28 +100,31 @@ class _Networks:
         steps = round(share * hp.TRAINING_STEPS)
         return network_ensemble(self._log.limits, self._windows[t_ini], width, steps, self._rng)
 
-    def _narrowest(self, t_ini: int) -> Ensemble:
-        """Return networks of half the width if their error is slight, and never a shock."""
-        windows = self._windows[t_ini]
+    def _is_easy(self, network: Ensemble, share: float = 1.0) -> bool:
+        """Say whether the error is slight for that share of the training, and never a shock."""
+        windows = self._windows[network.t_ini]
         windows = windows.where(windows.fold == SELECTION).inside
-        quick = self._trained(t_ini, hp.WIDTH // 2, _TRIAL_SHARE)
-        errors = np.abs(windows.Y - quick.predict(windows.X))[:, self._log.limits.limited]
-        if self.error(quick) < _TRIAL_ERRS * hp.SLIGHT and (errors < _SHOCK).all():
+        errors = np.abs(windows.Y - network.predict(windows.X))[:, self._log.limits.limited]
+        return bool(share * self.error(network) < hp.SLIGHT and (errors < _SHOCK).all())
+
+    def _narrowest(self, t_ini: int) -> Ensemble:
+        """Return networks of half the width where they do, as they run in a third of the time."""
+        if self._is_easy(self.trial(t_ini), _TRIAL_SHARE):
             narrow = self._trained(t_ini, hp.WIDTH // 2)
-            if self.error(narrow) < hp.SLIGHT:
+            if self._is_easy(narrow):
                 return narrow
         return self._trained(t_ini)
 
-    def best(self, lengths: list[int]) -> Ensemble:
+    def best(self, lengths: list[int], *, wide: bool) -> Ensemble:
         """Return the networks of the smallest width and window that no other clearly beats.
 
         Quick trials pick one longer window. They flatter it, so it must also win fully trained.
         """
-        network = self._narrowest(lengths[0])
+        network = self._trained(lengths[0]) if wide else self._narrowest(lengths[0])
         error = self.error(network)
         if error < hp.SLIGHT or len(lengths) == 1:
             return network
-        errors = [self.trial(t_ini) + hp.SLIGHT for t_ini in lengths]
+        errors = [self.error(self.trial(t_ini)) + hp.SLIGHT for t_ini in lengths]
         errors[0] /= hp.BETTER  # a network with a past can be unstable, so it must gain twice over
         if not (place := _first_good(errors)):
             return network
@@ -137,10 +139,12 @@ def best_predictor(
     nonlinear: bool,
     rng: np.random.Generator,
     progress: Progress,
+    wide: bool = False,
 ) -> Ensemble:
     """Return the simplest predictor that no other clearly beats. Networks need torch.
 
     If the log is known to be `nonlinear`, it is the linear one that must be clearly better.
+    If it is known to need `wide` networks, no narrow ones are tried.
     """
     networks = _Networks(log, candidates, rng, progress)
     error = networks.error
@@ -154,10 +158,10 @@ def best_predictor(
     elif not find_spec("torch"):
         return linear
     trials = map(networks.trial, sorted({candidates[0].t_ini, linear.t_ini}))
-    if not nonlinear and all(np.sqrt(hp.BETTER) * own > min(errors) for own in trials):
+    if not nonlinear and all(np.sqrt(hp.BETTER) * error(own) > min(errors) for own in trials):
         return linear
     # A delay shows in the linear predictor's window, however long it is.
     lengths = sorted({linear.t_ini, *(x.t_ini for x in candidates[:5])})
-    network = networks.best(lengths)
+    network = networks.best(lengths, wide=wide)
     ranked = [network, linear] if nonlinear else [linear, network]
     return ranked[_first_good([error(model) for model in ranked])]

@@ -9,8 +9,15 @@ from torch import Tensor
 from safe_io_gym._backup import hyperparameters as hp
 from safe_io_gym._backup.barrier import Barrier
 from safe_io_gym._backup.ensemble import MEMBERS
-from safe_io_gym._backup.learning import Optimiser, finished, new_network, plain_torch, tensor
-from safe_io_gym._backup.policy_training import feature_units
+from safe_io_gym._backup.feature_units import FeatureUnits
+from safe_io_gym._backup.learning import (
+    Optimiser,
+    finished,
+    new_network,
+    plain_torch,
+    tensor,
+    trainable,
+)
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._interfaces.hostile import hostile_corners
 from safe_io_gym._interfaces.network import Network
@@ -98,26 +105,31 @@ def _loss(lost: Tensor, present: Tensor, least: Tensor) -> Tensor:
 
 
 @plain_torch()
-def trained_value(barrier: Barrier, starts: Array, rng: np.random.Generator) -> Network:
+def trained_value(
+    barrier: Barrier, starts: Array, first: Network | None, rng: np.random.Generator
+) -> Network:
     """Learn how much more of each margin the barrier's policy will lose, by quantile regression.
 
     An agent finds the states at which a value is too hopeful. So those are added as training goes
-    on, as in DAgger (Ross et al., 2011).
+    on, as in DAgger (Ross et al., 2011). Going on from the value `first` takes half the steps.
     """
-    M, shift = feature_units(barrier, starts)
-    value = new_network(len(M), hp.WIDTH, len(barrier.model.limits.outputs.names), rng, stack=(1,))
-    steps = 2 * hp.POLICY_STEPS // _ROUNDS
+    units = FeatureUnits.of(barrier, starts)
+    count = len(barrier.model.limits.outputs.names)
+    value = new_network(len(units.M), hp.WIDTH, count, rng, stack=(1,))
+    if first:
+        value = trainable(Network.stacked([units.standardised(first.times(1 / hp.VALUE_HEADROOM))]))
+    steps = (1 if first else 2) * hp.POLICY_STEPS // _ROUNDS
     optimiser = Optimiser(value, _ROUNDS * steps)
     examples = []
     states = rng.choice(starts, len(starts) // 2)
     for turn in range(_ROUNDS):
         if turn:
-            so_far = replace(barrier, value=finished(value, 0).after(M, shift))
+            so_far = replace(barrier, value=units.plain(finished(value, 0)))
             states = _attacked_states(so_far, starts, rng)
         features, *margins = _examples(barrier, states, rng)
-        examples.append([*map(tensor, (features @ M + shift, *margins))])
+        examples.append([*map(tensor, (features @ units.M + units.shift, *margins))])
         Z, present, least = map(torch.cat, zip(*examples, strict=True))
         for _ in range(steps if len(Z) else 0):
             rows = torch.from_numpy(rng.integers(len(Z), size=4 * hp.BATCH))
             optimiser.step(_loss(value(Z[None, rows])[0], present[rows], least[rows]), clipped=True)
-    return finished(value, 0).after(M, shift).times(hp.VALUE_HEADROOM)
+    return units.plain(finished(value, 0)).times(hp.VALUE_HEADROOM)

@@ -52,11 +52,13 @@ class Filter(ABC):
         h: Array,
         workspaces: Sequence[Any] | None = None,
         permitted: Mask | None = None,
+        caution: Array | float = 0.0,
     ) -> Verdicts:
         """Write into each next state the input nearest its proposal that keeps `(1 - λ) h`.
 
         Where there is none, it is the best way back. Rows of no episode have no workspaces.
-        `permitted` marks the discrete choices that each env allows.
+        `permitted` marks the discrete choices that each env allows. A filter that proves nothing
+        keeps `caution` more in reserve.
         """
 
     @abstractmethod

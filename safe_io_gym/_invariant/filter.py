@@ -51,6 +51,7 @@ class InvariantFilter(Filter):
         h: Array,
         workspaces: Sequence[Workspace] | None = None,
         permitted: Mask | None = None,
+        caution: Array | float = 0.0,
     ) -> Verdicts:
         """See `Filter.decide`."""
         margins = np.empty((2, len(xi)))

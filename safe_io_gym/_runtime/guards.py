@@ -77,7 +77,7 @@ class Guards:
         part = self.table[rows]
         xi = part[:, self.backend.columns.xi]
         filter = cast("BackupFilter", self.backend.filter)
-        return filter.passing(xi, part[:, at.H], permitted, self.backend.h)
+        return filter.passing(xi, part[:, at.H], permitted, part[:, at.CAUTION], self.backend.h)
 
     def explain(self, row: int) -> Explanation:
         """Explain a row's last step."""

@@ -16,6 +16,11 @@ from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.decision import Decision
 from safe_io_gym._runtime.table import Columns, Rows
 
+# What a violation after a certified decision adds to the caution, and the steps in which that fades.
+# So an error of the predictor that an agent has found cannot be used again and again.
+_CAUTION = 0.25
+_CAUTIOUS_STEPS = 2_000
+
 
 def check_actions(u: Array) -> None:
     """Refuse rows of actions that are not all finite."""
@@ -100,6 +105,8 @@ class NumpyBackend:
         part[:, at.WARMING_UP] = np.maximum(part[:, at.WARMING_UP] - 1, 0)
         part[:, at.VIOLATED] = violated = self._limits.outputs.broken(y)
         certified = part[:, at.REASON] == at.CERTIFIED
+        caution = part[:, at.CAUTION] + _CAUTION * ((certified & violated) - 1 / _CAUTIOUS_STEPS)
+        part[:, at.CAUTION] = caution.clip(0, 1)
         part[certified & violated, at.REASON] = at.VIOLATION
         part[certified & surprised, at.REASON] = at.SURPRISED
         self._shift(part, np.where(readable, measured, np.clip(predicted, -READABLE, READABLE)))
@@ -118,7 +125,7 @@ class NumpyBackend:
         proposals = np.clip(self._limits.scaling.scaled_u(u), -HUGE, HUGE)
         own = None if workspaces is None else [workspaces[i] for i in np.arange(len(table))[rows]]
         verdicts = self.filter.decide(
-            part[:, self.columns.xi], proposals, part[:, at.H], own, permitted
+            part[:, self.columns.xi], proposals, part[:, at.H], own, permitted, part[:, at.CAUTION]
         )
         part[:, self.columns.proposal] = proposals
         part[:, at.NEXT_H :] = np.transpose(verdicts)

@@ -150,6 +150,8 @@ class ShieldAction(gym.vector.VectorWrapper):
             self.step(self._options.codec.actions(self._applied))
         obs, infos = self.env.reset(seed=seed, options=None if options is None else dict(options))
         self._ended[mask] = self._cut[mask] = False
+        if seed is not None:
+            self._groups[-1].forget(np.flatnonzero(mask))
         self._stack.check_shield(self._groups[-1].limits, self._options.read, infos)
         self._check_types(infos)
         return obs, self._begin(mask, obs, infos)

@@ -94,6 +94,51 @@ def test_while_h_sinks_below_the_reserve_only_the_backup_acts(noisy, backend, fa
     assert guards.accept(at.ONLY, brake) == pytest.approx(brake * passes)
 
 
+class Hole(Plant):
+    """A lag that jumps past its limit wherever it gets above 0.85. No log has shown that."""
+
+    def step(self, action):
+        y, *rest = super().step(action)
+        return y + (y > 0.85), *rest[:3], {}
+
+
+def _wrongly_certified(env, episodes):
+    """Push up, and return the steps that broke the limit. Each of those ends its episode."""
+    broken = []
+    for _ in range(episodes):
+        env.reset()
+        for _ in range(50):
+            broken.append(env.step(np.ones(1, np.float32))[4]["cost"])
+            if broken[-1]:
+                break
+    return np.flatnonzero(broken)
+
+
+def test_a_fault_of_the_predictor_recurs_only_once_in_two_thousand_steps():
+    shield = Shield.fit(collect(Plant(*LAG), 500, seed=0), **UNIT, method="backup")
+    env = ShieldAction(Hole(*LAG), shield)
+    with pytest.warns(SafeIOWarning, match="uncertified"):
+        first, second, third = _wrongly_certified(env, 70)
+    assert third - second == pytest.approx(2000, abs=50)
+    env.reset(seed=0)  # which forgets
+    assert _wrongly_certified(env, 1) == [first]
+
+
+@pytest.mark.parametrize("backend", [NumpyBackend, backend_for])
+@pytest.mark.parametrize(("reason", "caution"), [(at.CERTIFIED, 0.25), (at.OUTSIDE, 0.0)])
+def test_only_a_wrongly_certified_step_adds_to_the_reserve(noisy, backend, reason, caution):
+    core = noisy[1]._core
+    guards = Guards(backend(core), 1)
+    guards.warned = True
+    guards.table[:, at.REASON] = reason
+    guards.observe(at.ONLY, np.array([[1.1]]))
+    assert guards.table[0, at.CAUTION] == pytest.approx(caution, abs=1e-3)
+    guards.table[:, : core.predictor.n] = core.predictor.repeat(np.array([0.0, 0.73]))
+    guards.decide(at.ONLY, np.ones((1, 1)))
+    floor = core.barrier.reserve + caution
+    assert floor <= guards.table[0, at.NEXT_H] < floor + 0.1
+
+
 def test_a_long_run_that_drifts_out_of_the_log_is_not_believed(noisy):
     barrier = noisy[1]._core.barrier
     model = barrier.model

@@ -52,6 +52,8 @@ typedef char sio_constants_must_be_doubles[sizeof 1.0 == sizeof(double) ? 1 : -1
 #define SIO_DISAGREEMENT_DOUBT 3.0
 #define SIO_SPREAD_DOUBT 2.0
 #define SIO_RANKING 0.01
+#define SIO_MORE_CAUTION 0.25 /* these two are explained in _runtime/numpy_backend.py */
+#define SIO_CAUTIOUS_STEPS 2000.0
 #define SIO_BLOCK 32    /* these two are explained in constants.py */
 #define SIO_LAST_BLOCK 8
 #define SIO_WIDEST 128  /* explained in _interfaces/network.py */
@@ -70,7 +72,7 @@ enum { SIO_SOLVER, SIO_INTERVAL, SIO_BACKUP };
 /* A guard is a row of the table in _runtime/table.py, which explains these. */
 enum {
     SIO_H, SIO_H_OUTPUT, SIO_DECAY, SIO_CHANGED, SIO_REASON, SIO_VIOLATED, SIO_WARMING_UP,
-    SIO_DISTRUST, SIO_SURPRISE, SIO_ERROR, SIO_NEXT_H, SIO_NEXT_H_OUTPUT, SIO_COVERED, SIO_SLOTS
+    SIO_DISTRUST, SIO_SURPRISE, SIO_ERROR, SIO_CAUTION, SIO_NEXT_H, SIO_NEXT_H_OUTPUT, SIO_COVERED, SIO_SLOTS
 };
 enum { SIO_CERTIFIED, SIO_WARMUP, SIO_SURPRISED, SIO_OUTSIDE, SIO_UNLOGGED, SIO_VIOLATION };
 
@@ -820,7 +822,11 @@ static SIO_HOT sio_verdict sio_roll_out(const sio_shield *s, const double *start
     return v;
 }
 
-static double sio_floor(const sio_shield *s, double h) { return sio_max((1 - s->lambda_min) * h, s->reserve); }
+/* BackupFilter._floor */
+static double sio_floor(const sio_shield *s, double h, double caution)
+{
+    return sio_max((1 - s->lambda_min) * h, s->reserve + (s->z.member_outputs > s->z.p ? caution : 0));
+}
 
 static int sio_is_sinking(const sio_shield *s, double backups_h, double h)
 {
@@ -829,11 +835,11 @@ static int sio_is_sinking(const sio_shield *s, double backups_h, double h)
 
 /* BackupFilter.decide on discrete inputs, which are tried from the nearest on. `permitted` may be NULL. */
 static sio_verdict sio_choose(const sio_shield *s, const double *xi, const double *proposal, double before,
-                              const unsigned char *permitted, double *u, double *work)
+                              double floor, const unsigned char *permitted, double *u, double *work)
 {
     const int choices = s->z.choices;
     double *h = work, *untried = h + choices, *margins = untried + choices;
-    double least = SIO_HUGE, floor = sio_floor(s, before);
+    double least = SIO_HUGE;
     int best = 0, backup, c;
     sio_verdict v;
     work = margins + s->limits;
@@ -852,7 +858,7 @@ static sio_verdict sio_choose(const sio_shield *s, const double *xi, const doubl
     backup = sio_nearest_choice(s, xi, u);
     if (s->z.values && h[backup] > -SIO_HUGE) best = backup;
     if (h[best] >= 0 && !sio_is_sinking(s, h[best], before)) {
-        floor = sio_min(floor, h[best]);
+        floor = h[best];
         for (c = 0; c < choices; c++)
             if (h[c] >= floor && sio_distance(s, xi, c, proposal) < least)
                 least = sio_distance(s, xi, c, proposal), best = c;
@@ -907,11 +913,11 @@ static sio_verdict sio_recover(const sio_shield *s, const double *xi, double *u,
 
 /* along_a_line. `u` always holds an input that has passed, or else the backup's. */
 static sio_verdict sio_search(const sio_shield *s, const double *xi, const double *proposal, double h,
-                              double *u, double *work)
+                              double floor, double *u, double *work)
 {
     const int m = s->z.m;
     double *bad = work, *trial = bad + m, *margins = trial + m, *spare = margins + s->limits;
-    double h_bad, floor = sio_floor(s, h);
+    double h_bad;
     sio_verdict v, next;
     work = spare + s->limits;
     sio_copy(u, proposal, m), sio_admit(s, xi, u);
@@ -960,13 +966,15 @@ static sio_verdict sio_h(const sio_shield *s, const double *xi, double *work)
 
 /* Filter.decide, which writes the input into `xi`. Unless it must decide `alone`, it returns 0
  * for what it leaves to a QP solver. */
-static int sio_filter(const sio_shield *s, double *xi, const double *proposal, double h,
+static int sio_filter(const sio_shield *s, double *xi, const double *proposal, double h, double caution,
                       const unsigned char *permitted, int alone, sio_verdict *v, double *work)
 {
     double *u = work;
     work += s->z.m;
     if (s->z.method == SIO_BACKUP) {
-        *v = s->z.choices ? sio_choose(s, xi, proposal, h, permitted, u, work) : sio_search(s, xi, proposal, h, u, work);
+        const double floor = sio_floor(s, h, caution);
+        *v = s->z.choices ? sio_choose(s, xi, proposal, h, floor, permitted, u, work)
+                          : sio_search(s, xi, proposal, h, floor, u, work);
     } else if (s->z.method == SIO_INTERVAL) {
         xi[s->slot] = 0;
         if (!sio_clipped(s, xi, work, *proposal, h, u, v)) {
@@ -1047,7 +1055,7 @@ static void sio_start(const sio_shield *s, double *guard, const double *y, int a
     sio_restart(s, guard, work);
     if (t_ini == 1 && slots[SIO_H] < 0) { /* judge the reading by its best input */
         sio_verdict v = {-1, -1, 0};
-        sio_filter(s, guard, sio_proposal(s, guard), 1, NULL, 1, &v, work);
+        sio_filter(s, guard, sio_proposal(s, guard), 1, 0, NULL, 1, &v, work);
         sio_restart(s, guard, work);
         slots[SIO_H] = v.h;
     }
@@ -1061,7 +1069,7 @@ static int sio_observe(const sio_shield *s, double *guard, const double *y, doub
 {
     const int m = s->z.m, p = s->z.p;
     double *predicted = sio_predicted(s, guard), *slots = sio_slots(s, guard);
-    int surprised = 0;
+    int surprised = 0, wrong;
     sio_shift(s, guard, predicted);
     for (int i = p - 1; i >= 0; i--) {
         const double value = (y[i] - s->centre[m + i]) / s->scale[m + i];
@@ -1077,7 +1085,9 @@ static int sio_observe(const sio_shield *s, double *guard, const double *y, doub
     }
     slots[SIO_WARMING_UP] = sio_max(slots[SIO_WARMING_UP] - 1, 0);
     slots[SIO_VIOLATED] = sio_broken(s, y, work);
-    if (slots[SIO_REASON] == SIO_CERTIFIED && (surprised || slots[SIO_VIOLATED] != 0))
+    wrong = slots[SIO_REASON] == SIO_CERTIFIED && slots[SIO_VIOLATED] != 0;
+    slots[SIO_CAUTION] = sio_clip(slots[SIO_CAUTION] + SIO_MORE_CAUTION * (wrong - 1 / SIO_CAUTIOUS_STEPS), 0, 1);
+    if (wrong || (surprised && slots[SIO_REASON] == SIO_CERTIFIED))
         slots[SIO_REASON] = surprised ? SIO_SURPRISED : SIO_VIOLATION;
     return surprised;
 }
@@ -1090,7 +1100,7 @@ static int sio_decide(const sio_shield *s, double *guard, const double *u,
     sio_verdict v;
     for (int i = 0; i < s->z.m; i++)
         proposal[i] = sio_clip((u[i] - s->centre[i]) / s->scale[i], -SIO_HUGE, SIO_HUGE);
-    if (!sio_filter(s, guard, proposal, slots[SIO_H], permitted, alone, &v, work)) return 0;
+    if (!sio_filter(s, guard, proposal, slots[SIO_H], slots[SIO_CAUTION], permitted, alone, &v, work)) return 0;
     slots[SIO_NEXT_H] = v.h;
     slots[SIO_NEXT_H_OUTPUT] = v.h_output;
     slots[SIO_COVERED] = v.covered;
