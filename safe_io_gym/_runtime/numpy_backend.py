@@ -16,7 +16,7 @@ from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.decision import Decision
 from safe_io_gym._runtime.table import Columns, Rows
 
-# What a violation after a certified decision adds to the caution, and the steps in which that fades.
+# What a violation after a certified decision adds to the caution, and in how many steps it fades.
 # So an error of the predictor that an agent has found cannot be used again and again.
 _CAUTION = 0.25
 _CAUTIOUS_STEPS = 2_000
