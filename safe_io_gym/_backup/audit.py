@@ -25,9 +25,13 @@ class Findings(NamedTuple):
 
     @property
     def score(self) -> float:
-        """Higher is better. A violation outweighs ten certified steps."""
+        """Higher is better. A violation outweighs ten certified steps.
+
+        The logged states count as much as the rehearsal. That alone would favour a timid shield,
+        behind which the hostile agent never leaves the log.
+        """
         contradictions = self.audit.contradicted / max(self.audit.replayed, 1)
-        return self.certified - 10 * (self.violations + contradictions)
+        return (self.certified + self.audit.share) / 2 - 10 * (self.violations + contradictions)
 
 
 def _replay(barrier: Barrier, windows: Windows) -> tuple[int, float]:

@@ -188,8 +188,9 @@ def refit_backup(
     new, before = (audit(x, barrier, common, options.seed) for x in (barrier, old))
     if new.score < before.score - _NOISE_OF_A_SCORE or not (new.audit.share or new.certified):
         raise WorseRefitError(
-            f"in the same rehearsal, the new one certified {new.certified:.0%} of the steps and "
-            f"broke a limit on {new.violations:.1%}, against {before.certified:.0%} and "
-            f"{before.violations:.1%}"
+            f"in the same audit, the new one certified {new.certified:.0%} of the rehearsed steps "
+            f"and {new.audit.share:.0%} of the logged ones, and broke a limit on "
+            f"{new.violations:.1%}; the old one had {before.certified:.0%}, "
+            f"{before.audit.share:.0%} and {before.violations:.1%}"
         )
     return _fitted(barrier, new.audit, log, options)._replace(notices=notices)

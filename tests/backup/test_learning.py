@@ -11,10 +11,12 @@ from oracle import UNIT, Plant, drive, uniform
 
 from safe_io_gym import Dataset, SafeIOWarning, Shield, ShieldAction, collect
 from safe_io_gym._backup import fit, hyperparameters, value_training
+from safe_io_gym._backup.audit import Findings
 from safe_io_gym._backup.barrier import Particles
 from safe_io_gym._backup.log import Log
 from safe_io_gym._backup.network_members import network_ensemble
 from safe_io_gym._backup.simulator import Simulator
+from safe_io_gym._interfaces.evidence import Audit
 from safe_io_gym._interfaces.network import Network
 from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.backend import backend_for
@@ -191,6 +193,13 @@ def test_a_refit_that_audits_worse_returns_the_old_shield(noisy, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::safe_io_gym.SafeIOWarning")
+def test_a_timid_shield_does_not_win_the_audit_by_keeping_the_agent_inside_the_log():
+    def score(rehearsed, logged):
+        return Findings(Audit(1000, 0, 4, 3200, 0.9, logged), rehearsed, 0.0).score
+
+    assert score(rehearsed=0.08, logged=0.92) > score(rehearsed=0.23, logged=0.36)
+
+
 def test_a_released_file_with_a_network_can_be_refitted(briefly):
     old = Shield.load(SAVED / "v2_network.json")
     new = old.refit(collect(gym.make("Pendulum-v1"), 1000, seed=0))

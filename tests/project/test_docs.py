@@ -15,6 +15,7 @@ from cluster import cluster
 
 import safe_io_gym
 from safe_io_gym._cli import parser
+from safe_io_gym._cli.terminal import protect_negatives
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -60,15 +61,24 @@ def run_line(cli, line):
     "page", [page for page in PAGES if BLOCK.search(text(page))], ids=lambda page: page.name
 )
 @pytest.mark.filterwarnings("ignore:uncertified step:safe_io_gym.SafeIOWarning")
-def test_a_pages_examples_run_in_order(page, cli):
+def test_a_pages_examples_run_in_order(page, cli, full):
     names = {"__name__": "example"}
-    for language, code in BLOCK.findall(text(page)):
+    blocks = BLOCK.findall(text(page))
+    if page.name == "results.md" and not full:  # each of its other studies takes minutes to fit
+        blocks = blocks[:1]
+    for language, code in blocks:
         assert language in {"python", "sh"}
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
         else:
             for line in code.replace("\\\n", " ").splitlines():
                 run_line(cli, line)
+
+
+def test_the_command_of_each_published_study_is_well_formed():
+    for _, code in BLOCK.findall(text(ROOT / "docs" / "results.md")):
+        words = shlex.split(code.replace("\\\n", " "))[1:]
+        assert parser().parse_args(protect_negatives(words)).command == "compare"
 
 
 def test_docstring_examples():
