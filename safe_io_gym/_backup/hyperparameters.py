@@ -32,7 +32,7 @@ CALM = 0.3  # the price of unusual values of the other outputs, which keeps it n
 EXPLORATION = 0.2  # noise on its inputs at first, to find gradients where an actuator saturates
 LOOKAHEAD = 30  # steps for which errors stay alike, and a learned predictor is of use
 PESSIMISM = 0.85  # the quantile of the lost margin that the value learns, which covers its errors
-VALUE_HEADROOM = 1.15  # a factor on the value, whose error grows with the length of a stop
+VALUE_HEADROOM = 0.15  # the share added to a lost margin, for the value's own error
 
 # The barrier
 

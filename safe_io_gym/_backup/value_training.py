@@ -24,16 +24,17 @@ from safe_io_gym._interfaces.network import Network
 
 _LOST = -0.5  # a margin below this counts as no worse
 _MOST_STRETCHES = 15
+_LONG_STOP = 4 * hp.LOOKAHEAD  # steps
 _ROUNDS = 3  # of training; each but the first adds the states at which the value misled an agent
 _MOST_LOST = 0.2  # of the states; more than a long stop accounts for
 
 
 def _least_margins_later(barrier: Barrier, xi: Array, rng: np.random.Generator) -> Array:
-    """Follow the policy with no random errors, for as long as a state's margins reach new lows.
+    """Return the least margins so far after each stretch, while the policy reaches new lows.
 
-    With such errors, any state would break a limit in the end. A course counts only while the
-    predictor is trusted. If many leave that region or break a limit, the long run shows only the
-    predictor's drift, and just its first stretch counts.
+    There are no random errors, as with those any state would break a limit in the end. A course
+    counts only while the predictor is trusted. If many leave that region or break a limit, the long
+    run shows only the predictor's drift, and just its first stretch counts.
     """
     exact = replace(barrier, model=barrier.model.without_errors())
     lows = [barrier.margins(xi)]
@@ -52,8 +53,20 @@ def _least_margins_later(barrier: Barrier, xi: Array, rng: np.random.Generator) 
         rows = np.flatnonzero(sinking & trusted & (least > _LOST).all(axis=1))
         lows.append(least)
         if np.sum(inside & ((least < 0).any(axis=1) | ~trusted)) > _MOST_LOST * inside.sum():
-            return np.asarray(lows[1])
-    return np.asarray(lows[-1])
+            return np.array(lows[1:2])
+    return np.array(lows[1:])
+
+
+def _least_with_headroom(margins: Array, times: Array) -> Array:
+    """Return the least of the margins at these times, less some headroom for the value's error.
+
+    That error is a share of a small loss, but of a large one only if the stop takes long.
+    """
+    least = margins.min(axis=0)
+    lost = margins[0] - least
+    duration = times[margins.argmin(axis=0)] - times[0]
+    doubted = np.maximum(lost * duration / _LONG_STOP, 2 * hp.RESERVE[-1])
+    return np.asarray(least - hp.VALUE_HEADROOM * np.minimum(doubted, lost)).clip(_LOST)
 
 
 def _examples(barrier: Barrier, starts: Array, rng: np.random.Generator) -> tuple[Array, ...]:
@@ -63,11 +76,13 @@ def _examples(barrier: Barrier, starts: Array, rng: np.random.Generator) -> tupl
     for xi in barrier.random_course(starts, hp.LOOKAHEAD, rng):
         features.append(barrier.simulator.features(xi))
         margins.append(barrier.simulator.margins(features[-1]))
-    margins.append(_least_margins_later(barrier, xi, rng))
-    least = np.minimum.accumulate(margins[::-1])[::-1].clip(_LOST)
-    early = slice(0, hp.LOOKAHEAD // 2, 2)  # later states have little of their course left
-    usable = np.min(margins[early], axis=-1) > _LOST
-    return tuple(np.array(x[early])[usable] for x in (features, margins, least))
+    later = _least_margins_later(barrier, xi, rng)
+    path = np.concatenate([margins, later])
+    times = np.cumsum([1] * len(margins) + [hp.LOOKAHEAD] * len(later))
+    early = np.arange(0, hp.LOOKAHEAD // 2, 2)  # later states have little of their course left
+    least = np.array([_least_with_headroom(path[t:], times[t:]) for t in early])
+    usable = path[early].min(axis=-1) > _LOST
+    return np.array([features[t] for t in early])[usable], path[early][usable], least[usable]
 
 
 def _attacked_states(barrier: Barrier, starts: Array, rng: np.random.Generator) -> Array:
@@ -117,7 +132,7 @@ def trained_value(
     count = len(barrier.model.limits.outputs.names)
     value = new_network(len(units.M), hp.WIDTH, count, rng, stack=(1,))
     if first:
-        value = trainable(Network.stacked([units.standardised(first.times(1 / hp.VALUE_HEADROOM))]))
+        value = trainable(Network.stacked([units.standardised(first)]))
     steps = (1 if first else 2) * hp.POLICY_STEPS // _ROUNDS
     optimiser = Optimiser(value, _ROUNDS * steps)
     examples = []
@@ -132,4 +147,4 @@ def trained_value(
         for _ in range(steps if len(Z) else 0):
             rows = torch.from_numpy(rng.integers(len(Z), size=4 * hp.BATCH))
             optimiser.step(_loss(value(Z[None, rows])[0], present[rows], least[rows]), clipped=True)
-    return units.plain(finished(value, 0)).times(hp.VALUE_HEADROOM)
+    return units.plain(finished(value, 0))

@@ -151,7 +151,16 @@ def test_a_long_run_that_drifts_out_of_the_log_is_not_believed(noisy):
     barrier = replace(barrier, model=replace(model, members=drifting), cover=cover)
     xi = np.outer(np.linspace(0.3, 0.59, 16), np.ones(model.n))
     least = value_training._least_margins_later(barrier, xi.copy(), np.random.default_rng(0))
-    assert least[0].min() == pytest.approx(1 - 0.3 - 0.002 * hyperparameters.LOOKAHEAD)
+    assert least[-1, 0].min() == pytest.approx(1 - 0.3 - 0.002 * hyperparameters.LOOKAHEAD)
+
+
+@pytest.mark.parametrize(
+    ("lost", "steps", "headroom"), [(0.2, 5, 0.03), (0.8, 5, 0.0375), (0.8, 500, 0.12)]
+)
+def test_a_large_loss_gets_its_full_headroom_only_in_a_long_stop(lost, steps, headroom):
+    margins = np.array([1.0, 1 - lost, 1 - lost])
+    least = value_training._least_with_headroom(margins, np.array([0, steps, 900]))
+    assert least == pytest.approx(1 - lost - headroom)
 
 
 def test_a_return_from_far_outside_counts_as_inside_only_after_a_while(noisy):
