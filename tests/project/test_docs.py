@@ -15,7 +15,7 @@ from cluster import cluster
 
 import safe_io_gym
 from safe_io_gym._cli import parser
-from safe_io_gym._cli.terminal import protect_negatives
+from safe_io_gym._cli.flags import protect_negatives
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
