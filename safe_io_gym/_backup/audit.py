@@ -31,9 +31,8 @@ class Findings(NamedTuple):
         behind which the hostile agent never leaves the log.
         """
         contradictions = self.audit.contradicted / max(self.audit.replayed, 1)
-        return (self.certified + (self.audit.share or 0.0)) / 2 - 10 * (
-            self.violations + contradictions
-        )
+        certified = (self.certified + (self.audit.share or 0.0)) / 2
+        return certified - 10 * (self.violations + contradictions)
 
 
 def _replay(barrier: Barrier, windows: Windows) -> tuple[int, float]:

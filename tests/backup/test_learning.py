@@ -201,7 +201,6 @@ def test_a_refit_that_audits_worse_returns_the_old_shield(noisy, monkeypatch):
         assert shield.refit(data) is shield
 
 
-@pytest.mark.filterwarnings("ignore::safe_io_gym.SafeIOWarning")
 def test_a_timid_shield_does_not_win_the_audit_by_keeping_the_agent_inside_the_log():
     def score(rehearsed, logged):
         return Findings(Audit(1000, 0, 4, 3200, 0.9, logged), rehearsed, 0.0).score
@@ -209,6 +208,7 @@ def test_a_timid_shield_does_not_win_the_audit_by_keeping_the_agent_inside_the_l
     assert score(rehearsed=0.08, logged=0.92) > score(rehearsed=0.23, logged=0.36)
 
 
+@pytest.mark.filterwarnings("ignore::safe_io_gym.SafeIOWarning")
 def test_a_released_file_with_a_network_can_be_refitted(briefly):
     old = Shield.load(SAVED / "v2_network.json")
     new = old.refit(collect(gym.make("Pendulum-v1"), 1000, seed=0))
