@@ -1,6 +1,8 @@
 """The one guard: the episodes of a batch of plants under a filter."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, cast
 
 import numpy as np
@@ -37,20 +39,29 @@ class Guards:
         self.warned = False
         self._workspaces = _Workspaces(backend.filter)
 
-    def _forget(self, rows: Rows) -> None:
+    @contextmanager
+    def _new_episodes(self, rows: Rows) -> Iterator[None]:
+        """Drop the last episodes' workspaces. Their caution stays, as the predictor's faults do."""
+        caution = self.table[rows, at.CAUTION].copy()
+        yield
+        self.table[rows, at.CAUTION] = caution
         if self._workspaces:
             for row in np.arange(len(self.table))[rows].tolist():
                 self._workspaces.pop(row, None)
 
     def restart(self, rows: Rows, xi: Array) -> None:
         """Begin episodes from scaled histories."""
-        self.backend.restart(self.table, rows, xi)
-        self._forget(rows)
+        with self._new_episodes(rows):
+            self.backend.restart(self.table, rows, xi)
 
     def start(self, rows: Rows, y: Array, *, at_rest: bool) -> None:
         """Begin episodes from their first readings, which are yet to be observed."""
-        self.backend.start(self.table, rows, y, at_rest)
-        self._forget(rows)
+        with self._new_episodes(rows):
+            self.backend.start(self.table, rows, y, at_rest)
+
+    def forget(self, rows: Rows) -> None:
+        """Drop what earlier episodes have taught, so that a seed gives the same episode."""
+        self.table[rows, at.CAUTION] = 0.0
 
     def observe(self, rows: Rows, y: Array) -> None:
         """Take the readings."""

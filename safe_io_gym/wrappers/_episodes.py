@@ -82,13 +82,11 @@ class Episodes:
     def begin(self, rows: Rows, y: Array, histories: Sequence[tuple[ArrayLike, ArrayLike]]) -> Info:
         """Start episodes, from the histories that a `start` function gave if there is one."""
         self._check_outputs(y)
-        caution = self.guards.table[rows, at.CAUTION].copy()  # the predictor's faults remain
         if histories:
             states = [self._given_state(*history) for history in histories]
             self.guards.restart(rows, self._model.scaled_states(states))
         else:
             self.guards.start(rows, y, at_rest=self._options.start == "rest")
-        self.guards.table[rows, at.CAUTION] = caution
         self.observe(rows, y)
         reasons = self.reasons(rows)
         return {
@@ -96,10 +94,6 @@ class Episodes:
             "shield_certified": ~reasons.astype(bool),
             "shield_reason": reasons,
         }
-
-    def forget(self, rows: Rows) -> None:
-        """Drop what earlier episodes have taught, so that a seed gives the same episode."""
-        self.guards.table[rows, at.CAUTION] = 0.0
 
     def reasons(self, rows: Rows) -> NDArray[Any]:
         """Return why each last step was not certified, or None where it was."""

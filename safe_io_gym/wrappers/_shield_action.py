@@ -121,7 +121,7 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         self._reading = None
         self._episodes = episodes = self._next_episodes
         if seed is not None:
-            episodes.forget(at.ONLY)
+            episodes.guards.forget(at.ONLY)
         read = self._options.read
         start = self._options.start
         self._stack.check_shield(episodes.limits, read, info)

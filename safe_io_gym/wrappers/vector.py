@@ -151,7 +151,7 @@ class ShieldAction(gym.vector.VectorWrapper):
         obs, infos = self.env.reset(seed=seed, options=None if options is None else dict(options))
         self._ended[mask] = self._cut[mask] = False
         if seed is not None:
-            self._groups[-1].forget(np.flatnonzero(mask))
+            self._groups[-1].guards.forget(np.flatnonzero(mask))
         self._stack.check_shield(self._groups[-1].limits, self._options.read, infos)
         self._check_types(infos)
         return obs, self._begin(mask, obs, infos)
