@@ -10,7 +10,7 @@ from safe_io_gym._base.errors import DataError
 _FIRST_PRICE = 1.0
 _HIGHEST_PRICE = 10.0  # beyond this, an agent would rather end its episodes
 _RATE = 1e-3  # what a corrected step adds to the price: about one roll-out's worth makes it 1
-_RARE = 0.01  # the share of corrected steps at which the price holds
+_RARE = 1e-3  # the share of corrected steps at which the price holds: less than one an episode
 
 
 class Penalty:

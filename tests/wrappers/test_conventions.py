@@ -89,9 +89,11 @@ def test_an_automatic_price_rises_with_corrections_and_falls_without(shield):
     envs.reset(seed=0)
     assert [envs.step([[1.0]])[1][0] for _ in range(99)] == pytest.approx([x[1] for x in first])
     assert first[0][1] == 5 > 0 > first[-1][1] == 5 - first[-1][4]["shield_penalty"]
-    second = paid()
-    drive(env, 15_000, iter([np.float32([0])] * 15_000))
-    assert first[-1][1] > second[-1][1] < paid()[-1][1]
+    assert paid()[-1][1] < first[-1][1]
+    penalty = env._options.penalty
+    price = penalty.of(1.0)
+    penalty.charge(np.zeros(100_000), np.full(100_000, 5.0))
+    assert penalty.of(1.0) < 0.95 * price
     with pytest.raises(DataError, match='number or "auto"'):
         ShieldAction(make(), shield, penalty="high")
 
