@@ -17,6 +17,7 @@ from safe_io_gym._data.windows import shifted
 _LEAST_BOUND = 5e-3  # added to the monitor's bound for errors off the log; twice for networks
 _MOST_COURSES = 16
 _RESERVE_STATES = 512
+_LEAST_SHARE = 0.25  # of the reserve, which a narrow predictor keeps however briefly it is exposed
 
 
 def high_quantile(sizes: Array, share: float) -> Array:
@@ -100,16 +101,20 @@ def _is_near_boundary(roll_outs: RollOuts) -> Mask:
     return np.asarray(roll_outs.covered & (roll_outs.h >= 0) & (roll_outs.h <= 2 * hp.RESERVE[-1]))
 
 
-def _sinking_in_simulation(barrier: Barrier, starts: Array, rng: np.random.Generator) -> Array:
-    """Return how far `h` sinks from starts near its boundary, while the backup acts."""
+def _simulated(barrier: Barrier, starts: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return how far `h` sinks from starts near its boundary, while the backup acts.
+
+    Also return the share of each of those courses that is spent near a limit.
+    """
     first = barrier.roll_out(starts, barrier.action(starts))
     near = np.flatnonzero(_is_near_boundary(first))[:_RESERVE_STATES]
     near = near[: len(near) // MEMBERS * MEMBERS]
     if not len(near):
-        return np.zeros(0)
-    course = barrier.random_course(starts[near], hp.LOOKAHEAD, rng)
-    later = [barrier.best_h(xi) for xi in itertools.islice(course, 0, None, hp.HORIZON // 2)]
-    return np.asarray(first.h[near] - np.min(later, axis=0))
+        return np.zeros(0), np.zeros(0)
+    course = np.array(list(barrier.random_course(starts[near], hp.LOOKAHEAD, rng)))
+    later = [barrier.best_h(xi) for xi in course[:: hp.HORIZON // 2]]
+    exposed = (barrier.margins(course) <= 2 * hp.RESERVE[-1]).any(axis=-1)
+    return first.h[near] - np.min(later, axis=0), exposed.mean(axis=0)
 
 
 def _sinking_in_log(barrier: Barrier, windows: Windows) -> Array:
@@ -128,12 +133,18 @@ def _sinking_in_log(barrier: Barrier, windows: Windows) -> Array:
 
 
 def reserve(barrier: Barrier, windows: Windows, starts: Array, rng: np.random.Generator) -> float:
-    """Return `Barrier.reserve`: how far `h` may sink even though the backup takes over."""
-    simulated = _sinking_in_simulation(barrier, starts, rng)
+    """Return `Barrier.reserve`: how far `h` may sink even though the backup takes over.
+
+    The errors of a narrow predictor are slight, and matter only as they add up near a limit.
+    So its reserve is less if the backup soon gets clear.
+    """
+    simulated, exposure = _simulated(barrier, starts, rng)
     logged = _sinking_in_log(barrier, windows)
     usual, rare = hp.SINKING
     without_value, with_value, most = hp.RESERVE
     least, in_log = (with_value, usual) if barrier.value else (without_value, rare)
     samples = ((simulated, usual), (logged, in_log))
     sinking = max([0.0, *(float(np.quantile(x, share)) for x, share in samples if len(x))])
-    return float(np.clip(sinking + least / 2, least, most))
+    brief = barrier.model.is_narrow and len(exposure)
+    share = max(np.quantile(exposure, usual), _LEAST_SHARE) if brief else 1.0
+    return float(share * np.clip(sinking + least / 2, least, most))

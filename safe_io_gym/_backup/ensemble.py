@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from safe_io_gym._backup.hyperparameters import WIDTH
 from safe_io_gym._base.arrays import Array, Mask, check_count, frozen
 from safe_io_gym._base.saved import Saved, plain, saved_array
 from safe_io_gym._identification.model import LinearPredictor
@@ -57,6 +58,11 @@ class Ensemble(Predictor):
     def is_linear(self) -> bool:
         """Whether the members have no hidden layers."""
         return not self.members[0].width
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether the members are of the half width that is chosen where their errors are slight."""
+        return 0 < self.members[0].width < WIDTH
 
     @property
     def has_spreads(self) -> bool:

@@ -170,7 +170,7 @@ def refit_backup(
     progress.stage("fitting predictors")
     nonlinear = _is_nonlinear(data, limits) or not old.model.is_linear
     t_ini = options.t_ini if old.model.is_linear else old.model.t_ini
-    wide = old.model.has_spreads and old.model.members[0].width == hp.WIDTH
+    wide = old.model.has_spreads and not (old.model.is_linear or old.model.is_narrow)
     model = best_predictor(log, candidate_windows(log, t_ini), nonlinear, rng, progress, wide)
     common = candidate_windows(log, max(model.t_ini, old.model.t_ini))[0]
     ratio = held_out_error(log, model, common) / held_out_error(log, old.model, common)
