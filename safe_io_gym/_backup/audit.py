@@ -17,11 +17,19 @@ _STEPS = 100  # of each
 
 
 class Findings(NamedTuple):
-    """An audit, and the shares of its rehearsal's steps that were certified, and that broke."""
+    """An audit, and the shares by which two are compared.
+
+    Attributes:
+        certified: Of the rehearsed steps, those that kept `h` and the limits.
+        violations: Of those steps, the ones that broke a limit.
+        expected: Of the logged steps, those within the monitor's bound. The rehearsal cannot show
+            that, as it leaves the log, where the better predictor's tighter bound fails first.
+    """
 
     audit: Audit
     certified: float
     violations: float
+    expected: float
 
     @property
     def score(self) -> float:
@@ -31,35 +39,42 @@ class Findings(NamedTuple):
         behind which the hostile agent never leaves the log.
         """
         contradictions = self.audit.contradicted / max(self.audit.replayed, 1)
-        certified = (self.certified + (self.audit.share or 0.0)) / 2
+        certified = self.expected * (self.certified + (self.audit.share or 0.0)) / 2
         return certified - 10 * (self.violations + contradictions)
 
 
-def _replay(barrier: Barrier, windows: Windows) -> tuple[int, float]:
-    """Count the certified logged steps that broke a limit. Also return the share certifiable."""
+def _replay(barrier: Barrier, windows: Windows) -> tuple[int, float, float]:
+    """Count the certified logged steps that broke a limit.
+
+    Also return the share that can be certified, and the share that the monitor expects.
+    """
     model = barrier.model
     xi = newest(windows.X, model.limits.m, windows.t_ini, model.t_ini)
+    expected = model.expects(model.predict(xi), windows.Y).all(axis=1)
     broke = xi[model.limits.output_use(windows.Y) > 1]
     logged = barrier.roll_out(broke, broke[:, model.u_slot])
     xi = xi[:: 1 + len(xi) // _REPLAYED]
     best = barrier.roll_out(xi, barrier.action(xi))
-    return int(np.sum((logged.h >= 0) & logged.covered)), float(
-        np.mean((best.h >= 0) & best.covered)
-    )
+    contradicted = np.sum((logged.h >= 0) & logged.covered)
+    return int(contradicted), float(np.mean((best.h >= 0) & best.covered)), float(expected.mean())
 
 
-def _rehearse(barrier: Barrier, plant: Barrier, starts: Array, seed: int) -> tuple[Mask, Array]:
-    """Return, for each step and run, whether it was certified, and how far out the outputs got.
+def _rehearse(
+    barrier: Barrier, plant: Barrier, starts: Array, seed: int
+) -> tuple[Mask, Mask, Array]:
+    """Return, for each step and run, if it kept `h`, if the log vouched for it, and its use.
 
-    The members of `plant` stand in for the plant, with random errors. The backup acts wherever the
-    hostile agent's proposal fails. A run starts again once it has broken a limit.
+    The use is how far out the outputs got. The members of `plant` stand in for the plant, with
+    random errors. The backup acts wherever the hostile agent's proposal fails. A run starts again
+    once it has broken a limit.
     """
     model = barrier.model
     limits = barrier.model.limits
     rng = np.random.default_rng(seed)
     length = starts.shape[1] // limits.channels
     xi = starts[rng.integers(len(starts), size=_RUNS)]
-    certified = []
+    kept = []
+    trusted = []
     uses = []
     for proposals, disturbances in hostile_corners(limits, _RUNS, _STEPS, rng):
         seen = newest(xi, limits.m, length, model.t_ini)
@@ -71,19 +86,20 @@ def _rehearse(barrier: Barrier, plant: Barrier, starts: Array, seed: int) -> tup
         y = after[:, -limits.p :]
         seen[:, model.u_slot] = both[taken]
         expected = model.expects(model.predict(seen), y).all(axis=1)
-        certified.append((tried.h[taken] >= 0) & tried.covered[taken] & expected)
+        kept.append(tried.h[taken] >= 0)
+        trusted.append(tried.covered[taken] & expected)
         xi[:, limits.m * (length - 1) : limits.m * length] = both[taken]
         uses.append(limits.output_use(y))
         fresh = starts[rng.integers(len(starts), size=_RUNS)]
         xi = np.where(uses[-1][:, None] > 1, fresh, shifted(xi, both[taken], y))
-    return np.array(certified), np.array(uses)
+    return np.array(kept), np.array(trusted), np.array(uses)
 
 
 def audit(barrier: Barrier, plant: Barrier, windows: Windows, seed: int) -> Findings:
     """Replay the held-out steps, and rehearse from them. `windows` must suit both barriers."""
     held_out = windows.held_out.inside
-    contradicted, share = _replay(barrier, held_out)
-    certified, uses = _rehearse(barrier, plant, held_out.X, seed)
-    peak = float(uses[certified].max(initial=0.0))
+    contradicted, share, expected = _replay(barrier, held_out)
+    kept, trusted, uses = _rehearse(barrier, plant, held_out.X, seed)
+    peak = float(uses[kept & trusted].max(initial=0.0))
     record = Audit(len(held_out.X), contradicted, len(plant.model.members), uses.size, peak, share)
-    return Findings(record, float(np.mean(certified & (uses <= 1))), float(np.mean(uses > 1)))
+    return Findings(record, float(np.mean(kept & (uses <= 1))), float(np.mean(uses > 1)), expected)

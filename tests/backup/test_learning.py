@@ -10,9 +10,10 @@ import torch
 from oracle import UNIT, Plant, drive, uniform
 
 from safe_io_gym import Dataset, SafeIOWarning, Shield, ShieldAction, collect
-from safe_io_gym._backup import fit, hyperparameters, value_training
-from safe_io_gym._backup.audit import Findings
+from safe_io_gym._backup import calibration, fit, hyperparameters, value_training
+from safe_io_gym._backup.audit import Findings, audit
 from safe_io_gym._backup.barrier import Particles
+from safe_io_gym._backup.learning import finished, new_network
 from safe_io_gym._backup.log import Log
 from safe_io_gym._backup.network_members import network_ensemble
 from safe_io_gym._backup.simulator import Simulator
@@ -23,6 +24,7 @@ from safe_io_gym._runtime.backend import backend_for
 from safe_io_gym._runtime.guards import Guards
 from safe_io_gym._runtime.numpy_backend import NumpyBackend
 from safe_io_gym.experiments._bench import nonlinear
+from safe_io_gym.wrappers import vector
 
 pytestmark = pytest.mark.filterwarnings("ignore:uncertified step:safe_io_gym.SafeIOWarning")
 
@@ -126,6 +128,18 @@ def test_a_fault_of_the_predictor_recurs_only_once_in_two_thousand_steps():
     assert _wrongly_certified(env, 1) == [first]
 
 
+@pytest.mark.parametrize("seed", [None, 0])
+def test_the_vector_wrapper_keeps_its_caution_over_a_reset_without_a_seed(noisy, seed):
+    envs = vector.ShieldAction(gym.vector.SyncVectorEnv([lambda: Hole(*LAG)]), noisy[1])
+
+    def breaks(seed):
+        envs.reset(seed=seed)
+        return any(envs.step(np.ones((1, 1), np.float32))[4]["cost"] for _ in range(30))
+
+    assert breaks(0)
+    assert breaks(seed) == (seed is not None)
+
+
 @pytest.mark.parametrize("backend", [NumpyBackend, backend_for])
 @pytest.mark.parametrize(("reason", "caution"), [(at.CERTIFIED, 0.25), (at.OUTSIDE, 0.0)])
 def test_only_a_wrongly_certified_step_adds_to_the_reserve(noisy, backend, reason, caution):
@@ -161,6 +175,30 @@ def test_a_large_loss_gets_its_full_headroom_only_in_a_long_stop(lost, steps, he
     margins = np.array([1.0, 1 - lost, 1 - lost])
     least = value_training._least_with_headroom(margins, np.array([0, steps, 900]))
     assert least == pytest.approx(1 - lost - headroom)
+
+
+@pytest.mark.parametrize(
+    ("width", "pole", "reserve"), [(32, 0.5, 0.0175), (32, 0.999, 0.07), (64, 0.5, 0.07)]
+)
+def test_a_narrow_predictor_keeps_less_in_reserve_if_its_backup_soon_gets_clear(
+    noisy, width, pole, reserve
+):
+    data, shield = noisy
+    barrier = shield._core.barrier
+    model = barrier.model
+    A = np.zeros((model.n, 2))
+    A[-1, 0] = pole
+    network = finished(new_network(model.n, width, 2, np.random.default_rng(0))).times(0.0)
+    members = (replace(network, A=A),) * len(model.members)
+    no_loss = Network(np.zeros((model.n, 2)), np.zeros(2))
+    barrier = replace(
+        barrier, model=replace(model, members=members).without_errors(), value=no_loss
+    )
+    windows = Log(data, model.limits).windows(model.t_ini)
+    calm = windows._replace(X=0 * windows.X, Y=0 * windows.Y)
+    starts = np.full((8, model.n), 0.9)
+    found = calibration.reserve(barrier, calm, starts, np.random.default_rng(0))
+    assert found == pytest.approx(reserve)
 
 
 def test_a_return_from_far_outside_counts_as_inside_only_after_a_while(noisy):
@@ -203,9 +241,24 @@ def test_a_refit_that_audits_worse_returns_the_old_shield(noisy, monkeypatch):
 
 def test_a_timid_shield_does_not_win_the_audit_by_keeping_the_agent_inside_the_log():
     def score(rehearsed, logged):
-        return Findings(Audit(1000, 0, 4, 3200, 0.9, logged), rehearsed, 0.0).score
+        return Findings(Audit(1000, 0, 4, 3200, 0.9, logged), rehearsed, 0.0, 1.0).score
 
     assert score(rehearsed=0.08, logged=0.92) > score(rehearsed=0.23, logged=0.36)
+
+
+def test_the_audit_judges_the_monitor_on_logged_steps_and_not_on_simulated_ones(noisy):
+    data, shield = noisy
+    barrier = shield._core.barrier
+    model = barrier.model
+    windows = Log(data, model.limits).windows(model.t_ini)
+    wild = replace(model, log_spread_range=np.full_like(model.log_spread_range, np.log(0.02)))
+
+    def score(bound):
+        judged = replace(barrier, model=replace(model, bound=bound * model.bound))
+        return audit(judged, replace(barrier, model=wild), windows, 0).score
+
+    assert score(10) == pytest.approx(score(1), abs=0.01)
+    assert score(0.1) < score(1) - 0.2
 
 
 @pytest.mark.filterwarnings("ignore::safe_io_gym.SafeIOWarning")
