@@ -61,7 +61,7 @@ class Ensemble(Predictor):
 
     @property
     def is_narrow(self) -> bool:
-        """Whether the members are of the half width that is chosen where their errors are slight."""
+        """Whether the members have half the width, as where their errors are slight."""
         return 0 < self.members[0].width < WIDTH
 
     @property
