@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:uncertified step:safe_io_gym.Saf
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the proved methods have no safe set:safe_io_gym.SafeIOWarning")
 @pytest.mark.parametrize("name", TASKS)
 def test_envs_that_people_train_on(name, full):
     if not full and name != "cart":
