@@ -21,7 +21,7 @@ class Findings(NamedTuple):
 
     Attributes:
         certified: Of the rehearsed steps, those that kept `h` and the limits.
-        violations: Of those steps, the ones that broke a limit.
+        violations: Of the rehearsed steps, those that broke a limit.
         expected: Of the logged steps, those within the monitor's bound. The rehearsal cannot show
             that, as it leaves the log, where the better predictor's tighter bound fails first.
     """
