@@ -172,12 +172,13 @@ def export(filter: Filter, path: str | PathLike[str]) -> list[Path]:
             f"{source} must be NAME.c, with a NAME of letters, digits and _ that C can use, "
             "such as shield.c"
         )
+    kernel = files("safe_io_gym._runtime.kernel")
     fields = sizes | {
         "mark": _MARK,
         "name": source.stem,
         "state": Columns(filter.predictor).width,
         "channels": _channel_notes(filter),
-        "core": files("safe_io_gym._runtime.kernel").joinpath("core.c").read_text("utf-8"),
+        "core": "\n".join(kernel.joinpath(x).read_text("utf-8") for x in ("layers.c", "core.c")),
         "sizes": ", ".join(map(str, sizes.values())),
         "data": _initialiser(map(repr, data.tolist())),
         "floats": _initialiser([*(f"{x:.8e}f" for x in floats), "0"]),  # C has no empty array

@@ -14,7 +14,7 @@ _LARGEST_WIDTH = 1_024
 
 # With hardswish, the kernel runs the hidden layers in single precision, whose error is far below
 # any spread. It keeps them on the stack, which limits their width.
-_WIDEST_HARDSWISH = 128
+_WIDEST_HARDSWISH = 64
 
 
 def softsign(x: Any) -> Any:

@@ -7,12 +7,21 @@
 #define SIO_HOT __attribute__((flatten, target_clones("avx512f", "fma", "default")))
 #define SIO_APART __attribute__((noinline))
 #define SIO_PRAGMA(text) _Pragma(#text)
-#else
-#define SIO_PRAGMA(text)
-#endif
 #define SIO_LANES SIO_PRAGMA(omp simd)
 #define SIO_ANY_ORDER(...) SIO_PRAGMA(omp simd reduction(__VA_ARGS__))
+#pragma GCC push_options
+#pragma GCC target("fma")
+#define SIO_NAMED(name) name##_fma
+#include "layers.c"
+#pragma GCC target("avx512f")
+#define SIO_NAMED(name) name##_avx512f
+#include "layers.c"
+#pragma GCC pop_options
+#define SIO_LAYERS \
+    (__builtin_cpu_supports("avx512f") ? sio_layers_avx512f : __builtin_cpu_supports("fma") ? sio_layers_fma : sio_layers)
+#endif
 
+#include "layers.c"
 #include "core.c"
 #include "active_rows.c"
 #include "lanes.c"

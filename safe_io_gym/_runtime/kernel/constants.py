@@ -30,9 +30,7 @@ SIZES = (
 # How a step is decided: by a QP solver, by clipping one input to an interval, or by roll-outs.
 SOLVER, INTERVAL, BACKUP = range(3)
 
-# The core works out so many of a hardswish network's hidden units at a time, and of its results.
-_BLOCK = 32
-_LAST_BLOCK = 8
+_BLOCK = 16  # columns of a hardswish layer that layers.c works out at a time
 
 
 class Constants(NamedTuple):
@@ -64,20 +62,19 @@ def _width(network: Network) -> int:
     return network.width + -network.width % _BLOCK * (network.activation == "hardswish")
 
 
-def _floats(network: Network) -> list[Any]:
-    """Return the hardswish layers. A matrix goes by blocks of its columns."""
+def _floats(stack: tuple[Network, ...]) -> list[Array]:
+    """Return the hardswish layers: by block of columns, then row, then column, then network."""
 
-    def blocks(W: Array, width: int) -> Array:
-        padded = np.pad(W, ((0, 0), (0, -W.shape[1] % width)))
-        return padded.reshape(len(W), -1, width).swapaxes(0, 1)
+    def blocks(W: Array, b: Array, more_rows: int) -> Array:
+        padding = ((0, 0), (0, more_rows), (0, -W.shape[-1] % _BLOCK))
+        rows = np.pad(np.concatenate([b, W], axis=1), padding)
+        return rows.reshape(*rows.shape[:2], -1, _BLOCK).transpose(2, 1, 3, 0).ravel()
 
-    if not network.hidden or network.activation == "softsign":
+    if not stack[0].hidden or stack[0].activation == "softsign":
         return []
-    W1, b1, W2, b2, W3 = network.hidden
-    filling = (0, _width(network) - network.width)
-    b1, b2 = (np.pad(b, filling) for b in (b1, b2))
-    W2, W3 = (np.pad(W, (filling, (0, 0))) for W in (W2, W3))
-    return [blocks(W1, _BLOCK), b1, blocks(W2, _BLOCK), b2, blocks(W3, _LAST_BLOCK)]
+    W1, b1, W2, b2, W3 = Network.stacked(stack).hidden
+    filling = _width(stack[0]) - stack[0].width
+    return [blocks(W1, b1, 0), blocks(W2, b2, filling), blocks(W3, 0 * W3[:, :1], filling)]
 
 
 def _solvers_rows(problem: Problem) -> tuple[dict[str, int], list[Any]]:
@@ -207,5 +204,6 @@ def constants_of(filter: Filter) -> Constants:
         rest.first, rest.probe, rest.move, rest.least, *own.arrays,
     ]  # fmt: skip
     data = np.concatenate([np.ravel(array) for array in arrays])
-    floats = [np.ravel(x) for network in own.members + own.networks for x in _floats(network)]
+    stacks = [own.members, *((network,) for network in own.networks)]
+    floats = [layer for stack in stacks for layer in _floats(stack)]
     return Constants(sizes, np.clip(data, -HUGE, HUGE), np.concatenate([[], *floats], dtype="f"))

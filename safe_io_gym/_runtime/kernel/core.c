@@ -18,14 +18,14 @@
 /* This fails to compile under a flag that makes constants floats. */
 typedef char sio_constants_must_be_doubles[sizeof 1.0 == sizeof(double) ? 1 : -1];
 
+#ifndef SIO_LAYERS /* layers.c comes before this file */
+#define SIO_LAYERS sio_layers
+#endif
 #ifndef SIO_HOT /* marks the functions that take most of the time */
 #define SIO_HOT
 #endif
 #ifndef SIO_APART /* marks what those call, but gain nothing by taking in */
 #define SIO_APART
-#endif
-#ifndef SIO_LANES /* marks a loop whose rounds are independent */
-#define SIO_LANES
 #endif
 #ifndef SIO_ANY_ORDER /* marks a loop whose minima may be taken in any order */
 #define SIO_ANY_ORDER(...)
@@ -54,9 +54,6 @@ typedef char sio_constants_must_be_doubles[sizeof 1.0 == sizeof(double) ? 1 : -1
 #define SIO_RANKING 0.01
 #define SIO_MORE_CAUTION 0.25 /* these two are explained in _runtime/numpy_backend.py */
 #define SIO_CAUTIOUS_STEPS 2000.0
-#define SIO_BLOCK 32    /* these two are explained in constants.py */
-#define SIO_LAST_BLOCK 8
-#define SIO_WIDEST 128  /* explained in _interfaces/network.py */
 #define SIO_HALVINGS 50 /* of an interval, which take it down to round-off */
 
 /* A roll-out keeps each value of its particles side by side, so that a compiler turns a loop over
@@ -92,10 +89,9 @@ typedef struct {
 } sio_sizes;
 
 /* A stack of `count` networks. In `W`, their affine parts are interleaved, and softsign layers
- * follow. `F` has hardswish layers, `floats` for each network. */
+ * follow. `F` has hardswish layers, as layers.c reads them. */
 typedef struct {
     int count, in, width, out;
-    size_t floats;
     const double *W;
     const float *F;
 } sio_network;
@@ -124,12 +120,11 @@ static size_t sio_bind_networks(sio_shield *s, sio_network *f, int count, int in
                                 const double *data, size_t at, const float *floats)
 {
     const size_t k = (size_t)width, rows = (size_t)in + 1;
-    const size_t padded = ((size_t)out + SIO_LAST_BLOCK - 1) / SIO_LAST_BLOCK * SIO_LAST_BLOCK;
+    const size_t padded = ((size_t)out + SIO_BLOCK - 1) / SIO_BLOCK * SIO_BLOCK;
     f->count = count, f->in = in, f->width = width, f->out = out;
-    f->floats = s->z.hardswish ? k * (rows + k + 1 + padded) : 0;
     f->W = data ? data + at : NULL;
     f->F = floats ? floats + s->floats : NULL;
-    s->floats += (size_t)count * f->floats;
+    if (s->z.hardswish && width) s->floats += (size_t)count * (k * rows + (k + 1) * (k + padded));
     return at + (size_t)count * rows * (size_t)out + (s->z.hardswish ? 0 : k * (rows + k + 1 + (size_t)out));
 }
 
@@ -273,19 +268,20 @@ static double sio_deviation(const double *x)
 /* y = x A + b, where the particles take the `count` networks of a stack in turn. */
 static inline void sio_affine_part(const sio_network *f, sio_lanes *y, sio_lanes *x, const int count)
 {
-    for (int j = 0; j < f->out; j++) {
-        double sum[2][SIO_MEMBERS];
-        const double *W = f->W + j * (f->in + 1) * count;
-        SIO_LANES
-        for (int k = 0; k < SIO_MEMBERS; k++) sum[0][k] = sum[1][k] = W[f->in * count + k % count];
-        for (int i = 0; i < f->in; i++, W += count)
+    const double *W = f->W;
+    for (sio_lanes *result = y; result < y + f->out; result++, W += count) {
+        double first[SIO_MEMBERS] = {0}, second[SIO_MEMBERS] = {0};
+        for (sio_lanes *input = x; input < x + f->in; input++, W += count)
             SIO_LANES
             for (int k = 0; k < SIO_MEMBERS; k++) {
-                sum[0][k] += x[i][k] * W[k % count];
-                sum[1][k] += x[i][k + SIO_MEMBERS] * W[k % count];
+                first[k] += (*input)[k] * W[k % count];
+                second[k] += (*input)[k + SIO_MEMBERS] * W[k % count];
             }
         SIO_LANES
-        for (int k = 0; k < SIO_MEMBERS; k++) y[j][k] = sum[0][k], y[j][k + SIO_MEMBERS] = sum[1][k];
+        for (int k = 0; k < SIO_MEMBERS; k++) {
+            (*result)[k] = first[k] + W[k % count];
+            (*result)[k + SIO_MEMBERS] = second[k] + W[k % count];
+        }
     }
 }
 
@@ -304,89 +300,12 @@ static void sio_softsign_layers(const sio_network *f, sio_lanes *y, sio_lanes *x
     sio_spread(y, ends, f->out);
 }
 
-typedef float sio_pair[2][SIO_WIDEST]; /* a layer's values for two particles */
-
-/* Add x W to a block of y's columns, from `at` on. W holds that block's rows. */
-static void sio_add_block(sio_pair y, int at, sio_pair x, const float *W, int in)
-{
-    float a[SIO_BLOCK], b[SIO_BLOCK];
-    SIO_LANES
-    for (int j = 0; j < SIO_BLOCK; j++) a[j] = y[0][at + j], b[j] = y[1][at + j];
-    for (int i = 0; i < in; i++, W += SIO_BLOCK)
-        SIO_LANES
-        for (int j = 0; j < SIO_BLOCK; j++) a[j] += x[0][i] * W[j], b[j] += x[1][i] * W[j];
-    SIO_LANES
-    for (int j = 0; j < SIO_BLOCK; j++) y[0][at + j] = a[j], y[1][at + j] = b[j];
-}
-
-/* y = x W for a narrow block. Four partial sums of each keep a processor busy. */
-static void sio_last_block(sio_pair y, sio_pair x, const float *W, int in)
-{
-    float part[2][4][SIO_LAST_BLOCK] = {{{0}}};
-    for (int i = 0; i < in; i += 4, W += 4 * SIO_LAST_BLOCK)
-        SIO_LANES
-        for (int j = 0; j < SIO_LAST_BLOCK; j++)
-            for (int k = 0; k < 4; k++) {
-                part[0][k][j] += x[0][i + k] * W[k * SIO_LAST_BLOCK + j];
-                part[1][k][j] += x[1][i + k] * W[k * SIO_LAST_BLOCK + j];
-            }
-    for (int r = 0; r < 2; r++)
-        SIO_LANES
-        for (int j = 0; j < SIO_LAST_BLOCK; j++)
-            y[r][j] = (part[r][0][j] + part[r][1][j]) + (part[r][2][j] + part[r][3][j]);
-}
-
-static void sio_set_bias(sio_pair y, const float *bias, int width)
-{
-    for (int at = 0; at < width; at += SIO_BLOCK)
-        SIO_LANES
-        for (int j = 0; j < SIO_BLOCK; j++) y[0][at + j] = y[1][at + j] = bias[at + j];
-}
-
-static void sio_hardswish(sio_pair x, int width)
-{
-    for (int r = 0; r < 2; r++)
-        for (int at = 0; at < width; at += SIO_BLOCK)
-            SIO_LANES
-            for (int j = 0; j < SIO_BLOCK; j++) {
-                float gate = x[r][at + j] * (1.0f / 6) + 0.5f;
-                gate = gate > 0 ? gate : 0;
-                x[r][at + j] *= gate < 1 ? gate : 1;
-            }
-}
-
-/* Add a hardswish network's hidden layers to y, for the particles k and k + SIO_MEMBERS. */
-static void sio_hardswish_layers(const sio_network *f, sio_lanes *y, sio_lanes *x, int k)
-{
-    const int in = f->in, width = f->width;
-    const float *W1 = f->F + (size_t)(k % f->count) * f->floats;
-    const float *W2 = W1 + (in + 1) * width, *W3 = W2 + (width + 1) * width;
-    sio_pair ends, first, second;
-    sio_set_bias(first, W1 + in * width, width);
-    for (int done = 0; done < in; done += SIO_WIDEST) {
-        const int count = in - done < SIO_WIDEST ? in - done : SIO_WIDEST;
-        for (int i = 0; i < count; i++)
-            ends[0][i] = (float)x[done + i][k], ends[1][i] = (float)x[done + i][k + SIO_MEMBERS];
-        for (int at = 0; at < width; at += SIO_BLOCK)
-            sio_add_block(first, at, ends, W1 + at * in + done * SIO_BLOCK, count);
-    }
-    sio_hardswish(first, width);
-    sio_set_bias(second, W2 + width * width, width);
-    for (int at = 0; at < width; at += SIO_BLOCK) sio_add_block(second, at, first, W2 + at * width, width);
-    sio_hardswish(second, width);
-    for (int at = 0; at < f->out; at += SIO_LAST_BLOCK) {
-        sio_last_block(ends, second, W3 + at * width, width);
-        for (int j = at; j < f->out && j < at + SIO_LAST_BLOCK; j++)
-            y[j][k] += ends[0][j - at], y[j][k + SIO_MEMBERS] += ends[1][j - at];
-    }
-}
-
 /* Network.__call__ */
 static SIO_HOT void sio_evaluate(const sio_shield *s, const sio_network *f, sio_lanes *y, sio_lanes *x, double *work)
 {
     if (f->count == 1) sio_affine_part(f, y, x, 1); else sio_affine_part(f, y, x, SIO_MEMBERS);
     if (f->width && !s->z.hardswish) sio_softsign_layers(f, y, x, work);
-    for (int k = 0; f->floats && k < SIO_MEMBERS; k++) sio_hardswish_layers(f, y, x, k);
+    if (f->width && s->z.hardswish) SIO_LAYERS(*y, *x, f->F, f->in, f->width, f->out, f->count);
 }
 
 /* Predictor.predict: the members' mean. */
