@@ -20,16 +20,21 @@ class Findings(NamedTuple):
     """An audit, and the shares by which two are compared.
 
     Attributes:
-        certified: Of the rehearsed steps, those that kept `h` and the limits.
+        kept: Of the rehearsed steps, those that kept `h >= 0` and the limits.
         violations: Of the rehearsed steps, those that broke a limit.
         expected: Of the logged steps, those within the monitor's bound. The rehearsal cannot show
             that, as it leaves the log, where the better predictor's tighter bound fails first.
     """
 
     audit: Audit
-    certified: float
+    kept: float
     violations: float
     expected: float
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether no state was found that can be certified."""
+        return not (self.audit.share or self.kept)
 
     @property
     def score(self) -> float:
@@ -39,7 +44,7 @@ class Findings(NamedTuple):
         behind which the hostile agent never leaves the log.
         """
         contradictions = self.audit.contradicted / max(self.audit.replayed, 1)
-        certified = self.expected * (self.certified + (self.audit.share or 0.0)) / 2
+        certified = self.expected * (self.kept + (self.audit.share or 0.0)) / 2
         return certified - 10 * (self.violations + contradictions)
 
 

@@ -14,7 +14,7 @@ from safe_io_gym._backup.simulator import Simulator
 from safe_io_gym._base.arrays import Array, Mask, check_count, check_number
 from safe_io_gym._base.saved import Saved, plain, saved_array
 from safe_io_gym._base.sizes import MAX_PLAN
-from safe_io_gym._base.tolerances import HUGE
+from safe_io_gym._base.tolerances import FEASIBLE, HUGE
 from safe_io_gym._interfaces.network import Network
 
 _MOST_COURSES = 256
@@ -22,7 +22,6 @@ _MOST_COURSES = 256
 # core.c has these too.
 _LINGERING = 0.1  # the weight of the mean shortfall
 _DOUBTS = (3.0, 2.0)  # the first step's factors on the members' disagreement, and on their spreads
-_RANKING = 0.01  # the weight of that doubt below half the reserve
 
 _CHUNK = 256  # states rolled out at a time, so that the layers stay in a cache
 
@@ -151,23 +150,24 @@ class Barrier:
                     margins -= np.maximum(self.value(features), 0.0)
                 sure = margins.mean(axis=(0, 1)) - self.factor * margins.std(axis=(0, 1))
                 if self.value and lead == 1:
-                    sure = np.minimum(sure, self._doubted(margins))
+                    sure = self._doubted(margins, sure)
                 sure = np.where(np.isfinite(sure), sure, -HUGE) - self.allowance[lead]
                 least = np.minimum(least, sure)
                 shortfall += np.minimum(sure, 0.0) / (self.horizon * len(self.courses))
         return np.maximum(least + self.model.has_spreads * _LINGERING * shortfall, -HUGE), covered
 
-    def _doubted(self, margins: Array) -> Array:
-        """Return the first step's margins under more doubt.
+    def _doubted(self, margins: Array, sure: Array) -> Array:
+        """Lower the first step's margins, so that they reach the reserve only under more doubt.
 
         An agent or a search picks that input, and so finds where the members share an error. The
-        doubt is to stop such an input, not the backup. So below half the reserve it only ranks.
+        margins keep their sign, as the doubt is to stop such an input, and not the backup.
         """
         disagreement = margins.mean(axis=0).std(axis=0)
         spread = np.sqrt(margins.var(axis=0).mean(axis=0))
         deviation = np.hypot(_DOUBTS[0] * disagreement, _DOUBTS[1] * spread)
-        sure = margins.mean(axis=(0, 1)) - self.factor * deviation
-        return np.asarray(np.maximum(sure, self.reserve / 2 + _RANKING * (sure - self.reserve / 2)))
+        doubt = self.factor * (deviation - margins.std(axis=(0, 1)))
+        needed = np.maximum(doubt, self.reserve + FEASIBLE)
+        return np.asarray(sure - (1 - self.reserve / needed) * np.clip(sure, 0, needed))
 
     def random_step(
         self, xi: Array, u: Array, rng: np.random.Generator, course: Array | None = None

@@ -6,18 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from safe_io_gym._backup import hyperparameters as hp
-from safe_io_gym._backup.barrier import Barrier, Particles, RollOuts
-from safe_io_gym._backup.ensemble import MEMBERS, Ensemble
+from safe_io_gym._backup.barrier import Barrier, Particles
+from safe_io_gym._backup.ensemble import Ensemble
 from safe_io_gym._backup.log import CALIBRATION, Log, Windows
-from safe_io_gym._base.arrays import Array, Mask
+from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.tolerances import FEASIBLE
 from safe_io_gym._data.scaled_limits import ScaledLimits
-from safe_io_gym._data.windows import shifted
 
 _LEAST_BOUND = 5e-3  # added to the monitor's bound for errors off the log; twice for networks
 _MOST_COURSES = 16
-_RESERVE_STATES = 512
-_LEAST_SHARE = 0.25  # of the reserve, which a narrow predictor keeps however briefly it is exposed
+_STOPS = 512
 
 
 def high_quantile(sizes: Array, share: float) -> Array:
@@ -96,55 +94,25 @@ def spread_factor(barrier: Barrier, log: Log, windows: Windows) -> float:
     return min(max([1.0 if barrier.model.is_linear else least, *needs]), most)
 
 
-def _is_near_boundary(roll_outs: RollOuts) -> Mask:
-    """Mark the roll-outs that could be certified, but with little to spare."""
-    return np.asarray(roll_outs.covered & (roll_outs.h >= 0) & (roll_outs.h <= 2 * hp.RESERVE[-1]))
+def _exposure(barrier: Barrier, starts: Array, rng: np.random.Generator) -> float:
+    """Return the share of a stop that is spent near a limit, from the safe set's edge."""
+    h = barrier.best_h(starts)
+    edge = starts[(h >= 0) & (h <= hp.EDGE)]
+    if not len(edge):
+        return 1.0
+    course = barrier.random_course(np.resize(edge, (_STOPS, edge.shape[1])), hp.LOOKAHEAD, rng)
+    exposed = [(barrier.margins(xi) <= hp.EDGE).any(axis=1) for xi in course]
+    return float(np.quantile(np.mean(exposed, axis=0), hp.PESSIMISM))
 
 
-def _simulated(barrier: Barrier, starts: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Return how far `h` sinks from starts near its boundary, while the backup acts.
+def reserve(barrier: Barrier, starts: Array, rng: np.random.Generator) -> float:
+    """Return `Barrier.reserve`, which allows for `h` to sink even though the backup takes over.
 
-    Also return the share of each of those courses that is spent near a limit.
+    One reading may be off by the error bound. A value magnifies that, and its own errors add up
+    while a limit is near.
     """
-    first = barrier.roll_out(starts, barrier.action(starts))
-    near = np.flatnonzero(_is_near_boundary(first))[:_RESERVE_STATES]
-    near = near[: len(near) // MEMBERS * MEMBERS]
-    if not len(near):
-        return np.zeros(0), np.zeros(0)
-    course = np.array(list(barrier.random_course(starts[near], hp.LOOKAHEAD, rng)))
-    later = [barrier.best_h(xi) for xi in course[:: hp.HORIZON // 2]]
-    exposed = (barrier.margins(course) <= 2 * hp.RESERVE[-1]).any(axis=-1)
-    return first.h[near] - np.min(later, axis=0), exposed.mean(axis=0)
-
-
-def _sinking_in_log(barrier: Barrier, windows: Windows) -> Array:
-    """Return how far `h` sank in the held-out steps near its boundary."""
-    held_out = windows.held_out.inside
-    rows = slice(None, None, 1 + len(held_out.X) // (8 * _RESERVE_STATES))
-    xi = held_out.X[rows]
-    u = xi[:, barrier.model.u_slot]
-    first = barrier.roll_out(xi, u)
-    near = _is_near_boundary(first)
-    if not near.any():
-        return np.zeros(0)
-    limits = barrier.model.limits
-    y = np.where(limits.parameters, xi[:, -limits.p :], held_out.Y[rows])  # they may jump any way
-    return np.asarray(first.h[near] - barrier.best_h(shifted(xi, u, y)[near]))
-
-
-def reserve(barrier: Barrier, windows: Windows, starts: Array, rng: np.random.Generator) -> float:
-    """Return `Barrier.reserve`: how far `h` may sink even though the backup takes over.
-
-    The errors of a narrow predictor are slight, and matter only as they add up near a limit.
-    So its reserve is less if the backup soon gets clear.
-    """
-    simulated, exposure = _simulated(barrier, starts, rng)
-    logged = _sinking_in_log(barrier, windows)
-    usual, rare = hp.SINKING
-    without_value, with_value, most = hp.RESERVE
-    least, in_log = (with_value, usual) if barrier.value else (without_value, rare)
-    samples = ((simulated, usual), (logged, in_log))
-    sinking = max([0.0, *(float(np.quantile(x, share)) for x, share in samples if len(x))])
-    brief = barrier.model.is_narrow and len(exposure)
-    share = max(np.quantile(exposure, usual), _LEAST_SHARE) if brief else 1.0
-    return float(share * np.clip(sinking + least / 2, least, most))
+    model = barrier.model
+    needed = model.bound[model.limits.limited].max(initial=0.0)
+    if barrier.value:
+        needed = max(hp.HEADROOM * needed, hp.RESERVE * _exposure(barrier, starts, rng))
+    return float(min(needed, hp.RESERVE))

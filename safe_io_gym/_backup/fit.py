@@ -6,7 +6,7 @@ import numpy as np
 
 from safe_io_gym._backup import calibration, policies, signals
 from safe_io_gym._backup import hyperparameters as hp
-from safe_io_gym._backup.audit import audit
+from safe_io_gym._backup.audit import Findings, audit
 from safe_io_gym._backup.barrier import Barrier
 from safe_io_gym._backup.ensemble import Ensemble
 from safe_io_gym._backup.filter import BackupFilter
@@ -23,7 +23,7 @@ from safe_io_gym._data.scaling import without_excursions
 from safe_io_gym._identification.causes import cause_of_error
 from safe_io_gym._identification.identify import Identifier
 from safe_io_gym._identification.lengths import refusal, usable_fits
-from safe_io_gym._interfaces.evidence import Audit, Fitted, gather_evidence
+from safe_io_gym._interfaces.evidence import Fitted, gather_evidence
 from safe_io_gym._interfaces.network import Network
 from safe_io_gym._interfaces.options import Options, noise_too_small
 
@@ -99,10 +99,10 @@ def _with_backup(
         barrier = replace(barrier, value=trained_value(barrier, starts, former_value, rng))
         horizon = options.horizon or model.t_ini - 1 + hp.HORIZON
     barrier = replace(barrier, allowance=np.zeros((horizon + 1, count)))
-    return replace(barrier, reserve=calibration.reserve(barrier, windows, starts, rng))
+    return replace(barrier, reserve=calibration.reserve(barrier, starts, rng))
 
 
-def _fitted(barrier: Barrier, record: Audit, log: Log, options: Options) -> Fitted:
+def _fitted(barrier: Barrier, findings: Findings, log: Log, options: Options) -> Fitted:
     """Gather the evidence, and what the user must be told of the log."""
     model = barrier.model
     limits = log.limits
@@ -110,7 +110,8 @@ def _fitted(barrier: Barrier, record: Audit, log: Log, options: Options) -> Fitt
     errors = calibration.one_step_errors(model, windows)
     rms = np.sqrt(np.mean(errors**2, axis=0))
     worst = np.abs(errors).max(axis=0)
-    evidence = gather_evidence(model, log.samples, windows.held_out.inside.ends, rms, worst, record)
+    ends = windows.held_out.inside.ends
+    evidence = gather_evidence(model, log.samples, ends, rms, worst, findings.audit)
     doubts = (
         []
         if options.noise is None
@@ -126,16 +127,24 @@ def _fitted(barrier: Barrier, record: Audit, log: Log, options: Options) -> Fitt
             "short of its limits, and no step beyond is certified; log random inputs across their "
             "range, some of them held for long"
         )
+    if findings.is_empty:
+        doubts.append(
+            "no step can be certified yet, as the log does not show that the backup policy keeps "
+            "the limits for long. That policy will act alone; log steps behind it, and refit"
+        )
     return Fitted(BackupFilter(barrier, options.settings), evidence, doubts)
 
 
-def _refusal(barrier: Barrier, starts: Array) -> EmptySafeSetError:
-    xi = starts[: hp.BATCH]
-    name = barrier.model.limits.outputs.names[barrier.nearest_limit(xi, barrier.action(xi))]
-    return EmptySafeSetError(
-        f"no backup policy is sure to keep {name} from any logged state, under the errors that "
-        "were measured; check that some input can keep it, and log more steps inside the limits"
-    )
+def _check_short_run(barrier: Barrier, windows: Windows) -> None:
+    """Refuse a barrier whose roll-outs, even without the value, pass from no held-out state."""
+    xi = windows.held_out.inside.X
+    best = replace(barrier, value=None).roll_out(xi, u := barrier.action(xi))
+    if not ((best.h >= 0) & best.covered).any():
+        name = barrier.model.limits.outputs.names[barrier.nearest_limit(xi, u)]
+        raise EmptySafeSetError(
+            f"no backup policy is sure to keep {name} from any logged state, under the errors that "
+            "were measured; check that some input can keep it, and log more steps inside the limits"
+        )
 
 
 def fit_backup(data: Dataset, limits: ScaledLimits, options: Options, progress: Progress) -> Fitted:
@@ -153,9 +162,9 @@ def fit_backup(data: Dataset, limits: ScaledLimits, options: Options, progress: 
     barrier = _with_backup(barrier, windows, starts, None, options, rng)
     progress.stage("auditing the shield")
     findings = audit(barrier, barrier, windows, options.seed)
-    if not (findings.audit.share or findings.certified):
-        raise _refusal(barrier, starts)
-    return _fitted(barrier, findings.audit, log, options)
+    if findings.is_empty:
+        _check_short_run(barrier, windows)
+    return _fitted(barrier, findings, log, options)
 
 
 def refit_backup(
@@ -186,11 +195,11 @@ def refit_backup(
     barrier = _with_backup(barrier, windows, starts, old, options, rng)
     progress.stage("auditing the shield")
     new, before = (audit(x, barrier, common, options.seed) for x in (barrier, old))
-    if new.score < before.score - _NOISE_OF_A_SCORE or not (new.audit.share or new.certified):
+    if new.score < before.score - _NOISE_OF_A_SCORE or new.is_empty > before.is_empty:
         raise WorseRefitError(
-            f"in the same audit, the new one certified {new.certified:.0%} of the rehearsed steps "
+            f"in the same audit, the new one kept h >= 0 on {new.kept:.0%} of the rehearsed steps "
             f"and {new.audit.share:.0%} of the logged ones, and broke a limit on "
-            f"{new.violations:.1%}; the old one had {before.certified:.0%}, "
+            f"{new.violations:.1%}; the old one had {before.kept:.0%}, "
             f"{before.audit.share:.0%} and {before.violations:.1%}"
         )
-    return _fitted(barrier, new.audit, log, options)._replace(notices=notices)
+    return _fitted(barrier, new, log, options)._replace(notices=notices)

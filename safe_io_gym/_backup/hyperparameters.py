@@ -21,7 +21,7 @@ BATCH = 128  # rows in a step; below this, torch's own overhead takes the time
 LEARNING_RATE = 1e-2  # of Adam, at its peak; the inputs and targets are standardised
 INPUT_NOISE = 0.5  # of the error, added to the inputs, so that roll-outs return to logged states
 SPARSITY = 3e-3  # the price of each input of the network, so that it reads no signal by chance
-NEGLIGIBLE = 0.01  # of an output's usual change: a smaller effect on it counts as none
+NEGLIGIBLE = 0.01  # of a margin, or of an output's usual change: a smaller effect counts as none
 
 # The backup policy and its value
 
@@ -42,12 +42,8 @@ COVERAGE = (0.998, 0.99)  # of the held-out errors one step ahead, and up to the
 # The least factor on a network's spread, as an agent finds errors that the log seldom shows; and
 # the largest, as errors beyond it are shocks, as in a crash, which no margin can cover.
 FACTOR = (4.0, 6.0)
-# The quantile of how far h sinks under the backup that the reserve covers; and a higher one for a
-# linear predictor on the log, whose rare falls are noise, where a network's are shocks.
-SINKING = (0.9, 0.99)
-# The least reserve without a value; with one, whose errors an agent finds; and the largest, as
-# more takes range from the agent and stops no shock.
-RESERVE = (0.01, 0.07, 0.125)
+RESERVE = 0.07  # the most h that a fit keeps from the agent; a guard adds what it proves to need
+EDGE = 0.25  # margins below this are where a shield acts, so where the value must be right
 HEADROOM = 1.5  # of the monitor's bound over the errors' quantile, as an agent is no log
 # How many times its logged range a signal is trusted if a network reads it, if it acts linearly,
 # and if only its changes act, as with a position. Each shows less of a curve than the last.

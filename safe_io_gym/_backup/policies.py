@@ -141,7 +141,6 @@ def horizon_without_value(barrier: Barrier, starts: Array) -> int:
     xi = _inside(barrier, starts, 4 * _COMPARED)
     margins = _least_margins(exact, xi, hp.LONGEST_HORIZON, 0)
     so_far = np.minimum.accumulate(margins)
-    least, _, most = hp.RESERVE
-    shortsighted = (so_far >= 0) & (so_far[-1] < np.minimum(so_far, 2 * most) - least)
+    shortsighted = (so_far >= 0) & (so_far[-1] < np.minimum(so_far, hp.EDGE) - hp.NEGLIGIBLE)
     steps = int(np.sum(np.maximum.accumulate(shortsighted.mean(axis=1)[::-1]) > 1 - hp.COVERAGE[0]))
     return min(steps + barrier.model.t_ini + hp.HORIZON, hp.LONGEST_HORIZON)

@@ -99,7 +99,7 @@ class _Training:
             return self._use(path[1:])
         changes = path[..., model.n - model.limits.p : model.n].diff(dim=0)
         speed = ((changes * self._per_usual_change).square().sum(-1) + hp.NEGLIGIBLE).sqrt()
-        nearness = (1 - (1 - self._use(path[1:])) / (2 * hp.RESERVE[-1])).relu()
+        nearness = (1 - (1 - self._use(path[1:])) / hp.EDGE).relu()
         return (1 + nearness + hp.CALM * speed) / 2
 
     def is_sound(self, xi: Tensor) -> Tensor:

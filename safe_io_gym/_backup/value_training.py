@@ -49,7 +49,7 @@ def _least_margins_later(barrier: Barrier, xi: Array, rng: np.random.Generator) 
             lower = np.minimum(least[rows], barrier.margins(after))
             least[rows] = np.where(trusted[rows, None], lower, least[rows])
         xi[rows] = after
-        sinking = (least < np.minimum(lows[-2:][0], 1) - hp.RESERVE[0]).any(axis=1)
+        sinking = (least < np.minimum(lows[-2:][0], 1) - hp.NEGLIGIBLE).any(axis=1)
         rows = np.flatnonzero(sinking & trusted & (least > _LOST).all(axis=1))
         lows.append(least)
         if np.sum(inside & ((least < 0).any(axis=1) | ~trusted)) > _MOST_LOST * inside.sum():
@@ -65,7 +65,7 @@ def _least_with_headroom(margins: Array, times: Array) -> Array:
     least = margins.min(axis=0)
     lost = margins[0] - least
     duration = times[margins.argmin(axis=0)] - times[0]
-    doubted = np.maximum(lost * duration / _LONG_STOP, 2 * hp.RESERVE[-1])
+    doubted = np.maximum(lost * duration / _LONG_STOP, hp.EDGE)
     return np.asarray(least - hp.VALUE_HEADROOM * np.minimum(doubted, lost)).clip(_LOST)
 
 
@@ -98,7 +98,7 @@ def _attacked_states(barrier: Barrier, starts: Array, rng: np.random.Generator) 
         proposed, backed_up = (barrier.random_step(xi, x, rng, course) for x in u)
         features = barrier.simulator.features(proposed)
         left = barrier.simulator.margins(features) - barrier.value(features).clip(0)
-        passes = left.min(axis=1) >= hp.RESERVE[0]
+        passes = left.min(axis=1) >= hp.NEGLIGIBLE
         met.append(xi[~passes])
         xi = np.where(passes[:, None], proposed, backed_up)
         going = (barrier.margins(xi).min(axis=1) >= 0) & barrier.covers(xi)
@@ -115,7 +115,7 @@ def _loss(lost: Tensor, present: Tensor, least: Tensor) -> Tensor:
     optimism = expected - least
     harmless = (optimism < 0) & ((lost < 0) | (expected > 1) | (least <= _LOST))
     pinball = torch.maximum(hp.PESSIMISM * optimism, (hp.PESSIMISM - 1) * optimism)
-    misleading = 3 * optimism * optimism.clamp(0, 2 * hp.RESERVE[-1])
+    misleading = 3 * optimism * optimism.clamp(0, hp.EDGE)
     return ((pinball + misleading) * ~harmless).mean()
 
 

@@ -37,5 +37,6 @@ def attempt(
         return Attempt(None, str(error), nonlinear)
     model = fitted.filter.predictor
     nonlinear = bool(fitted.evidence.hint) or (isinstance(model, Ensemble) and not model.is_linear)
-    shield = Shield(fitted.filter, fitted.evidence)
+    certifies = fitted.evidence.audit is None or fitted.evidence.audit.share != 0
+    shield = Shield(fitted.filter, fitted.evidence) if certifies else None
     return Attempt(shield, next(iter(fitted.doubts), None), nonlinear)

@@ -16,10 +16,11 @@ from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.decision import Decision
 from safe_io_gym._runtime.table import Columns, Rows
 
-# What a violation after a certified decision adds to the caution, and in how many steps it fades.
-# So an error of the predictor that an agent has found cannot be used again and again.
-_CAUTION = 0.25
-_CAUTIOUS_STEPS = 2_000
+# A guard's caution is a further reserve, which rises whenever a certificate proves wrong. So an
+# error of the predictor that an agent has found cannot be used again and again.
+_AFTER_VIOLATION = 0.25
+_AFTER_EXIT = 0.05  # from the safe set, which the backup mostly makes good
+_FADING = _AFTER_VIOLATION / 2_000  # in a step: half the rate of violations that is tolerable
 
 
 def check_actions(u: Array) -> None:
@@ -105,7 +106,7 @@ class NumpyBackend:
         part[:, at.WARMING_UP] = np.maximum(part[:, at.WARMING_UP] - 1, 0)
         part[:, at.VIOLATED] = violated = self._limits.outputs.broken(y)
         certified = part[:, at.REASON] == at.CERTIFIED
-        caution = part[:, at.CAUTION] + _CAUTION * ((certified & violated) - 1 / _CAUTIOUS_STEPS)
+        caution = part[:, at.CAUTION] + _AFTER_VIOLATION * (certified & violated) - _FADING
         part[:, at.CAUTION] = caution.clip(0, 1)
         part[certified & violated, at.REASON] = at.VIOLATION
         part[certified & surprised, at.REASON] = at.SURPRISED
@@ -149,6 +150,7 @@ class NumpyBackend:
         lambda_min = self.filter.settings.lambda_min
         faster = h < (1 - lambda_min) * before - ROUND_OFF
         needed = 1 - np.maximum(h, 0.0) / np.maximum(before, ROUND_OFF)
+        part[:, at.CAUTION] += _AFTER_EXIT * ((part[:, at.REASON] == at.CERTIFIED) & (h < 0))
         part[:, at.DECAY] = np.where(faster, needed, lambda_min)
         part[:, at.CHANGED] = changed = (chosen != part[:, self.columns.proposal]).any(axis=1)
         part[:, at.REASON] = _reason(

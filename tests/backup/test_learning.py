@@ -9,11 +9,10 @@ import pytest
 import torch
 from oracle import UNIT, Plant, drive, uniform
 
-from safe_io_gym import Dataset, SafeIOWarning, Shield, ShieldAction, collect
+from safe_io_gym import Dataset, EmptySafeSetError, SafeIOWarning, Shield, ShieldAction, collect
 from safe_io_gym._backup import calibration, fit, hyperparameters, value_training
 from safe_io_gym._backup.audit import Findings, audit
 from safe_io_gym._backup.barrier import Particles
-from safe_io_gym._backup.learning import finished, new_network
 from safe_io_gym._backup.log import Log
 from safe_io_gym._backup.network_members import network_ensemble
 from safe_io_gym._backup.simulator import Simulator
@@ -57,9 +56,7 @@ def test_a_particles_errors_add_up_as_random_ones_however_late_a_large_one_comes
     assert deviations == pytest.approx([0.03, 0.05, np.hypot(0.05, 1.2)])
 
 
-@pytest.mark.parametrize(
-    ("level", "h"), [(0.5, 0.5 - 0.1), (0.92, 0.025 - 0.045 / 100), (0.99, -0.03)]
-)
+@pytest.mark.parametrize(("level", "h"), [(0.5, 0.45), (0.9, 0.05), (0.93, 0.02286), (0.99, -0.03)])
 def test_doubt_in_the_first_step_keeps_an_input_from_passing_but_not_h_from_zero(noisy, level, h):
     barrier = noisy[1]._core.barrier
     n = barrier.model.n
@@ -68,7 +65,8 @@ def test_doubt_in_the_first_step_keeps_an_input_from_passing_but_not_h_from_zero
     no_loss = Network(np.zeros((n, 2)), np.zeros(2))
     barrier = replace(barrier, model=model, value=no_loss, factor=1.0, reserve=0.05)
     barrier = replace(barrier, allowance=np.zeros((2, 2)))
-    assert barrier.best_h(np.zeros((1, n))) == pytest.approx(h, abs=0.01 * (h < 0) + 1e-9)
+    # The deviation is 0.045, and 0.1 under doubt. So h is the reserve at a margin of 0.1.
+    assert barrier.best_h(np.zeros((1, n))) == pytest.approx(h, abs=0.01 * (h < 0) + 1e-4)
 
 
 def test_a_network_learns_a_valve_that_is_steep_where_it_shuts(noisy):
@@ -149,10 +147,51 @@ def test_only_a_wrongly_certified_step_adds_to_the_reserve(noisy, backend, reaso
     guards.table[:, at.REASON] = reason
     guards.observe(at.ONLY, np.array([[1.1]]))
     assert guards.table[0, at.CAUTION] == pytest.approx(caution, abs=1e-3)
-    guards.table[:, : core.predictor.n] = core.predictor.repeat(np.array([0.0, 0.73]))
+    guards.table[:, : core.predictor.n] = core.predictor.repeat(np.array([0.0, 0.7]))
     guards.decide(at.ONLY, np.ones((1, 1)))
     floor = core.barrier.reserve + caution
     assert floor <= guards.table[0, at.NEXT_H] < floor + 0.1
+
+
+@pytest.mark.parametrize("backend", [NumpyBackend, backend_for])
+@pytest.mark.parametrize(
+    ("reason", "y", "caution"),
+    [(at.CERTIFIED, 1.5, 0.05), (at.CERTIFIED, 0.0, 0.0), (at.OUTSIDE, 1.5, 0.0)],
+)
+def test_each_exit_from_the_safe_set_adds_to_the_reserve_once(noisy, backend, reason, y, caution):
+    core = noisy[1]._core
+    guards = Guards(backend(core), 1)
+    guards.warned = True
+    guards.restart(at.ONLY, core.predictor.repeat(np.array([[0.0, y]])))
+    guards.table[:, at.REASON] = reason
+    guards.decide(at.ONLY, u := np.zeros((1, 1)))
+    guards.accept(at.ONLY, u)
+    assert guards.table[0, at.CAUTION] == caution
+
+
+def test_a_value_that_loses_every_state_gives_a_warning_and_a_shield_that_is_safe(
+    noisy, monkeypatch
+):
+    def hopeless(*arguments):
+        barrier = sound(*arguments)
+        return replace(barrier, value=Network(np.zeros((barrier.model.n, 2)), np.full(2, 9.0)))
+
+    sound = fit._with_backup
+    monkeypatch.setattr(fit, "_with_backup", hopeless)
+    with pytest.warns(SafeIOWarning, match="no step can be certified yet.*refit"):
+        shield = Shield.fit(noisy[0], **UNIT, method="backup")
+    run = drive(ShieldAction(Plant(*LAG), shield), 200)
+    assert run.peak <= 1 < drive(Plant(*LAG), 200).peak
+    assert run.uncertified == 200
+    with pytest.warns(SafeIOWarning, match="keeps the old shield"):
+        assert noisy[1].refit(noisy[0]) is noisy[1]
+    monkeypatch.undo()
+    assert drive(ShieldAction(Plant(*LAG), shield.refit(noisy[0])), 200).uncertified == 0
+
+
+def test_limits_that_no_input_keeps_even_briefly_are_refused(noisy):
+    with pytest.raises(EmptySafeSetError, match=r"^no backup policy is sure to keep y\[0\]"):
+        Shield.fit(noisy[0], u_limits=(-1, 1), y_limits=(-0.002, 0.002), method="backup")
 
 
 def test_a_long_run_that_drifts_out_of_the_log_is_not_believed(noisy):
@@ -178,26 +217,27 @@ def test_a_large_loss_gets_its_full_headroom_only_in_a_long_stop(lost, steps, he
 
 
 @pytest.mark.parametrize(
-    ("width", "pole", "reserve"), [(32, 0.5, 0.0175), (32, 0.999, 0.07), (64, 0.5, 0.07)]
+    ("bound", "pole", "valued", "reserve"),
+    [
+        (0.01, 0.5, True, 0.015),
+        (0.03, 0.5, True, 0.045),
+        (0.5, 0.5, True, 0.07),
+        (0.01, 0.999, True, 0.07),
+        (0.01, 0.999, False, 0.01),
+    ],
 )
-def test_a_narrow_predictor_keeps_less_in_reserve_if_its_backup_soon_gets_clear(
-    noisy, width, pole, reserve
+def test_the_reserve_covers_a_readings_error_and_a_values_in_a_long_stop(
+    noisy, bound, pole, valued, reserve
 ):
-    data, shield = noisy
-    barrier = shield._core.barrier
+    barrier = noisy[1]._core.barrier
     model = barrier.model
     A = np.zeros((model.n, 2))
     A[-1, 0] = pole
-    network = finished(new_network(model.n, width, 2, np.random.default_rng(0))).times(0.0)
-    members = (replace(network, A=A),) * len(model.members)
+    members = (Network(A, np.zeros(2)),) * len(model.members)
+    model = replace(model, members=members, bound=np.array([bound])).without_errors()
     no_loss = Network(np.zeros((model.n, 2)), np.zeros(2))
-    barrier = replace(
-        barrier, model=replace(model, members=members).without_errors(), value=no_loss
-    )
-    windows = Log(data, model.limits).windows(model.t_ini)
-    calm = windows._replace(X=0 * windows.X, Y=0 * windows.Y)
-    starts = np.full((8, model.n), 0.9)
-    found = calibration.reserve(barrier, calm, starts, np.random.default_rng(0))
+    barrier = replace(barrier, model=model, value=no_loss if valued else None)
+    found = calibration.reserve(barrier, np.full((8, model.n), 0.9), np.random.default_rng(0))
     assert found == pytest.approx(reserve)
 
 

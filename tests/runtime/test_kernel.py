@@ -279,15 +279,24 @@ int main(void) {
 """
 
 
-@pytest.mark.parametrize("name", ["v2_network", "v3_network"])
-def test_an_exported_network_repeats_its_recorded_decisions(name, cli):
+@pytest.mark.parametrize(
+    ("name", "vectors"),
+    [("v2_network", ""), *(("v3_network", x) for x in ("", "none", "fma", "avx512f"))],
+)
+def test_an_exported_network_repeats_its_recorded_decisions(name, vectors, cli):
+    native = subprocess.getoutput("gcc -march=native -dM -E - < /dev/null")
+    if vectors not in {"", "none"} and f"__{vectors.upper()}__" not in native:
+        pytest.skip(f"this processor has no {vectors}")
+    flags = {"": [], "none": ["-U__SSE2__", "-U__ARM_NEON"]}.get(vectors, [f"-m{vectors}"])
     then = {
         key: x[:50] for key, x in json.loads((SAVED / "decisions.json").read_text())[name].items()
     }
     Shield.load(SAVED / f"{name}.json").export("net.c")
     Path("main.c").write_text(REPLAY)
     sizes = [f"-DM={len(then['u'][0])}", f"-DP={len(then['y'][0])}"]
-    subprocess.run(["gcc", *STRICT, *SANITIZERS, *sizes, "main.c", "net.c", "-lm"], check=True)
+    subprocess.run(
+        ["gcc", *STRICT, *SANITIZERS, *sizes, *flags, "main.c", "net.c", "-lm"], check=True
+    )
     rows = " ".join(map(str, np.hstack([then["proposed"], then["y"]]).ravel()))
     text = subprocess.check_output(["./a.out"], input=rows, text=True)
     now = np.array(text.split(), float).reshape(50, -1)

@@ -48,12 +48,12 @@ typedef char sio_constants_must_be_doubles[sizeof 1.0 == sizeof(double) ? 1 : -1
 #define SIO_NARROWINGS 7
 #define SIO_NUDGE 0.02
 #define SIO_CLOSE 2e-3
-#define SIO_LINGERING 0.1 /* these four are explained in _backup/barrier.py */
+#define SIO_LINGERING 0.1 /* these three are explained in _backup/barrier.py */
 #define SIO_DISAGREEMENT_DOUBT 3.0
 #define SIO_SPREAD_DOUBT 2.0
-#define SIO_RANKING 0.01
-#define SIO_MORE_CAUTION 0.25 /* these two are explained in _runtime/numpy_backend.py */
-#define SIO_CAUTIOUS_STEPS 2000.0
+#define SIO_AFTER_VIOLATION 0.25 /* these three are explained in _runtime/numpy_backend.py */
+#define SIO_AFTER_EXIT 0.05
+#define SIO_FADING (0.25 / 2000)
 #define SIO_HALVINGS 50 /* of an interval, which take it down to round-off */
 
 /* A roll-out keeps each value of its particles side by side, so that a compiler turns a loop over
@@ -682,17 +682,17 @@ static void sio_advance(const sio_shield *s, sio_lanes *restrict x, sio_lanes *r
 }
 
 /* Barrier._doubted */
-static double sio_doubted(const sio_shield *s, const double *margins)
+static double sio_doubted(const sio_shield *s, const double *margins, double sure)
 {
-    const double mean = sio_mean(margins), half = s->reserve / 2;
-    double sure;
+    const double mean = sio_mean(margins);
+    double needed;
     sio_lanes doubted;
     SIO_EACH {
         const double own = (margins[l] + margins[(l + SIO_MEMBERS) % SIO_PARTICLES]) / 2;
         doubted[l] = SIO_DISAGREEMENT_DOUBT * (own - mean) + SIO_SPREAD_DOUBT * (margins[l] - own);
     }
-    sure = mean - s->factor * sio_deviation(doubted);
-    return sio_max(sure, half + SIO_RANKING * (sure - half));
+    needed = sio_max(s->factor * (sio_deviation(doubted) - sio_deviation(margins)), s->reserve + SIO_FEASIBLE);
+    return sure - (1 - s->reserve / needed) * sio_clip(sure, 0, needed);
 }
 
 /* Barrier.roll_out, from `start` with `u` as its newest input. */
@@ -728,7 +728,7 @@ static SIO_HOT sio_verdict sio_roll_out(const sio_shield *s, const double *start
             }
             for (int f = 0; f < limits; f++) {
                 double margin = sio_mean(each[f]) - s->factor * sio_deviation(each[f]) - s->allowance[t * limits + f];
-                if (t == 1 && s->z.values && sio_finite(margin)) margin = sio_min(margin, sio_doubted(s, each[f]));
+                if (t == 1 && s->z.values) margin = sio_doubted(s, each[f], margin);
                 if (!sio_finite(margin)) margin = -SIO_HUGE;
                 margins[f] = sio_min(margins[f], margin);
                 shortfall[f] += sio_min(margin, 0);
@@ -1005,7 +1005,7 @@ static int sio_observe(const sio_shield *s, double *guard, const double *y, doub
     slots[SIO_WARMING_UP] = sio_max(slots[SIO_WARMING_UP] - 1, 0);
     slots[SIO_VIOLATED] = sio_broken(s, y, work);
     wrong = slots[SIO_REASON] == SIO_CERTIFIED && slots[SIO_VIOLATED] != 0;
-    slots[SIO_CAUTION] = sio_clip(slots[SIO_CAUTION] + SIO_MORE_CAUTION * (wrong - 1 / SIO_CAUTIOUS_STEPS), 0, 1);
+    slots[SIO_CAUTION] = sio_clip(slots[SIO_CAUTION] + SIO_AFTER_VIOLATION * wrong - SIO_FADING, 0, 1);
     if (wrong || (surprised && slots[SIO_REASON] == SIO_CERTIFIED))
         slots[SIO_REASON] = surprised ? SIO_SURPRISED : SIO_VIOLATION;
     return surprised;
@@ -1049,6 +1049,7 @@ static int sio_accept(const sio_shield *s, double *guard, const double *u, doubl
     else
         for (int i = 0; i < m; i++)
             applied[i] = sio_clip(chosen[i] * s->scale[i] + s->centre[i], s->user_low[i], s->user_high[i]);
+    if (slots[SIO_REASON] == SIO_CERTIFIED && h < 0) slots[SIO_CAUTION] += SIO_AFTER_EXIT;
     slots[SIO_DECAY] = sio_decay(s, before, h);
     slots[SIO_REASON] = sio_reason(slots, sio_min(before, h), slots[SIO_COVERED] != 0);
     slots[SIO_H] = h;
