@@ -130,10 +130,12 @@ def trained_value(
     """
     units = FeatureUnits.of(barrier, starts)
     count = len(barrier.model.limits.outputs.names)
-    value = new_network(len(units.M), hp.WIDTH, count, rng, stack=(1,))
-    if first:
+    if first and first.width == hp.WIDTH:
         value = trainable(Network.stacked([units.standardised(first)]))
-    steps = (1 if first else 2) * hp.POLICY_STEPS // _ROUNDS
+        steps = hp.POLICY_STEPS // _ROUNDS
+    else:
+        value = new_network(len(units.M), hp.WIDTH, count, rng, stack=(1,))
+        steps = 2 * hp.POLICY_STEPS // _ROUNDS
     optimiser = Optimiser(value, _ROUNDS * steps)
     examples = []
     states = rng.choice(starts, len(starts) // 2)
