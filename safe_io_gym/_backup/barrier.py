@@ -19,7 +19,7 @@ from safe_io_gym._interfaces.network import Network
 
 _MOST_COURSES = 256
 
-# core.c has these too.
+# roll_out.c has these too.
 _LINGERING = 0.1  # the weight of the mean shortfall
 _DOUBTS = (3.0, 2.0)  # the first step's factors on the members' disagreement, and on their spreads
 

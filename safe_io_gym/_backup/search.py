@@ -1,4 +1,4 @@
-"""The search for the nearest input whose roll-out keeps a margin. core.c has the same steps."""
+"""The search for the nearest input whose roll-out keeps a margin. search.c is its twin."""
 
 from collections.abc import Callable
 

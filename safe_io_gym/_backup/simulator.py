@@ -8,7 +8,7 @@ from safe_io_gym._backup.ensemble import Ensemble
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._interfaces.network import Network
 
-# These keep all arithmetic finite. core.c has them too.
+# These keep all arithmetic finite. The kernel has them too.
 _FARTHEST = 1e6  # of a predicted output
 _WIDEST_MARGIN = 2.0  # of a function
 _STEEPEST = 100.0  # of its slope

@@ -152,6 +152,12 @@ def _inert(text: str) -> str:
     return re.sub(r"[^\w '.,:()\[\]%+=-]", lambda x: f"<U+{ord(x[0]):04X}>", text, flags=re.ASCII)
 
 
+def _in_one_file(name: str) -> str:
+    """Return a file of the kernel, with the text of each one that it includes."""
+    text = files("safe_io_gym._runtime.kernel").joinpath(name).read_text("utf-8")
+    return re.sub(r'#include "(.*)"', lambda x: _in_one_file(x[1]), text)
+
+
 def _initialiser(numbers: Iterable[str]) -> str:
     return textwrap.indent(textwrap.fill(", ".join(numbers), 96, break_on_hyphens=False), "    ")
 
@@ -172,13 +178,12 @@ def export(filter: Filter, path: str | PathLike[str]) -> list[Path]:
             f"{source} must be NAME.c, with a NAME of letters, digits and _ that C can use, "
             "such as shield.c"
         )
-    kernel = files("safe_io_gym._runtime.kernel")
     fields = sizes | {
         "mark": _MARK,
         "name": source.stem,
         "state": Columns(filter.predictor).width,
         "channels": _channel_notes(filter),
-        "core": "\n".join(kernel.joinpath(x).read_text("utf-8") for x in ("layers.c", "core.c")),
+        "core": _in_one_file("core.c"),
         "sizes": ", ".join(map(str, sizes.values())),
         "data": _initialiser(map(repr, data.tolist())),
         "floats": _initialiser([*(f"{x:.8e}f" for x in floats), "0"]),  # C has no empty array

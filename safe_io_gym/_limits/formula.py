@@ -12,7 +12,7 @@ from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.saved import Saved
 from safe_io_gym._base.sizes import MAX_CONSTRAINTS, MAX_OPERATIONS
 
-# NumPy's names, in the order of the enum in core.c.
+# NumPy's names, in the order of the enum in limits.c.
 UNARY = ("absolute", "sqrt", "exp", "log", "sin", "cos", "tanh")
 BINARY = ("add", "subtract", "multiply", "divide", "power", "hypot", "minimum", "maximum")
 OPERATIONS = ("constant", *UNARY, *BINARY)

@@ -1,4 +1,4 @@
-"""The table in which guards keep their episodes, a row each. core.c has the same layout."""
+"""The table in which guards keep their episodes, a row each. layout.c has the same one."""
 
 from safe_io_gym._base.arrays import Indices
 from safe_io_gym._interfaces.predictor import Predictor

@@ -59,7 +59,8 @@ static SIO_HOT int keep_active(const sio_shield *s, double *guard, const int *ac
     for (int k = 0; k < m; k++) {
         const double gap = x[k] - sio_clip(proposal[k], (1 - floor) * s->low[k], (1 - floor) * s->high[k]);
         if (fabs(sio_in_range(s, guard, k, x[k]) - x[k]) > SIO_FEASIBLE) return 0;
-        x[k] = sio_in_range(s, guard, k, x[k]), distance += gap * gap;
+        x[k] = sio_in_range(s, guard, k, x[k]);
+        distance += gap * gap;
     }
     if (sqrt(distance) < NEAR_PROPOSAL) return 0;
     for (int k = m; k < m + plan; k++) x[k] *= PLAN_UNIT;
@@ -69,6 +70,8 @@ static SIO_HOT int keep_active(const sio_shield *s, double *guard, const int *ac
         if (!(slack[i] >= floor + s->aim[i] - SIO_FEASIBLE / 10)) return 0;
     v = sio_measure(s, slack, 0);
     sio_copy(guard + s->slot, x, m);
-    slots[SIO_NEXT_H] = sio_snapped(v.h), slots[SIO_NEXT_H_OUTPUT] = sio_snapped(v.h_output), slots[SIO_COVERED] = 1;
+    slots[SIO_NEXT_H] = sio_snapped(v.h);
+    slots[SIO_NEXT_H_OUTPUT] = sio_snapped(v.h_output);
+    slots[SIO_COVERED] = 1;
     return 1;
 }

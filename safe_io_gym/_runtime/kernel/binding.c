@@ -21,7 +21,6 @@
     (__builtin_cpu_supports("avx512f") ? sio_layers_avx512f : __builtin_cpu_supports("fma") ? sio_layers_fma : sio_layers)
 #endif
 
-#include "layers.c"
 #include "core.c"
 #include "active_rows.c"
 #include "lanes.c"
@@ -163,7 +162,9 @@ static PyObject *kernel_new(PyTypeObject *type, PyObject *args, PyObject *keywor
     if (!(values = hold(&buffers, data, 'd', (Py_ssize_t)length, 0))) return release(&buffers, NULL);
     if (!(weights = hold(&buffers, floats, 'f', (Py_ssize_t)counted.floats, 0))) return release(&buffers, NULL);
     if (!(k = (Kernel *)type->tp_alloc(type, 0))) return release(&buffers, NULL);
-    k->empty = Py_NewRef(empty), k->decision = Py_NewRef(decision), k->inputs = PyLong_FromLong(z.m);
+    k->empty = Py_NewRef(empty);
+    k->decision = Py_NewRef(decision);
+    k->inputs = PyLong_FromLong(z.m);
     k->data = PyMem_RawMalloc(length * sizeof(double));
     k->floats = PyMem_RawMalloc(counted.floats * sizeof(float) + CACHE_LINE);
     k->width = 2 * counted.n + z.p + z.m + SIO_SLOTS;
@@ -174,17 +175,21 @@ static PyObject *kernel_new(PyTypeObject *type, PyObject *args, PyObject *keywor
     }
     weights = memcpy(k->floats + -(uintptr_t)k->floats % CACHE_LINE, weights, counted.floats * sizeof(float));
     sio_bind(&k->shield, &z, memcpy(k->data, values, length * sizeof(double)), weights);
-    k->centres = k->work + z.work + ACTIVE_WORK(z), k->scales = k->centres + counted.n;
+    k->centres = k->work + z.work + ACTIVE_WORK(z);
+    k->scales = k->centres + counted.n;
     for (int i = 0, split = z.m * z.t_ini; i < counted.n; i++) {
         const int channel = i < split ? i % z.m : z.m + (i - split) % z.p;
-        k->centres[i] = k->shield.centre[channel], k->scales[i] = k->shield.scale[channel];
+        k->centres[i] = k->shield.centre[channel];
+        k->scales[i] = k->shield.scale[channel];
     }
     return release(&buffers, (PyObject *)k);
 }
 
 static void kernel_free(Kernel *k)
 {
-    PyMem_RawFree(k->data), PyMem_RawFree(k->floats), PyMem_RawFree(k->work);
+    PyMem_RawFree(k->data);
+    PyMem_RawFree(k->floats);
+    PyMem_RawFree(k->work);
     Py_XDECREF(k->empty);
     Py_XDECREF(k->inputs);
     Py_XDECREF(k->decision);

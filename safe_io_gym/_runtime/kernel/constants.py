@@ -1,4 +1,4 @@
-"""A filter as the sizes and the two flat arrays that `sio_bind` in core.c reads."""
+"""A filter as the sizes and the two flat arrays that `sio_bind` in layout.c reads."""
 
 from typing import Any, NamedTuple
 

@@ -1,6 +1,6 @@
 /* The stateless one-input filter on LANES states at once, which a compiler turns into vector
  * instructions. It answers where the proposal passes or is plainly clipped, as `sio_clipped` in
- * core.c does, and leaves the other states to the core.
+ * interval.c does, and leaves the other states to the core.
  */
 #define LANES 16
 #define EACH for (int l = 0; l < LANES; l++)
@@ -78,8 +78,10 @@ static SIO_HOT void lanes_answer(const sio_shield *s, const double *centres, con
         const double was = sio_snapped(before[l]), now = sio_snapped(h[l]), change = fabs(chosen[l] - proposal[l]);
         double *row = out + l * (1 + OUTS) + 1;
         row[-1] = change ? sio_clip(chosen[l] * s->scale[0] + s->centre[0], *s->user_low, *s->user_high) : u[l];
-        row[OUT_H] = now, row[OUT_DECAY] = sio_decay(s, was, now);
-        row[OUT_CHANGED] = change != 0, row[OUT_CERTIFIED] = was >= 0 && now >= 0;
+        row[OUT_H] = now;
+        row[OUT_DECAY] = sio_decay(s, was, now);
+        row[OUT_CHANGED] = change != 0;
+        row[OUT_CERTIFIED] = was >= 0 && now >= 0;
         row[OUT_LEFT] = unusual[l] != 0 || !(h[l] >= floor[l] - SIO_FEASIBLE) ||
                         (floor[l] > 0 && change * s->steepest * was * was > s->beta * (was - floor[l]));
     }

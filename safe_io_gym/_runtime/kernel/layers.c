@@ -13,9 +13,6 @@
 #define SIO_WIDEST 64 /* as in _interfaces/network.py */
 #define SIO_SUMS 8    /* vectors summed at once: enough to keep a processor busy, in few registers */
 
-#ifndef SIO_LANES /* marks a loop whose rounds are independent */
-#define SIO_LANES
-#endif
 #ifndef SIO_NAMED
 #define SIO_NAMED(name) name
 #endif
