@@ -112,7 +112,7 @@ def reserve(barrier: Barrier, starts: Array, rng: np.random.Generator) -> float:
     while a limit is near.
     """
     model = barrier.model
-    needed = model.bound[model.limits.limited].max(initial=0.0)
+    needed = model.bound[model.relevant & ~model.limits.disturbed].max(initial=0.0)
     if barrier.value:
         needed = max(hp.HEADROOM * needed, hp.RESERVE * _exposure(barrier, starts, rng))
     return float(min(needed, hp.RESERVE))

@@ -8,9 +8,11 @@ import numpy as np
 
 from safe_io_gym._backup import hyperparameters as hp
 from safe_io_gym._backup.barrier import Barrier
-from safe_io_gym._backup.ensemble import MEMBERS
+from safe_io_gym._backup.ensemble import MEMBERS, Ensemble
+from safe_io_gym._backup.linear_members import least_squares
 from safe_io_gym._backup.log import Windows
 from safe_io_gym._base.arrays import Array, Mask
+from safe_io_gym._identification.model import LinearPredictor
 from safe_io_gym._identification.tube import central_equilibrium, riccati
 from safe_io_gym._interfaces.network import Network
 
@@ -19,6 +21,7 @@ _DRAWS = 64  # for each, of a place near a limit
 _COMPARED = 256  # of those, on which policies are compared
 _TIE = 0.01  # of their costs
 _MOST_CORNERS = 16
+_NEWTON_STEPS = 4
 
 
 def _moves(
@@ -82,12 +85,29 @@ def constant_policies(barrier: Barrier) -> Iterator[Network]:
         yield _affine_policy(barrier, np.zeros((m, model.n)), np.array(u))
 
 
+def _linearised(model: Ensemble) -> tuple[LinearPredictor, Array] | None:
+    """Return a linear predictor at the ensemble's central equilibrium, and that, if there is one.
+
+    A fit to the whole log will not do for an unstable plant, whose log is mostly of falls.
+    Newton's method starts from its equilibrium.
+    """
+    found = None
+    local = model.linear
+    for _ in range(1 if model.is_linear else _NEWTON_STEPS):
+        if (centre := central_equilibrium(local, 0.0)) is None:
+            break
+        found = (local, centre)
+        X = model.repeat(centre) + np.kron([[1], [-1]], hp.NEGLIGIBLE * np.eye(model.n))
+        local = replace(model, affine=least_squares(X, model.predict(X), np.ones(len(X)))).linear
+    return found
+
+
 def lqr_policies(barrier: Barrier) -> Iterator[Network]:
     """Yield LQR feedbacks, from gentle ones to ones that only brake and stay where they stop."""
-    model = barrier.model.linear
-    limits = barrier.model.limits
-    if (centre := central_equilibrium(model, 0.0)) is None:
+    if (found := _linearised(barrier.model)) is None:
         return
+    model, centre = found
+    limits = model.limits
     A, B, _ = model.dynamics
     newest = np.eye(limits.p, model.n, model.n - limits.p)
     counted = barrier.model.relevant & ~limits.disturbed

@@ -10,9 +10,10 @@ import torch
 from oracle import UNIT, Plant, drive, uniform
 
 from safe_io_gym import Dataset, EmptySafeSetError, SafeIOWarning, Shield, ShieldAction, collect
-from safe_io_gym._backup import calibration, fit, hyperparameters, value_training
+from safe_io_gym._backup import calibration, fit, hyperparameters, policies, value_training
 from safe_io_gym._backup.audit import Findings, audit
 from safe_io_gym._backup.barrier import Particles
+from safe_io_gym._backup.linear_members import linear_ensemble
 from safe_io_gym._backup.log import Log
 from safe_io_gym._backup.network_members import network_ensemble
 from safe_io_gym._backup.simulator import Simulator
@@ -194,6 +195,26 @@ def test_limits_that_no_input_keeps_even_briefly_are_refused(noisy):
         Shield.fit(noisy[0], u_limits=(-1, 1), y_limits=(-0.002, 0.002), method="backup")
 
 
+def test_lqr_balances_a_plant_whose_slope_at_rest_is_not_the_logs_mean_slope(noisy):
+    def plant(u, y):
+        return 0.3 * u + 0.5 * np.tanh(4 * y)
+
+    u, y = np.random.default_rng(0).uniform(-1, 1, (2, 1500))
+    data = Dataset.concat([Dataset([a, 0], [b, plant(a, b)]) for a, b in zip(u, y, strict=True)])
+    barrier = noisy[1]._core.barrier
+    windows = Log(data, barrier.model.limits).windows(1)
+    model = network_ensemble(barrier.model.limits, windows, 32, 300, np.random.default_rng(0))
+
+    def end(model):
+        policy = next(policies.lqr_policies(replace(barrier, model=model)))
+        y = 0.05
+        for _ in range(30):
+            y = plant(policy(np.array([0, y]))[0].clip(-1, 1), y)
+        return abs(y)
+
+    assert end(model) < 0.03 < end(linear_ensemble(model.limits, windows, np.random.default_rng(0)))
+
+
 def test_a_long_run_that_drifts_out_of_the_log_is_not_believed(noisy):
     barrier = noisy[1]._core.barrier
     model = barrier.model
@@ -239,6 +260,18 @@ def test_the_reserve_covers_a_readings_error_and_a_values_in_a_long_stop(
     barrier = replace(barrier, model=model, value=no_loss if valued else None)
     found = calibration.reserve(barrier, np.full((8, model.n), 0.9), np.random.default_rng(0))
     assert found == pytest.approx(reserve)
+
+
+def test_the_reserve_covers_a_noisy_speed_whose_position_is_read_exactly():
+    def noise(rng, _):
+        return np.array([0.0, rng.uniform(-0.02, 0.02)])
+
+    plant = Plant([[1, 0.02], [0, 0.9]], [[0], [0.2]], np.eye(2), noise=noise, length=100)
+    limit = np.array([1, np.inf])
+    data = collect(plant, 1500, seed=0)
+    shield = Shield.fit(data, y_limits=(-limit, limit), method="backup", t_ini=1)
+    position, speed = shield._core.predictor.bound
+    assert position < 0.01 < shield._core.barrier.reserve == min(speed, 0.07)
 
 
 def test_a_return_from_far_outside_counts_as_inside_only_after_a_while(noisy):
