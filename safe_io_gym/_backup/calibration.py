@@ -13,7 +13,6 @@ from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.tolerances import FEASIBLE
 from safe_io_gym._data.scaled_limits import ScaledLimits
 
-_LEAST_BOUND = 5e-3  # added to the monitor's bound for errors off the log; twice for networks
 _MOST_COURSES = 16
 _STOPS = 512
 
@@ -32,6 +31,11 @@ def one_step_errors(model: Ensemble, windows: Windows) -> Array:
     return np.asarray((held_out.Y - model.predict(held_out.X)) * ~model.limits.disturbed)
 
 
+def _least_bound(model: Ensemble) -> float:
+    """Return what the monitor's bound has on top, for errors off the log."""
+    return 5e-3 if model.is_linear else 1e-2
+
+
 def with_bound(model: Ensemble, windows: Windows) -> Ensemble:
     """Set the monitor's bound. The worst error will not do, as a contact can give any.
 
@@ -41,7 +45,7 @@ def with_bound(model: Ensemble, windows: Windows) -> Ensemble:
     use = windows.held_out.inside.use
     samples = (errors, errors[use >= np.quantile(use, 0.9)])
     quantile = np.maximum(*(high_quantile(x, hp.COVERAGE[0]) for x in samples))
-    bound = hp.HEADROOM * quantile + _LEAST_BOUND * (1 if model.is_linear else 2)
+    bound = hp.HEADROOM * quantile + _least_bound(model)
     return replace(model, bound=model.limits.with_disturbances(bound))
 
 
@@ -108,11 +112,13 @@ def _exposure(barrier: Barrier, starts: Array, rng: np.random.Generator) -> floa
 def reserve(barrier: Barrier, starts: Array, rng: np.random.Generator) -> float:
     """Return `Barrier.reserve`, which allows for `h` to sink even though the backup takes over.
 
-    One reading may be off by the error bound. A value magnifies that, and its own errors add up
-    while a limit is near.
+    One reading may be off by the error bound. With a value, whose stop is not simulated in full,
+    the errors of the limited outputs may also add up, and so do its own while a limit is near.
     """
     model = barrier.model
-    needed = model.bound[model.relevant & ~model.limits.disturbed].max(initial=0.0)
+    limits = model.limits
+    needed = model.bound[model.relevant & ~limits.disturbed].max(initial=0.0)
     if barrier.value:
-        needed = max(hp.HEADROOM * needed, hp.RESERVE * _exposure(barrier, starts, rng))
+        error = (model.bound - _least_bound(model))[limits.limited].max(initial=0.0)
+        needed = max(needed + hp.HORIZON * error, hp.RESERVE * _exposure(barrier, starts, rng))
     return float(min(needed, hp.RESERVE))

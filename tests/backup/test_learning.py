@@ -240,8 +240,8 @@ def test_a_large_loss_gets_its_full_headroom_only_in_a_long_stop(lost, steps, he
 @pytest.mark.parametrize(
     ("bound", "pole", "valued", "reserve"),
     [
-        (0.01, 0.5, True, 0.015),
-        (0.03, 0.5, True, 0.045),
+        (0.005, 0.5, True, 0.005),
+        (0.01, 0.5, True, 0.04),
         (0.5, 0.5, True, 0.07),
         (0.01, 0.999, True, 0.07),
         (0.01, 0.999, False, 0.01),
