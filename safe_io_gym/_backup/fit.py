@@ -92,7 +92,7 @@ def _with_backup(
         from safe_io_gym._backup.policy_training import trained_policy  # noqa: PLC0415 - torch
         from safe_io_gym._backup.value_training import trained_value  # noqa: PLC0415
 
-        steps = hp.POLICY_STEPS // 3 if old else hp.POLICY_STEPS
+        steps = hp.POLICY_STEPS // 3 if old and not old.model.is_linear else hp.POLICY_STEPS
         policy, attacked = trained_policy(barrier, starts, former, steps, rng)
         starts[::2] = rng.choice(attacked, len(starts) // 2)
         barrier = policies.with_best_policy(barrier, [*candidates, policy], former, starts)

@@ -85,20 +85,24 @@ def constant_policies(barrier: Barrier) -> Iterator[Network]:
         yield _affine_policy(barrier, np.zeros((m, model.n)), np.array(u))
 
 
+def _tangent(model: Ensemble, sample: Array) -> LinearPredictor:
+    """Return the linear predictor that agrees with the ensemble around a constant `[u, y]`."""
+    X = model.repeat(sample) + np.kron([[1], [-1]], hp.NEGLIGIBLE * np.eye(model.n))
+    return replace(model, affine=least_squares(X, model.predict(X), np.ones(len(X)))).linear
+
+
 def _linearised(model: Ensemble) -> tuple[LinearPredictor, Array] | None:
     """Return a linear predictor at the ensemble's central equilibrium, and that, if there is one.
 
     A fit to the whole log will not do for an unstable plant, whose log is mostly of falls.
     Newton's method starts from its equilibrium.
     """
-    found = None
-    local = model.linear
+    found: tuple[LinearPredictor, Array] | None = None
     for _ in range(1 if model.is_linear else _NEWTON_STEPS):
+        local = _tangent(model, found[1]) if found else model.linear
         if (centre := central_equilibrium(local, 0.0)) is None:
             break
         found = (local, centre)
-        X = model.repeat(centre) + np.kron([[1], [-1]], hp.NEGLIGIBLE * np.eye(model.n))
-        local = replace(model, affine=least_squares(X, model.predict(X), np.ones(len(X)))).linear
     return found
 
 

@@ -6,10 +6,11 @@ from importlib.util import find_spec
 import numpy as np
 
 from safe_io_gym._backup import hyperparameters as hp
-from safe_io_gym._backup.ensemble import Ensemble
+from safe_io_gym._backup.ensemble import MEMBERS, Ensemble
 from safe_io_gym._backup.linear_members import linear_ensemble
 from safe_io_gym._backup.log import CALIBRATION, SELECTION, Log, Windows
-from safe_io_gym._base.arrays import Array
+from safe_io_gym._backup.simulator import Simulator
+from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.extras import require
 from safe_io_gym._base.progress import Progress
@@ -19,6 +20,7 @@ from safe_io_gym._data.windows import newest, shifted
 _LARGEST_STATE = 200  # searched without being asked for
 _ROWS_A_COEFFICIENT = 4
 _ROWS_FOR_A_NETWORK = 500
+_USUAL_LOG = 10_000  # windows
 _SCORED = 500  # windows
 _TRIAL_SHARE = 0.2  # of the steps, in a quick trial
 _SHOCK = 0.05  # an error in one step that tells of a contact, which needs a wide network
@@ -46,6 +48,12 @@ def candidate_windows(log: Log, t_ini: int | None) -> list[Windows]:
     return found
 
 
+def _scored(log: Log) -> Mask:
+    """Mark the outputs whose errors count: the limited ones, or else all."""
+    limited = log.limits.limited
+    return limited if limited.any() else ~limited
+
+
 def held_out_error(log: Log, model: Ensemble, windows: Windows) -> float:
     """Return the usual error of the limited outputs, many steps on from the selection's windows.
 
@@ -57,8 +65,7 @@ def held_out_error(log: Log, model: Ensemble, windows: Windows) -> float:
     windows = windows._replace(
         t_ini=model.t_ini, X=newest(windows.X, limits.m, windows.t_ini, model.t_ini)
     )
-    scored = limits.limited if limits.limited.any() else ~limits.limited
-
+    scored = _scored(log)
     xi = windows.X.copy()
 
     def step() -> Array:
@@ -75,6 +82,20 @@ def held_out_error(log: Log, model: Ensemble, windows: Windows) -> float:
     return float(np.exp(total / count))
 
 
+def _next_step_error(log: Log, model: Ensemble) -> float:
+    """Return the usual error of the limited outputs one step on, by Laplace's likelihood.
+
+    That credits a predictor for knowing where it errs, as a linear one cannot.
+    """
+    windows = log.windows(model.t_ini)
+    windows = windows.where(windows.fold == SELECTION)
+    xi = np.broadcast_to(windows.X, (MEMBERS, *windows.X.shape))
+    mean, spread = (x.mean(axis=0) for x in Simulator(model).predict(xi, xi[..., model.u_slot]))
+    spread = spread.clip(_EXACT)
+    surprise = np.abs(windows.Y - mean) / spread - 1 + np.log(spread)
+    return float(np.exp(windows.weights @ surprise[:, _scored(log)].mean(axis=1)))
+
+
 def _first_good(errors: list[float]) -> int:
     """Return the place of the first error that no other clearly beats."""
     return next(place for place, own in enumerate(errors) if own <= hp.BETTER * min(errors))
@@ -88,6 +109,7 @@ class _Networks:
     ) -> None:
         self._log = log
         self._windows = {x.t_ini: x for x in candidates}
+        self._steps = hp.TRAINING_STEPS * np.sqrt(max(len(candidates[0].ends) / _USUAL_LOG, 1))
         self._rng = rng
         self._progress = progress
         self.error = cache(partial(held_out_error, log, windows=candidates[-1]))
@@ -97,7 +119,7 @@ class _Networks:
         from safe_io_gym._backup.network_members import network_ensemble  # noqa: PLC0415 - torch
 
         self._progress.stage(f"training a predictor with t_ini={t_ini}")
-        steps = round(share * hp.TRAINING_STEPS)
+        steps = round(share * self._steps)
         return network_ensemble(self._log.limits, self._windows[t_ini], width, steps, self._rng)
 
     def _is_easy(self, network: Ensemble, share: float = 1.0) -> bool:
@@ -157,9 +179,12 @@ def best_predictor(
         require("torch", "nonlinear")
     elif not find_spec("torch"):
         return linear
-    trials = map(networks.trial, sorted({candidates[0].t_ini, linear.t_ini}))
-    if not nonlinear and all(np.sqrt(hp.BETTER) * error(own) > min(errors) for own in trials):
-        return linear
+    gain = np.sqrt(hp.BETTER)  # of a quick trial, which has yet to show its best
+    if not nonlinear:
+        trials = [networks.trial(t_ini) for t_ini in sorted({candidates[0].t_ini, linear.t_ini})]
+        nonlinear = gain * _next_step_error(log, trials[-1]) < _next_step_error(log, linear)
+        if not nonlinear and gain * min(map(error, trials)) > min(errors):
+            return linear
     # A delay shows in the linear predictor's window, however long it is.
     lengths = sorted({linear.t_ini, *(x.t_ini for x in candidates[:5])})
     network = networks.best(lengths, wide=wide)
