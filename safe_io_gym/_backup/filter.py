@@ -27,6 +27,7 @@ class BackupFilter(Filter):
         self.barrier = barrier
         self.predictor = barrier.model
         self.settings = settings
+        self.reserve = barrier.reserve
         self.guarantee = (
             f"not proved for ever: each step is checked over a horizon of {barrier.horizon} steps"
             f"{' and by a learned value after it' if barrier.value else ''}, under the error "
@@ -74,7 +75,7 @@ class BackupFilter(Filter):
 
     def _floor(self, h: Array, caution: Array | float) -> Array:
         """Return the `h` that a proposal must leave. Shield files of version 2 know no caution."""
-        reserve = self.barrier.reserve + caution * self.predictor.has_spreads
+        reserve = self.reserve + caution * self.predictor.has_spreads
         return np.maximum((1 - self.settings.lambda_min) * h, reserve)
 
     def nearest_limit(self, xi: Array) -> int:
@@ -116,7 +117,7 @@ class BackupFilter(Filter):
         """Return how far each output may go at best, with the others at their centres."""
         C = self.barrier.simulator.C
         with np.errstate(divide="ignore"):
-            reach = (1 - self.barrier.reserve - self.barrier.allowance[1, : len(C), None]) / C
+            reach = (1 - self.reserve - self.barrier.allowance[1, : len(C), None]) / C
         low = np.where(C < 0, reach, -np.inf).max(axis=0, initial=-np.inf)
         high = np.where(C > 0, reach, np.inf).min(axis=0, initial=np.inf)
         scaling = self.predictor.limits.scaling

@@ -31,6 +31,7 @@ class Filter(ABC):
     settings: Settings
     method: str
     guarantee: str
+    reserve: float = 0.0  # the `h` that a proposal must leave
 
     def workspace(self) -> Any:
         """Return the workspace for a new episode."""

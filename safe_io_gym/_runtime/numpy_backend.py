@@ -17,9 +17,9 @@ from safe_io_gym._runtime.decision import Decision
 from safe_io_gym._runtime.table import Columns, Rows
 
 # A guard's caution is a further reserve, which rises whenever a certificate proves wrong. So an
-# error of the predictor that an agent has found cannot be used again and again.
+# error of the predictor that an agent has found cannot be used again and again. An exit from the
+# safe set, which the backup mostly makes good, adds only the filter's own reserve.
 _AFTER_VIOLATION = 0.25
-_AFTER_EXIT = 0.05  # from the safe set, which the backup mostly makes good
 _FADING = _AFTER_VIOLATION / 2_000  # in a step: half the rate of violations that is tolerable
 
 
@@ -150,7 +150,8 @@ class NumpyBackend:
         lambda_min = self.filter.settings.lambda_min
         faster = h < (1 - lambda_min) * before - ROUND_OFF
         needed = 1 - np.maximum(h, 0.0) / np.maximum(before, ROUND_OFF)
-        part[:, at.CAUTION] += _AFTER_EXIT * ((part[:, at.REASON] == at.CERTIFIED) & (h < 0))
+        exited = (part[:, at.REASON] == at.CERTIFIED) & (h < 0)
+        part[:, at.CAUTION] += self.filter.reserve * exited
         part[:, at.DECAY] = np.where(faster, needed, lambda_min)
         part[:, at.CHANGED] = changed = (chosen != part[:, self.columns.proposal]).any(axis=1)
         part[:, at.REASON] = _reason(

@@ -156,10 +156,10 @@ def test_only_a_wrongly_certified_step_adds_to_the_reserve(noisy, backend, reaso
 
 @pytest.mark.parametrize("backend", [NumpyBackend, backend_for])
 @pytest.mark.parametrize(
-    ("reason", "y", "caution"),
-    [(at.CERTIFIED, 1.5, 0.05), (at.CERTIFIED, 0.0, 0.0), (at.OUTSIDE, 1.5, 0.0)],
+    ("reason", "y", "exits"),
+    [(at.CERTIFIED, 1.5, 1), (at.CERTIFIED, 0.0, 0), (at.OUTSIDE, 1.5, 0)],
 )
-def test_each_exit_from_the_safe_set_adds_to_the_reserve_once(noisy, backend, reason, y, caution):
+def test_each_exit_from_the_safe_set_adds_to_the_reserve_once(noisy, backend, reason, y, exits):
     core = noisy[1]._core
     guards = Guards(backend(core), 1)
     guards.warned = True
@@ -167,7 +167,7 @@ def test_each_exit_from_the_safe_set_adds_to_the_reserve_once(noisy, backend, re
     guards.table[:, at.REASON] = reason
     guards.decide(at.ONLY, u := np.zeros((1, 1)))
     guards.accept(at.ONLY, u)
-    assert guards.table[0, at.CAUTION] == caution
+    assert guards.table[0, at.CAUTION] / core.barrier.reserve == exits
 
 
 def test_a_value_that_loses_every_state_gives_a_warning_and_a_shield_that_is_safe(

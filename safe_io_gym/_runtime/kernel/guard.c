@@ -1,7 +1,6 @@
 /* A guard under either method: _runtime/numpy_backend.py. */
 
-#define SIO_AFTER_VIOLATION 0.25 /* these three are explained in _runtime/numpy_backend.py */
-#define SIO_AFTER_EXIT 0.05
+#define SIO_AFTER_VIOLATION 0.25 /* these two are explained in _runtime/numpy_backend.py */
 #define SIO_FADING (0.25 / 2000)
 #define SIO_FAR 4.0 /* beyond this, a reading may also be off by its rounding */
 
@@ -181,7 +180,7 @@ static int sio_accept(const sio_shield *s, double *guard, const double *u, doubl
     else
         for (int i = 0; i < m; i++)
             applied[i] = sio_clip(chosen[i] * s->scale[i] + s->centre[i], s->user_low[i], s->user_high[i]);
-    if (slots[SIO_REASON] == SIO_CERTIFIED && h < 0) slots[SIO_CAUTION] += SIO_AFTER_EXIT;
+    if (slots[SIO_REASON] == SIO_CERTIFIED && h < 0) slots[SIO_CAUTION] += s->reserve;
     slots[SIO_DECAY] = sio_decay(s, before, h);
     slots[SIO_REASON] = sio_reason(slots, sio_min(before, h), slots[SIO_COVERED] != 0);
     slots[SIO_H] = h;
