@@ -7,7 +7,7 @@ import numpy as np
 from safe_io_gym._backup.barrier import Barrier
 from safe_io_gym._backup.learning import standardiser
 from safe_io_gym._backup.signals import acts_linearly
-from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._interfaces.network import Network
 
 
@@ -19,8 +19,12 @@ class FeatureUnits(NamedTuple):
     usual: Array
 
     @classmethod
-    def of(cls, barrier: Barrier, starts: Array) -> "FeatureUnits":
-        """Measure them on some states. The newest input and the ignored outputs are not read."""
+    def of(cls, barrier: Barrier, starts: Array, positions: Mask) -> "FeatureUnits":
+        """Measure them on some states. The newest input and the ignored outputs are not read.
+
+        Nor is the level of any of the `positions` that has no limit. It is trusted far beyond the
+        log, where a network that read it would only guess.
+        """
         model = barrier.model
         limits = model.limits
         features = barrier.simulator.features(starts)
@@ -32,7 +36,9 @@ class FeatureUnits(NamedTuple):
         # A position that only functions limit is seen through those, so it too may be anywhere.
         through_functions = acts_linearly(model)[limits.m :] & limits.parameters.any()
         through_functions &= limits.outputs.functions.limited & ~limits.outputs.linear.limited
-        levels = model.n - limits.p + np.flatnonzero(through_functions)
+        levels = (
+            model.n - limits.p + np.flatnonzero(through_functions | (positions & ~limits.limited))
+        )
         M[:, levels] = shift[levels] = 0.0
         return cls(M, shift, features.mean(axis=0))
 
@@ -44,3 +50,7 @@ class FeatureUnits(NamedTuple):
         """Undo `plain`, so that a network can be trained further."""
         inverse = np.linalg.pinv(self.M)
         return network.after(inverse, self.usual - (self.usual @ self.M + self.shift) @ inverse)
+
+    def blinded(self, network: Network) -> Network:
+        """Return a network on features as it acts if those that are not read are as usual."""
+        return self.plain(self.standardised(network))

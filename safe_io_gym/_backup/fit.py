@@ -89,14 +89,20 @@ def _with_backup(
         barrier = policies.with_best_policy(barrier, candidates, former, starts)
         horizon = options.horizon or policies.horizon_without_value(barrier, starts)
     else:
-        from safe_io_gym._backup.policy_training import trained_policy  # noqa: PLC0415 - torch
+        from safe_io_gym._backup.feature_units import FeatureUnits  # noqa: PLC0415 - torch
+        from safe_io_gym._backup.policy_training import trained_policy  # noqa: PLC0415
         from safe_io_gym._backup.value_training import trained_value  # noqa: PLC0415
 
         steps = hp.POLICY_STEPS // 3 if old and not old.model.is_linear else hp.POLICY_STEPS
-        policy, attacked = trained_policy(barrier, starts, former, steps, rng)
+        positions = signals.positions(model, windows)
+        units = FeatureUnits.of(barrier, starts, positions)
+        policy, attacked = trained_policy(barrier, starts, units, former, steps, rng)
         starts[::2] = rng.choice(attacked, len(starts) // 2)
-        barrier = policies.with_best_policy(barrier, [*candidates, policy], former, starts)
-        barrier = replace(barrier, value=trained_value(barrier, starts, former_value, rng))
+        units = FeatureUnits.of(barrier, starts, positions)
+        candidates = [*map(units.blinded, candidates), policy]
+        former = former and units.blinded(former)
+        barrier = policies.with_best_policy(barrier, candidates, former, starts)
+        barrier = replace(barrier, value=trained_value(barrier, starts, units, former_value, rng))
         horizon = options.horizon or model.t_ini - 1 + hp.HORIZON
     barrier = replace(barrier, allowance=np.zeros((horizon + 1, count)))
     return replace(barrier, reserve=calibration.reserve(barrier, starts, rng))

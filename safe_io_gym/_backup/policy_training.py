@@ -54,6 +54,7 @@ class _Training:
         self,
         barrier: Barrier,
         starts: Array,
+        units: FeatureUnits,
         first: Network | None,
         steps: int,
         rng: np.random.Generator,
@@ -63,11 +64,10 @@ class _Training:
         self._starts = starts
         self._rng = rng
         self._simulator = TorchSimulator(barrier.model)
-        self.units = FeatureUnits.of(barrier, starts)
-        self._M, self._shift = tensor(self.units.M), tensor(self.units.shift)
+        self._M, self._shift = tensor(units.M), tensor(units.shift)
         self.policy = new_network(len(self._M), hp.WIDTH // 2, limits.m, rng)
         if first and first.width == self.policy.width:
-            self.policy = trainable(self.units.standardised(first))
+            self.policy = trainable(units.standardised(first))
         self._critic = new_network(len(self._M), hp.WIDTH, 1, rng)
         self._optimisers = [
             Optimiser(x, steps, hp.LEARNING_RATE / 2) for x in (self.policy, self._critic)
@@ -165,7 +165,12 @@ class _Training:
 
 @plain_torch()
 def trained_policy(
-    barrier: Barrier, starts: Array, first: Network | None, steps: int, rng: np.random.Generator
+    barrier: Barrier,
+    starts: Array,
+    units: FeatureUnits,
+    first: Network | None,
+    steps: int,
+    rng: np.random.Generator,
 ) -> tuple[Network, Array]:
     """Lower `G` by gradients through short roll-outs, as in SHAC (Xu et al., 2022).
 
@@ -173,7 +178,7 @@ def trained_policy(
     plays against the policy all the while. Return the policy, and the states that the agent met.
     Training goes on from the policy `first`, if that is a network.
     """
-    training = _Training(barrier, starts, first, steps, rng)
+    training = _Training(barrier, starts, units, first, steps, rng)
     agent = hostile_corners(barrier.model.limits, hp.BATCH, _AGENT_STEPS * steps, rng)
     attacked = ends = training.drawn_starts()
     met = []
@@ -193,4 +198,4 @@ def trained_policy(
         # They are short at first, as an unstable plant soon leaves a poor policy no gradient.
         length = hp.HORIZON if step < steps // 2 else 2 * hp.HORIZON
         ends = training.improve(xi, length, hp.EXPLORATION * (1 - step / steps))
-    return training.units.plain(finished(training.policy)), np.vstack(met[len(met) // 2 :])
+    return units.plain(finished(training.policy)), np.vstack(met[len(met) // 2 :])

@@ -121,14 +121,17 @@ def _loss(lost: Tensor, present: Tensor, least: Tensor) -> Tensor:
 
 @plain_torch()
 def trained_value(
-    barrier: Barrier, starts: Array, first: Network | None, rng: np.random.Generator
+    barrier: Barrier,
+    starts: Array,
+    units: FeatureUnits,
+    first: Network | None,
+    rng: np.random.Generator,
 ) -> Network:
     """Learn how much more of each margin the barrier's policy will lose, by quantile regression.
 
     An agent finds the states at which a value is too hopeful. So those are added as training goes
     on, as in DAgger (Ross et al., 2011). Going on from the value `first` takes half the steps.
     """
-    units = FeatureUnits.of(barrier, starts)
     count = len(barrier.model.limits.outputs.names)
     if first and first.width == hp.WIDTH:
         value = trainable(Network.stacked([units.standardised(first)]))

@@ -10,7 +10,7 @@ import torch
 from oracle import UNIT, Plant, drive, uniform
 
 from safe_io_gym import Dataset, EmptySafeSetError, SafeIOWarning, Shield, ShieldAction, collect
-from safe_io_gym._backup import calibration, fit, hyperparameters, policies, value_training
+from safe_io_gym._backup import calibration, fit, hyperparameters, policies, signals, value_training
 from safe_io_gym._backup.audit import Findings, audit
 from safe_io_gym._backup.barrier import Particles
 from safe_io_gym._backup.linear_members import linear_ensemble
@@ -339,6 +339,30 @@ def test_a_released_file_with_a_network_can_be_refitted(briefly):
     old = Shield.load(SAVED / "v2_network.json")
     new = old.refit(collect(gym.make("Pendulum-v1"), 1000, seed=0))
     assert new.start([-1, 0, 5.95]).step(2, [-1, 0, 5.95]).intervened
+
+
+@pytest.mark.filterwarnings("ignore::safe_io_gym.SafeIOWarning")
+@pytest.mark.parametrize("chosen", ["former", "trained", "lqr"])
+def test_no_policy_or_value_reads_an_unlimited_position_as_it_is_trusted_far_beyond_the_log(
+    briefly, monkeypatch, chosen
+):
+    def choose(barrier, candidates, former, _):
+        named = {"former": former, "trained": candidates[-1], "lqr": candidates[-2]}
+        return replace(barrier, policy=named[chosen] or named["trained"])
+
+    def effects(barrier):
+        near, far = np.zeros((2, barrier.model.n))
+        far[1] = 5.0
+        return [np.abs(f(far) - f(near)).max() for f in (barrier.policy, barrier.value)]
+
+    monkeypatch.setattr(policies, "with_best_policy", choose)
+    data = collect(gym.make("Pendulum-v1"), 1000, seed=0)
+    limit = np.array([np.inf, np.inf, 6])
+    old = Shield.fit(data, y_limits=(-limit, limit), method="backup", t_ini=1)
+    monkeypatch.setattr(signals, "positions", lambda *_: np.array([True, False, False]))
+    monkeypatch.setattr(fit, "_NOISE_OF_A_SCORE", np.inf)
+    assert min(effects(old._core.barrier)) > 1e-3
+    assert max(effects(old.refit(data)._core.barrier)) < 1e-9
 
 
 @pytest.mark.filterwarnings("ignore::safe_io_gym.SafeIOWarning")
