@@ -347,7 +347,7 @@ def test_no_policy_or_value_reads_an_unlimited_position_as_it_is_trusted_far_bey
     briefly, monkeypatch, chosen
 ):
     def choose(barrier, candidates, former, _):
-        named = {"former": former, "trained": candidates[-1], "lqr": candidates[-2]}
+        named = {"former": former, "trained": candidates[-1], "lqr": candidates[-4]}
         return replace(barrier, policy=named[chosen] or named["trained"])
 
     def effects(barrier):
@@ -363,6 +363,21 @@ def test_no_policy_or_value_reads_an_unlimited_position_as_it_is_trusted_far_bey
     monkeypatch.setattr(fit, "_NOISE_OF_A_SCORE", np.inf)
     assert min(effects(old._core.barrier)) > 1e-3
     assert max(effects(old.refit(data)._core.barrier)) < 1e-9
+
+
+@pytest.mark.filterwarnings("ignore::safe_io_gym.SafeIOWarning")
+@pytest.mark.parametrize(("trained", "taken"), [(0.5, 2.0), (3.0, 3.0)])
+def test_a_trained_policy_is_made_more_decisive_only_if_that_keeps_more_margin(
+    briefly, monkeypatch, trained, taken
+):
+    def feedback(barrier, starts, *_):
+        return Network(np.array([[0], [-trained]]), np.zeros(1)), starts
+
+    monkeypatch.setattr("safe_io_gym._backup.policy_training.trained_policy", feedback)
+    monkeypatch.setattr(policies, "lqr_policies", lambda _: [])
+    plant = gym.wrappers.TransformAction(Plant(*LAG[:3]), lambda u: np.tanh(2 * u), None)
+    shield = Shield.fit(collect(plant, 1000, seed=0), **UNIT, method="backup", t_ini=1)
+    assert -shield._core.barrier.policy.A[-1, 0] == pytest.approx(taken)
 
 
 @pytest.mark.filterwarnings("ignore::safe_io_gym.SafeIOWarning")
