@@ -36,9 +36,8 @@ class FeatureUnits(NamedTuple):
         # A position that only functions limit is seen through those, so it too may be anywhere.
         through_functions = acts_linearly(model)[limits.m :] & limits.parameters.any()
         through_functions &= limits.outputs.functions.limited & ~limits.outputs.linear.limited
-        levels = (
-            model.n - limits.p + np.flatnonzero(through_functions | (positions & ~limits.limited))
-        )
+        anywhere = through_functions | (positions & ~limits.limited)
+        levels = model.n - limits.p + np.flatnonzero(anywhere)
         M[:, levels] = shift[levels] = 0.0
         return cls(M, shift, features.mean(axis=0))
 

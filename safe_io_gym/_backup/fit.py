@@ -12,7 +12,7 @@ from safe_io_gym._backup.ensemble import Ensemble
 from safe_io_gym._backup.filter import BackupFilter
 from safe_io_gym._backup.log import Log, Windows
 from safe_io_gym._backup.selection import best_predictor, candidate_windows, held_out_error
-from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.arrays import Mask
 from safe_io_gym._base.errors import EmptySafeSetError
 from safe_io_gym._base.progress import Progress
 from safe_io_gym._base.sizes import MAX_STATE
@@ -50,8 +50,8 @@ def _is_nonlinear(data: Dataset, limits: ScaledLimits) -> bool:
 
 def _calibrated(
     model: Ensemble, log: Log, windows: Windows, options: Options, rng: np.random.Generator
-) -> tuple[Barrier, Array]:
-    """Return a barrier that still lacks its policy, and the states that the policy must handle."""
+) -> tuple[Barrier, Mask]:
+    """Return a barrier that still lacks its policy, and which of its outputs are positions."""
     limits = log.limits
     model = signals.with_gain(signals.without_bystanders(model, windows), windows)
     model = calibration.with_bound(model, windows)
@@ -71,19 +71,20 @@ def _calibrated(
         spreads = np.maximum(model.log_spread_range, np.log(bound / barrier.factor))
         model = replace(model, bound=limits.with_disturbances(bound), log_spread_range=spreads)
         barrier = replace(barrier, model=model)
-    return barrier, policies.start_states(barrier, windows, positions, rng)
+    return barrier, positions
 
 
 def _with_backup(
     barrier: Barrier,
     windows: Windows,
-    starts: Array,
+    positions: Mask,
     old: Barrier | None,
     options: Options,
     rng: np.random.Generator,
 ) -> Barrier:
     """Choose the policy, and then how far to follow it. A refit goes on from the `old` one."""
     model = barrier.model
+    starts = policies.start_states(barrier, windows, positions, rng)
     usable = old and old.model.has_spreads and old.model.t_ini == model.t_ini
     former, former_value = (old.policy, old.value) if old and usable else (None, None)
     count = len(model.limits.outputs.names)
@@ -97,7 +98,6 @@ def _with_backup(
         from safe_io_gym._backup.value_training import trained_value  # noqa: PLC0415
 
         steps = hp.POLICY_STEPS // 3 if old and not old.model.is_linear else hp.POLICY_STEPS
-        positions = signals.positions(model, windows)
         units = FeatureUnits.of(barrier, starts, positions)
         policy, attacked = trained_policy(barrier, starts, units, former, steps, rng)
         starts[::2] = rng.choice(attacked, len(starts) // 2)
@@ -168,8 +168,8 @@ def fit_backup(data: Dataset, limits: ScaledLimits, options: Options, progress: 
     model = best_predictor(log, candidate_windows(log, options.t_ini), nonlinear, rng, progress)
     windows = log.windows(model.t_ini)
     progress.stage("choosing a backup policy")
-    barrier, starts = _calibrated(model, log, windows, options, rng)
-    barrier = _with_backup(barrier, windows, starts, None, options, rng)
+    barrier, positions = _calibrated(model, log, windows, options, rng)
+    barrier = _with_backup(barrier, windows, positions, None, options, rng)
     progress.stage("auditing the shield")
     findings = audit(barrier, barrier, windows, options.seed)
     if findings.is_empty:
@@ -201,8 +201,8 @@ def refit_backup(
         )
     progress.stage("choosing a backup policy")
     windows = log.windows(model.t_ini)
-    barrier, starts = _calibrated(model, log, windows, options, rng)
-    barrier = _with_backup(barrier, windows, starts, old, options, rng)
+    barrier, positions = _calibrated(model, log, windows, options, rng)
+    barrier = _with_backup(barrier, windows, positions, old, options, rng)
     progress.stage("auditing the shield")
     new, before = (audit(x, barrier, common, options.seed) for x in (barrier, old))
     if new.score < before.score - _NOISE_OF_A_SCORE or new.is_empty > before.is_empty:
