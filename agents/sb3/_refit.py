@@ -17,9 +17,9 @@ from safe_io_gym._shield import Shield
 class RefitCallback(BaseCallback):
     """Add the steps of training to `data`, and give the envs a refitted shield `every` so many.
 
-    The log holds the applied actions and the outputs as the shield read them. It keeps 40,000 rows,
-    those of the rarest regions. Each refit starts from the envs' latest shield, so it follows
-    `set_shield`. One that fails or does worse leaves that in place, with a `SafeIOWarning`.
+    The log holds the applied actions and the outputs as the shield read them. It keeps 40,000 rows:
+    the latest, and those of the rarest regions. Each refit starts from the envs' latest shield, so
+    it follows `set_shield`. One that fails or does worse leaves that in place, with a warning.
 
     Args:
         data: The shield's log.

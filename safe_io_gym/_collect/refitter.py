@@ -25,8 +25,18 @@ def _pieces(data: Dataset) -> list[Dataset]:
     return [part_of(data, rows) for rows in np.split(np.arange(len(data)), cuts[1:])]
 
 
+def _by_time(by_env: list[list[Dataset]]) -> list[Dataset]:
+    """Return the pieces of envs that ran side by side, the oldest first."""
+    pieces = [piece for own in by_env for piece in own]
+    ends = np.concatenate([np.cumsum([len(piece) for piece in own]) for own in by_env])
+    return [pieces[index] for index in np.argsort(ends, kind="stable")]
+
+
 def _bounded(pieces: list[Dataset]) -> list[Dataset]:
-    """Forget the pieces that show the commonest regions, the older ones first among equals."""
+    """Keep half the rows for the last pieces, and half for those that show the rarest regions.
+
+    An agent that has settled on one course makes that the commonest, but needs it best predicted.
+    """
     y = np.vstack([piece.y for piece in pieces])
     lengths = np.array([len(x) for x in pieces])
     if len(y) <= _MOST_ROWS:
@@ -34,6 +44,7 @@ def _bounded(pieces: list[Dataset]) -> list[Dataset]:
     cells = np.floor(_CELLS * (y - y.min(axis=0)) / (np.ptp(y, axis=0) + FEASIBLE))
     _, cell, counts = np.unique(cells, axis=0, return_inverse=True, return_counts=True)
     rarity = np.add.reduceat(1 / counts[cell.ravel()], np.cumsum(lengths) - lengths) / lengths
+    rarity[np.cumsum(lengths) > len(y) - _MOST_ROWS // 2] = np.inf
     order = np.lexsort((-np.arange(len(pieces)), -rarity))
     return [pieces[index] for index in np.sort(order[np.cumsum(lengths[order]) <= _MOST_ROWS])]
 
@@ -81,7 +92,7 @@ class Refitter:
 
     def _refit_backup(self, by_env: list[list[Dataset]]) -> str | None:
         """Its own audit compares it with the old one. It cannot tell a change from a new region."""
-        self._pieces = _bounded(self._pieces + [piece for pieces in by_env for piece in pieces])
+        self._pieces = _bounded(self._pieces + _by_time(by_env))
         before = self.shield
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", SafeIOWarning)
@@ -93,7 +104,7 @@ class Refitter:
 
     def _refit_proved(self, by_env: list[list[Dataset]]) -> str | None:
         """Judge the new shield on held-out new steps, and notice a change of the plant."""
-        new, held_out = _split([piece for pieces in by_env for piece in pieces])
+        new, held_out = _split(_by_time(by_env))
         old = self._pieces
         before = self.shield
         self._pieces = _bounded(old + new)
