@@ -56,8 +56,7 @@ def noise_directions(limits: ScaledLimits) -> Array:
     """
     two = np.array([[1.0, 1.0], [1.0, -1.0]])
     patterns = np.hstack([np.kron(two, two), 1 - 2 * np.eye(4)])
-    modelled = ~(limits.disturbed | limits.parameters)
-    signs = patterns[:, (np.cumsum(modelled) - 1) % 8] * modelled
+    signs = patterns[:, (np.cumsum(limits.modelled) - 1) % 8] * limits.modelled
     return np.vstack([signs, -signs])
 
 

@@ -6,8 +6,10 @@ Sizes are scaled: an output's limits are at ±1, and a margin is 1 at the centre
 # The log
 
 NEAR = 1.1  # a row this far out is near the limits, where errors matter
-NEAR_SHARE = 0.5  # of the draws are from those rows; without the others, nothing learns to recover
 RECENT = 3  # rows that must all be so, as a return from far outside may hide another state
+# The share of training that goes to those rows, and of the loss that goes to the limited outputs.
+# The rest is spread evenly, as a recovery starts far out, and a roll-out needs every output.
+FOCUS = 0.5
 FOLDS = 7  # one chooses the model and one calibrates it, which leaves most rows to learn from
 
 # The predictor

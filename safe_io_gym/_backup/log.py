@@ -16,6 +16,12 @@ SELECTION = 2
 CALIBRATION = 5  # folds
 
 
+def focused(chosen: Mask) -> Array:
+    """Return weights that add up to 1, and favour the `chosen` places."""
+    weights = hp.FOCUS * chosen / max(chosen.sum(), 1) + (1 - hp.FOCUS) / len(chosen)
+    return np.asarray(weights / weights.sum())
+
+
 class Windows(NamedTuple):
     """States `X`, and the outputs `Y` after them, which stand in the rows `ends` of the log."""
 
@@ -48,9 +54,7 @@ class Windows(NamedTuple):
     @property
     def weights(self) -> Array:
         """How often each is drawn. They add up to 1."""
-        near = self.use <= hp.NEAR
-        weights = hp.NEAR_SHARE * near / max(near.sum(), 1) + (1 - hp.NEAR_SHARE) / len(near)
-        return np.asarray(weights / weights.sum())
+        return focused(self.use <= hp.NEAR)
 
     @property
     def change(self) -> Array:
@@ -74,7 +78,8 @@ class Log:
         """Return the windows of this length. A long log's folds stay the same as it grows."""
         m = self.limits.m
         ends = window_ends(self.starts, len(self.samples), t_ini)
-        ends = ends[:: 1 + len(ends) // _MOST_WINDOWS]
+        if len(ends) > _MOST_WINDOWS:
+            ends = ends[np.arange(_MOST_WINDOWS) * len(ends) // _MOST_WINDOWS]
         block = min(2 * hp.LOOKAHEAD, 1 + len(self.samples) // hp.FOLDS**2)  # rows that are alike
         X = past_windows(self.samples, m, ends, t_ini)
         fold = ends // block % hp.FOLDS

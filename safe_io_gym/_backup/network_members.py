@@ -17,7 +17,7 @@ from safe_io_gym._backup.learning import (
     tensor,
 )
 from safe_io_gym._backup.linear_members import affine_predictor, mean_error, uncalibrated
-from safe_io_gym._backup.log import SELECTION, Windows
+from safe_io_gym._backup.log import SELECTION, Windows, focused
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._data.scaled_limits import ScaledLimits
 from safe_io_gym._data.windows import per_sample
@@ -37,7 +37,7 @@ class _Residuals:
         self._slot = limits.m * (windows.t_ini - 1)
         self._u_box = np.array(limits.u_box)
         self.affine = affine_predictor(limits, windows, windows.weights, _RIDGE)
-        self._modelled = ~(limits.disturbed | limits.parameters)
+        self._modelled = limits.modelled
         self.scale = mean_error(self.affine, windows)
         read = per_sample(np.append(np.ones(limits.m), ~limits.parameters), limits.m, windows.t_ini)
         self._M, self._shift = standardiser(
@@ -140,13 +140,14 @@ def network_ensemble(
     optimiser = Optimiser(stack, steps)
     mask = torch.ones(Z.shape[1], 1)
     noise_size = torch.zeros(limits.p)
+    importance = tensor(focused(limits.limited & limits.modelled))
     draws = rng.choice(len(Z), (steps, MEMBERS, hp.BATCH), p=training.weights)
     for step, rows in enumerate(torch.from_numpy(draws)):
         noise = tensor(rng.standard_normal((hp.BATCH, limits.p))) * noise_size
         mean, spread = _predict(stack, mask, Z[rows] + noise @ on_inputs)
         error = (R[rows] + noise @ on_targets - mean).abs()
         # Laplace's likelihood, weighted by the spread, so that hard rows count in full.
-        loss = ((error / spread + spread.log()) * spread.detach()).mean()
+        loss = ((error / spread + spread.log()) * spread.detach()).mean((0, 1)) @ importance
         if step < steps // 3:
             W1, _, W2, _, W3 = stack.hidden
             others = (W2.square().sum() + W3.square().sum()) / width  # or they would just grow

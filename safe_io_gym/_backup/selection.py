@@ -78,7 +78,7 @@ def held_out_error(log: Log, model: Ensemble, windows: Windows) -> float:
         errors = np.log(np.abs(predicted - logged)[:, scored].clip(_EXACT, 1.0)).mean(axis=1)
         total += float((weights * running) @ errors)
         count += float(weights @ running)
-        weights = weights * np.where(limits.output_use(logged) <= hp.NEAR, 1, 1 - hp.NEAR_SHARE)
+        weights = weights * np.where(limits.output_use(logged) <= hp.NEAR, 1, 1 - hp.FOCUS)
     return float(np.exp(total / count))
 
 

@@ -107,4 +107,4 @@ class Simulator:
         """Return a `noise` whose mean size is one spread, and a `course` at random corners."""
         limits = self.limits
         noise = rng.standard_normal((*shape, limits.p)) * np.sqrt(np.pi / 2)
-        return noise * ~(limits.disturbed | limits.parameters), np.sign(noise) * limits.disturbed
+        return noise * limits.modelled, np.sign(noise) * limits.disturbed

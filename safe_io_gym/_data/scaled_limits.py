@@ -63,6 +63,11 @@ class ScaledLimits:
         return np.isin(np.arange(self.p), self.outputs.parameters)
 
     @cached_property
+    def modelled(self) -> Mask:
+        """Which outputs a predictor learns: neither the disturbances nor the parameters."""
+        return ~(self.disturbed | self.parameters)
+
+    @cached_property
     def box(self) -> tuple[Array, Array]:
         """The lowest and the highest admissible value of each channel, inputs first."""
         u, y = self.inputs.linear, self.outputs.linear

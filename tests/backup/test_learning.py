@@ -17,8 +17,11 @@ from safe_io_gym._backup.linear_members import linear_ensemble
 from safe_io_gym._backup.log import Log
 from safe_io_gym._backup.network_members import network_ensemble
 from safe_io_gym._backup.simulator import Simulator
+from safe_io_gym._data.scaled_limits import ScaledLimits
 from safe_io_gym._interfaces.evidence import Audit
 from safe_io_gym._interfaces.network import Network
+from safe_io_gym._limits.inputs import parse_inputs
+from safe_io_gym._limits.outputs import parse_outputs
 from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.backend import backend_for
 from safe_io_gym._runtime.guards import Guards
@@ -81,6 +84,26 @@ def test_a_network_learns_a_valve_that_is_steep_where_it_shuts(noisy):
     nearly_shut = np.linspace(-1, -0.9, 11)
     predicted = model.predict(np.column_stack([nearly_shut, np.full(11, 0.9)]))[:, 0]
     assert predicted == pytest.approx(flow(nearly_shut), abs=0.06)
+
+
+def test_a_network_predicts_an_output_better_if_that_has_the_limit():
+    rng = np.random.default_rng(0)
+    u = rng.uniform(-1, 1, (3000, 3))
+    y = np.sin(np.roll(u, 1, axis=0) @ rng.normal(0, 1.5, (3, 16)))
+    data = Dataset(u, y)
+
+    def errors(limited):
+        high = np.where(np.arange(16) == limited, 1.0, np.inf)
+        outputs = parse_outputs(y, (-high, high))
+        limits = ScaledLimits.for_log(data, parse_inputs(u, None, (-1, 1)), outputs)
+        windows = Log(data, limits).windows(1)
+        model = network_ensemble(limits, windows, 32, 300, np.random.default_rng(0))
+        misses = np.abs(calibration.one_step_errors(model, windows)) * limits.scaling.y_scale
+        return misses.mean(axis=0)[:2]
+
+    with_first, with_second = errors(0), errors(1)
+    assert with_first[0] < 0.7 * with_second[0]
+    assert with_second[1] < 0.7 * with_first[1]
 
 
 @pytest.mark.parametrize("backend", [NumpyBackend, backend_for])

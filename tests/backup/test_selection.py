@@ -49,3 +49,13 @@ def test_a_long_log_is_trained_on_for_longer(monkeypatch, rows, steps):
     monkeypatch.setattr(hyperparameters, "TRAINING_STEPS", 20)
     _predictor(rows, lambda _: 0.02, nonlinear=True)
     assert max(taken) == steps
+
+
+@pytest.mark.parametrize(
+    ("rows", "windows"), [(30_000, 29_999), (40_001, 40_000), (50_000, 40_000)]
+)
+def test_a_long_log_gives_as_many_windows_as_are_allowed_from_all_of_its_length(rows, windows):
+    data = Dataset(*np.random.default_rng(0).uniform(-1, 1, (2, rows)))
+    ends = Log(data, _predictor(300, lambda _: 0.02).limits).windows(1).ends
+    assert len(set(ends)) == windows
+    assert ends[-1] >= rows - 2
