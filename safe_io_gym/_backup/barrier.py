@@ -21,18 +21,27 @@ _MOST_COURSES = 256
 
 # roll_out.c has these too.
 _LINGERING = 0.1  # the weight of the mean shortfall
-_DOUBTS = (3.0, 2.0)  # the first step's factors on the members' disagreement, and on their spreads
+_DISAGREEMENT_DOUBT = 3.0  # how many times the members' disagreement counts in the first step
 
 _CHUNK = 256  # states rolled out at a time, so that the layers stay in a cache
 
 
 class RollOuts(NamedTuple):
-    """For each state: its newest input, `h`, each limit's margin, and if the log covers it."""
+    """For each state: its newest input, `h`, each limit's margin, and if the log covers it.
+
+    Unlike `h`, the margins leave out the present outputs, as no input can change those. A search
+    near a limit would otherwise see no slope. Shield files of version 2 do count them.
+    """
 
     u: Array
     h: Array
     margins: Array
     covered: Mask
+
+    @property
+    def ahead(self) -> Array:
+        """The least of the margins."""
+        return np.asarray(self.margins.min(axis=1))
 
 
 class Particles:
@@ -76,6 +85,7 @@ class Barrier:
         allowance: What is taken off each margin, in a row for now and each step ahead. It is
             zero but in shield files of version 2, which have one particle.
         cover: The lowest and the highest value of each channel at which the predictor is trusted.
+        doubt: How many times the members' spreads count in the first step.
         reserve: The `h` that a proposal must leave. It absorbs errors, so that `h` stays above 0.
     """
 
@@ -87,6 +97,7 @@ class Barrier:
     allowance: Array
     cover: Array
     factor: float = 0.0
+    doubt: float = 1.0
     reserve: float = 0.0
 
     @property
@@ -121,20 +132,19 @@ class Barrier:
     def roll_out(self, xi: Array, u: Array) -> RollOuts:
         """Apply `u` in each next state, and then the backup policy."""
         chunks = (np.array_split(x, 1 + len(xi) // _CHUNK) for x in (xi, u))
-        margins, covered = map(np.concatenate, zip(*map(self._least_margins, *chunks), strict=True))
-        h = margins.min(axis=1) if margins.size else np.ones(len(xi))
-        return RollOuts(u, h, margins, covered)
+        return RollOuts(*map(np.concatenate, zip(*map(self._rolled_out, *chunks), strict=True)))
 
     def best_h(self, xi: Array) -> Array:
         """Return `h` of next states in which the backup takes over."""
         return self.roll_out(xi, self.action(xi)).h
 
-    def _least_margins(self, start: Array, u: Array) -> tuple[Array, Mask]:
+    def _rolled_out(self, start: Array, u: Array) -> RollOuts:
         simulator = self.simulator
         slot = self.model.u_slot
         start = start.copy()
         start[:, slot] = u
-        least = simulator.margins(simulator.features(start)) - self.allowance[0]
+        present = self.margins(start) - self.allowance[0]
+        least = np.full_like(present, HUGE) if self.model.has_spreads else present
         shortfall = np.zeros_like(least)
         covered = self.model.agrees(start)
         for course in self.courses:
@@ -154,7 +164,10 @@ class Barrier:
                 sure = np.where(np.isfinite(sure), sure, -HUGE) - self.allowance[lead]
                 least = np.minimum(least, sure)
                 shortfall += np.minimum(sure, 0.0) / (self.horizon * len(self.courses))
-        return np.maximum(least + self.model.has_spreads * _LINGERING * shortfall, -HUGE), covered
+        lingering = self.model.has_spreads * _LINGERING * shortfall
+        both = np.maximum(np.minimum(present, least) + lingering, -HUGE)
+        h = both.min(axis=1) if both.size else np.ones(len(start))
+        return RollOuts(u, h, np.maximum(least + lingering, -HUGE), covered)
 
     def _doubted(self, margins: Array, sure: Array) -> Array:
         """Lower the first step's margins, so that they reach the reserve only under more doubt.
@@ -164,9 +177,9 @@ class Barrier:
         """
         disagreement = margins.mean(axis=0).std(axis=0)
         spread = np.sqrt(margins.var(axis=0).mean(axis=0))
-        deviation = np.hypot(_DOUBTS[0] * disagreement, _DOUBTS[1] * spread)
-        doubt = self.factor * (deviation - margins.std(axis=(0, 1)))
-        needed = np.maximum(doubt, self.reserve + FEASIBLE)
+        deviation = np.hypot(_DISAGREEMENT_DOUBT * disagreement, self.doubt * spread)
+        further = self.factor * (deviation - margins.std(axis=(0, 1)))
+        needed = np.maximum(further, self.reserve + FEASIBLE)
         return np.asarray(sure - (1 - self.reserve / needed) * np.clip(sure, 0, needed))
 
     def random_step(
@@ -193,7 +206,8 @@ class Barrier:
     def nearest_limit(self, xi: Array, u: Array) -> int:
         """Return which limit usually leaves the least margin, if `u` is applied in these states."""
         limits = self.model.limits
-        place = int(np.median(self.roll_out(xi, u).margins, axis=0).argmin())
+        least = np.minimum(self.margins(xi), self.roll_out(xi, u).margins)
+        place = int(np.median(least, axis=0).argmin())
         if place < (faces := len(self.simulator.C)):
             return place
         # A roll-out sorts the functions' margins, so they have lost their names.
@@ -216,6 +230,7 @@ class Barrier:
             courses=self.courses,
             horizon=self.horizon,
             factor=self.factor,
+            doubt=self.doubt,
             reserve=self.reserve,
         )
 
@@ -238,5 +253,7 @@ class Barrier:
         course_count = check_count("courses", len(part["courses"]), 1, _MOST_COURSES)
         courses = saved_array(part, "courses", course_count, p)
         allowance = np.zeros((check_count("horizon", part["horizon"], 1, MAX_PLAN) + 1, count))
-        factor, reserve = (check_number(key, part[key], zero=True) for key in ("factor", "reserve"))
-        return cls(model, policy, value, directions, courses, allowance, cover, factor, reserve)
+        numbers = (
+            check_number(key, part[key], zero=True) for key in ("factor", "doubt", "reserve")
+        )
+        return cls(model, policy, value, directions, courses, allowance, cover, *numbers)

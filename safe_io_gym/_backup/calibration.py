@@ -14,6 +14,7 @@ from safe_io_gym._base.tolerances import FEASIBLE
 from safe_io_gym._data.scaled_limits import ScaledLimits
 
 _MOST_COURSES = 16
+_MOST_DOUBT = 2.0  # or a plant with shocks would leave an agent no input
 _STOPS = 512
 
 
@@ -70,10 +71,10 @@ def disturbance_courses(limits: ScaledLimits, rng: np.random.Generator) -> Array
     return np.asarray(corners @ np.eye(limits.p)[limits.disturbed])
 
 
-def spread_factor(barrier: Barrier, log: Log, windows: Windows) -> float:
-    """Return `Barrier.factor`: by how many standard deviations a true margin may fall short.
+def _shortfalls(barrier: Barrier, log: Log, windows: Windows) -> list[Array]:
+    """Return, for each step ahead, by how many standard deviations the true margins fell short.
 
-    Where too few windows are inside the limits to show the quantile, the nearest others join them.
+    Where too few windows are inside the limits to show a quantile, the nearest others join them.
     """
     windows = windows.where(windows.fold == CALIBRATION)
     needed = round(2 / (1 - hp.COVERAGE[0]))
@@ -91,10 +92,18 @@ def spread_factor(barrier: Barrier, log: Log, windows: Windows) -> float:
         ratios = (each.mean(axis=(0, 1)) - margins(logged)) / (deviation + FEASIBLE)
         shortfalls.append(ratios[(inside & running)[:, None] & (deviation > FEASIBLE)])
         inside &= log.limits.output_use(logged) <= 1
+    return shortfalls
+
+
+def with_factors(barrier: Barrier, log: Log, windows: Windows) -> Barrier:
+    """Set `factor` to cover the shortfalls, and `doubt` to add headroom to the first step's."""
+    shortfalls = _shortfalls(barrier, log, windows)
     samples = zip((shortfalls[0], np.concatenate(shortfalls)), hp.COVERAGE, strict=True)
+    first, later = (float(high_quantile(x, share)) if len(x) else 0.0 for x, share in samples)
     least, most = hp.FACTOR
-    needs = [float(high_quantile(x, share)) for x, share in samples if len(x)]
-    return min(max([1.0 if barrier.model.is_linear else least, *needs]), most)
+    factor = min(max(1.0 if barrier.model.is_linear else least, first, later), most)
+    doubt = float(np.clip(hp.HEADROOM * first / factor, 1.0, _MOST_DOUBT))
+    return replace(barrier, factor=factor, doubt=doubt)
 
 
 def _exposure(barrier: Barrier, starts: Array, rng: np.random.Generator) -> float:

@@ -65,7 +65,7 @@ def _calibrated(
         allowance=np.zeros((0, 0)),
         cover=signals.cover(model, log, positions),
     )
-    barrier = replace(barrier, factor=calibration.spread_factor(barrier, log, windows))
+    barrier = calibration.with_factors(barrier, log, windows)
     if options.noise is not None:  # the user's bound is the least that the barrier allows for
         bound = np.maximum(options.noise / limits.scaling.y_scale, FEASIBLE)
         spreads = np.maximum(model.log_spread_range, np.log(bound / barrier.factor))

@@ -46,7 +46,7 @@ COVERAGE = (0.998, 0.99)  # of the held-out errors one step ahead, and up to the
 FACTOR = (4.0, 6.0)
 RESERVE = 0.07  # the most h that a fit keeps from the agent; a guard adds what it proves to need
 EDGE = 0.25  # margins below this are where a shield acts, so where the value must be right
-HEADROOM = 1.5  # of the monitor's bound over the errors' quantile, as an agent is no log
+HEADROOM = 1.5  # over one step's errors, for the monitor and the barrier, as an agent is no log
 # How many times its logged range a signal is trusted if a network reads it, if it acts linearly,
 # and if only its changes act, as with a position. Each shows less of a curve than the last.
 COVER = (1.25, 2.0, 7.0)

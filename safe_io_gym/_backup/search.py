@@ -85,17 +85,18 @@ def along_a_line(barrier: Barrier, xi: Array, proposal: Array, h: Array, floor: 
     proposal = proposal[failed]
     bad = RollOuts._make(x[failed] for x in result)
     good = barrier.roll_out(xi, barrier.action(xi))
-    floor = np.minimum(floor[failed], good.h)
+    floor = np.minimum(floor[failed], good.ahead)
     free = ~_is_sinking(barrier, good.h, h[failed])
     # A value's error can leave the backup at rest just below zero, and only the agent will move on.
-    no_worse = free & (good.h >= (-barrier.reserve if barrier.value else 0.0)) & (bad.h >= floor)
+    lowest = -barrier.reserve if barrier.value else 0.0
+    no_worse = free & (good.h >= lowest) & (bad.ahead >= floor)
     searching = free & (good.h >= 0) & ~no_worse
     _overwrite(good, np.arange(len(xi)), bad, no_worse)
 
     def attempt(rows: Indices, u: Array) -> Indices:
         """Try inputs, keep each as the good or the bad end, and return the rows that failed."""
         trial = barrier.roll_out(xi[rows], u)
-        passed = trial.h >= floor[rows]
+        passed = trial.ahead >= floor[rows]
         _overwrite(good, rows, trial, passed)
         _overwrite(bad, rows, trial, ~passed)
         return rows[~passed]
@@ -107,10 +108,10 @@ def along_a_line(barrier: Barrier, xi: Array, proposal: Array, h: Array, floor: 
             rows = attempt(rows, _cut(barrier, *problem))
     tolerance = _tolerance(barrier)
     for turn in range(NARROWINGS):
-        rows = np.flatnonzero(searching & (good.h - floor > tolerance))
+        rows = np.flatnonzero(searching & (good.ahead - floor > tolerance))
         if not len(rows):
             break
-        share = (good.h - floor - tolerance / 2)[rows] / (good.h - bad.h)[rows]
+        share = (good.ahead - floor - tolerance / 2)[rows] / (good.ahead - bad.ahead)[rows]
         if turn % 2:  # the margin can be far from linear
             share = np.clip(share, 0.25, 0.75)
         attempt(rows, good.u[rows] + share[:, None] * (bad.u - good.u)[rows])

@@ -67,7 +67,7 @@ def test_doubt_in_the_first_step_keeps_an_input_from_passing_but_not_h_from_zero
     members = tuple(Network(np.zeros((n, 2)), np.array([level + x, 0])) for x in (0.02, -0.02) * 2)
     model = replace(barrier.model, members=members, log_spread_range=np.log([[0.04], [0.04]]))
     no_loss = Network(np.zeros((n, 2)), np.zeros(2))
-    barrier = replace(barrier, model=model, value=no_loss, factor=1.0, reserve=0.05)
+    barrier = replace(barrier, model=model, value=no_loss, factor=1.0, doubt=2.0, reserve=0.05)
     barrier = replace(barrier, allowance=np.zeros((2, 2)))
     # The deviation is 0.045, and 0.1 under doubt. So h is the reserve at a margin of 0.1.
     assert barrier.best_h(np.zeros((1, n))) == pytest.approx(h, abs=0.01 * (h < 0) + 1e-4)
@@ -118,6 +118,35 @@ def test_while_h_sinks_below_the_reserve_only_the_backup_acts(noisy, backend, fa
     guards.table[:, at.H] = barrier.best_h(guards.table[:, :n]) + fall
     guards.decide(at.ONLY, brake := np.array([[-0.5]]))
     assert guards.accept(at.ONLY, brake) == pytest.approx(brake * passes)
+
+
+@pytest.mark.parametrize("backend", [NumpyBackend, backend_for])
+@pytest.mark.parametrize("y", [0.5, 0.895, 0.92])
+def test_a_correction_is_the_least_however_near_the_limit_the_output_is(noisy, backend, y):
+    core = noisy[1]._core
+    n = core.predictor.n
+    A = np.zeros((n, 2))
+    A[core.predictor.u_slot, 0] = 1.0  # the next output is the input
+    model = replace(core.predictor, members=(Network(A, np.zeros(2)),) * 4).without_errors()
+    idle = Network(np.zeros((n, 1)), np.zeros(1))
+    barrier = replace(core.barrier, model=model, policy=idle, reserve=0.1)
+    guards = Guards(backend(type(core)(barrier, core.settings)), 1)
+    guards.restart(at.ONLY, model.repeat(np.array([[0.0, y]])))
+    guards.decide(at.ONLY, push := np.array([[1.0]]))
+    assert 0.88 <= guards.accept(at.ONLY, push).item() <= 0.9
+
+
+@pytest.mark.parametrize(
+    ("shortfall", "factor", "doubt"), [(0.5, 1.0, 1.0), (3.0, 3.0, 1.5), (20.0, 6.0, 2.0)]
+)
+def test_the_first_steps_doubt_is_the_headroom_over_its_measured_errors(
+    noisy, monkeypatch, shortfall, factor, doubt
+):
+    monkeypatch.setattr(
+        calibration, "_shortfalls", lambda *_: [np.repeat([0, shortfall], [990, 10])]
+    )
+    barrier = calibration.with_factors(noisy[1]._core.barrier, None, None)
+    assert (barrier.factor, barrier.doubt) == pytest.approx((factor, doubt))
 
 
 class Hole(Plant):

@@ -47,7 +47,7 @@ class _Part(NamedTuple):
     members: tuple[Network, ...]
     sizes: dict[str, int]
     arrays: list[Any]
-    numbers: tuple[float, float, float] = (0.0, 0.0, 0.0)  # steepest, factor and reserve
+    numbers: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)  # steepest, factor, doubt and reserve
     networks: tuple[Network, ...] = ()  # the policy and the value
 
 
@@ -104,7 +104,7 @@ def _invariant(filter: InvariantFilter) -> _Part:
     sizes = {"method": INTERVAL, "rows": len(order), "rising": len(rising), "falling": len(falling)}
     steepest = max(pull.max(), 1.0)  # bounds the QP's multiplier for each unit of correction
     return _Part(
-        members, sizes, [-barrier.H[order].T, pull, AIM * soft, HUGE * ~soft], (steepest, 0, 0)
+        members, sizes, [-barrier.H[order].T, pull, AIM * soft, HUGE * ~soft], (steepest, 0, 0, 0)
     )
 
 
@@ -137,7 +137,7 @@ def _backup(filter: BackupFilter) -> _Part:
         model.members,
         sizes,
         arrays,
-        (0.0, barrier.factor, barrier.reserve),
+        (0.0, barrier.factor, barrier.doubt, barrier.reserve),
         (barrier.policy, value),
     )
 
@@ -172,7 +172,7 @@ def _scratch(z: dict[str, int]) -> int:
     limits = z["faces"] + z["functions"]
     features = (m + p) * z["t_ini"] + z["functions"] * (1 + z["sloped"])
     widest = max(z["member_width"], z["policy_width"], z["value_width"])
-    search = 5 * m + limits * (m + 5) + 2 * z["choices"] + z["rows"]
+    search = 5 * m + limits * (m + 6) + 2 * z["choices"] + z["rows"]
     lanes = features + 2 * limits + z["member_outputs"] + m + p
     roll_out = PARTICLES * lanes * (z["method"] == BACKUP)
     return search + roll_out + 2 * features + 4 * p + 2 * widest + z["operations"]

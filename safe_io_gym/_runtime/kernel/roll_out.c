@@ -5,7 +5,6 @@
 #define SIO_STEEPEST 100.0
 #define SIO_LINGERING 0.1 /* these three are explained in _backup/barrier.py */
 #define SIO_DISAGREEMENT_DOUBT 3.0
-#define SIO_SPREAD_DOUBT 2.0
 
 /* Choice c's squared distance from u, or SIO_HUGE if du_limits forbid it. */
 static double sio_distance(const sio_shield *s, const double *xi, int c, const double *u)
@@ -187,7 +186,7 @@ static double sio_doubted(const sio_shield *s, const double *margins, double sur
     sio_lanes doubted;
     SIO_EACH {
         const double own = (margins[l] + margins[(l + SIO_MEMBERS) % SIO_PARTICLES]) / 2;
-        doubted[l] = SIO_DISAGREEMENT_DOUBT * (own - mean) + SIO_SPREAD_DOUBT * (margins[l] - own);
+        doubted[l] = SIO_DISAGREEMENT_DOUBT * (own - mean) + s->doubt * (margins[l] - own);
     }
     needed = sio_max(s->factor * (sio_deviation(doubted) - sio_deviation(margins)), s->reserve + SIO_FEASIBLE);
     return sure - (1 - s->reserve / needed) * sio_clip(sure, 0, needed);
@@ -199,14 +198,16 @@ static SIO_HOT sio_verdict sio_roll_out(const sio_shield *s, const double *start
 {
     const int m = s->z.m, p = s->z.p, limits = s->limits, horizon = s->z.horizon;
     sio_lanes *x = (sio_lanes *)work, *each = x + s->features, *sum = each + limits, *out = sum + p;
-    double *shortfall = out[s->z.member_outputs + m + limits];
+    double *shortfall = out[s->z.member_outputs + m + limits], *present = shortfall + limits;
+    const int has_spreads = s->z.member_outputs > p;
     sio_verdict v = {0, 0, 1};
-    work = shortfall + limits;
+    work = present + limits;
     sio_spread(x, start, s->n);
     sio_features(s, x, work);
     sio_margins(s, each, x);
     for (int f = 0; f < limits; f++) {
-        margins[f] = each[f][0] - s->allowance[f];
+        present[f] = each[f][0] - s->allowance[f];
+        margins[f] = has_spreads ? SIO_HUGE : present[f];
         shortfall[f] = 0;
     }
     for (int course = 0; course < s->z.courses; course++) {
@@ -236,8 +237,12 @@ static SIO_HOT sio_verdict sio_roll_out(const sio_shield *s, const double *start
             }
         }
     }
-    for (int f = 0; f < limits && s->z.member_outputs > p; f++)
-        margins[f] = sio_max(margins[f] + SIO_LINGERING * shortfall[f] / (horizon * s->z.courses), -SIO_HUGE);
-    v.h = v.h_output = limits ? sio_least(margins, limits) : 1.0;
+    v.h = limits ? SIO_HUGE : 1.0;
+    for (int f = 0; f < limits; f++) {
+        const double lingering = has_spreads * SIO_LINGERING * shortfall[f] / (horizon * s->z.courses);
+        v.h = sio_min(v.h, sio_max(sio_min(present[f], margins[f]) + lingering, -SIO_HUGE));
+        margins[f] = sio_max(margins[f] + lingering, -SIO_HUGE);
+    }
+    v.h_output = v.h;
     return v;
 }

@@ -107,19 +107,20 @@ static sio_verdict sio_search(const sio_shield *s, const double *xi, const doubl
 {
     const int m = s->z.m;
     double *bad = work, *trial = bad + m, *margins = trial + m, *spare = margins + s->limits;
-    double h_bad;
+    double good_ahead, bad_ahead, ahead;
     sio_verdict v, next;
     work = spare + s->limits;
     sio_copy(u, proposal, m);
     sio_admit(s, xi, u);
     if ((next = sio_roll_out(s, xi, u, margins, work)).h >= floor) return next;
     sio_copy(bad, u, m);
-    h_bad = next.h;
+    bad_ahead = sio_least(margins, s->limits);
     sio_backup_action(s, xi, u, work);
     v = sio_roll_out(s, xi, u, spare, work);
     if (sio_is_sinking(s, v.h, h)) return v;
-    floor = sio_min(floor, v.h);
-    if (h_bad >= floor && v.h >= (s->z.values ? -s->reserve : 0)) {
+    good_ahead = sio_least(spare, s->limits);
+    floor = sio_min(floor, good_ahead);
+    if (bad_ahead >= floor && v.h >= (s->z.values ? -s->reserve : 0)) {
         sio_copy(u, bad, m);
         return next;
     }
@@ -127,24 +128,28 @@ static sio_verdict sio_search(const sio_shield *s, const double *xi, const doubl
     for (int round = 0; round < (m > 1 ? SIO_CUTS : 0); round++) {
         sio_copy(trial, bad, m);
         sio_cut(s, xi, proposal, floor, margins, trial, work);
-        if ((next = sio_roll_out(s, xi, trial, margins, work)).h >= floor) {
+        next = sio_roll_out(s, xi, trial, margins, work);
+        if ((ahead = sio_least(margins, s->limits)) >= floor) {
             sio_copy(u, trial, m);
             v = next;
+            good_ahead = ahead;
             break;
         }
         sio_copy(bad, trial, m);
-        h_bad = next.h;
+        bad_ahead = ahead;
     }
-    for (int round = 0; round < SIO_NARROWINGS && v.h - floor > sio_tolerance(s); round++) {
-        double share = (v.h - floor - sio_tolerance(s) / 2) / (v.h - h_bad);
+    for (int round = 0; round < SIO_NARROWINGS && good_ahead - floor > sio_tolerance(s); round++) {
+        double share = (good_ahead - floor - sio_tolerance(s) / 2) / (good_ahead - bad_ahead);
         if (round % 2) share = sio_clip(share, 0.25, 0.75);
         for (int i = 0; i < m; i++) trial[i] = u[i] + share * (bad[i] - u[i]);
-        if ((next = sio_roll_out(s, xi, trial, margins, work)).h >= floor) {
+        next = sio_roll_out(s, xi, trial, margins, work);
+        if ((ahead = sio_least(margins, s->limits)) >= floor) {
             sio_copy(u, trial, m);
             v = next;
+            good_ahead = ahead;
         } else {
             sio_copy(bad, trial, m);
-            h_bad = next.h;
+            bad_ahead = ahead;
         }
     }
     return v;
