@@ -27,7 +27,7 @@ NEGLIGIBLE = 0.01  # of a margin, or of an output's usual change: a smaller effe
 
 # The backup policy and its value
 
-POLICY_STEPS = 1_200  # of training, and half of the value's; a refit goes on for fewer
+POLICY_STEPS = 800  # of training, and of each of the value's rounds; a refit goes on for fewer
 DISCOUNT = 0.97  # a step, so that the policy looks some tens of steps past its roll-outs
 SOFTNESS = 1.5  # of the maximum that it lowers, so that more steps than the worst have a gradient
 CALM = 0.3  # the price of unusual values of the other outputs, which keeps it near the log

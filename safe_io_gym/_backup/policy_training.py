@@ -119,15 +119,20 @@ class _Training:
         return after
 
     def improve(self, xi: Tensor, steps: int, exploration: float) -> Tensor:
-        """Take a step of both optimisers, on roll-outs from `xi`. Return where those end."""
-        noise, course = map(tensor, self._simulator.random_noise((steps, *_SHAPE), self._rng))
+        """Take a step of both optimisers, on roll-outs from `xi`. Return where those end.
+
+        A predictor errs alike at like states, so each roll-out also has an error that lasts.
+        Without that, the policy comes to rely on a balance that only the predictor has.
+        """
+        noise, _ = self._simulator.random_noise((steps, *_SHAPE), self._rng)
+        lasting, course = map(tensor, self._simulator.random_noise(_SHAPE, self._rng))
         m = self._barrier.model.limits.m
         dither = tensor(self._rng.normal(0, exploration, (steps, *_SHAPE, m)))
         policy = self.policy.converted(Tensor.detach).after(self._M, self._shift)
         features = [self._simulator.features(xi).flatten(0, 1)]
-        for nudge, errors in zip(dither.requires_grad_(), noise, strict=True):
+        for nudge, errors in zip(dither.requires_grad_(), tensor(noise) + lasting, strict=True):
             u = _admissible(self._barrier, xi, policy(features[-1]).view(*_SHAPE, m) + nudge)
-            xi = self._simulator.advance(xi, u, errors, course[0])
+            xi = self._simulator.advance(xi, u, errors, course)
             features.append(self._simulator.features(xi).flatten(0, 1))
         path = torch.stack(features)
         Z = self._standardised(path)
@@ -196,6 +201,6 @@ def trained_policy(
         xi = torch.where(by_chance(0.5), attacked, training.drawn_starts())
         xi = torch.where(training.is_sound(ends) & by_chance(0.5), ends, xi)
         # They are short at first, as an unstable plant soon leaves a poor policy no gradient.
-        length = hp.HORIZON if step < steps // 2 else 2 * hp.HORIZON
+        length = 2 * hp.HORIZON if step < steps // 2 else 4 * hp.HORIZON
         ends = training.improve(xi, length, hp.EXPLORATION * (1 - step / steps))
     return units.plain(finished(training.policy)), np.vstack(met[len(met) // 2 :])

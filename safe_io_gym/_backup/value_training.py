@@ -135,10 +135,10 @@ def trained_value(
     count = len(barrier.model.limits.outputs.names)
     if first and first.width == hp.WIDTH:
         value = trainable(Network.stacked([units.standardised(first)]))
-        steps = hp.POLICY_STEPS // _ROUNDS
+        steps = hp.POLICY_STEPS // 2
     else:
         value = new_network(len(units.M), hp.WIDTH, count, rng, stack=(1,))
-        steps = 2 * hp.POLICY_STEPS // _ROUNDS
+        steps = hp.POLICY_STEPS
     optimiser = Optimiser(value, _ROUNDS * steps)
     examples = []
     states = rng.choice(starts, len(starts) // 2)
