@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -16,6 +17,8 @@ import pytest
 from oracle import PAPER, UNIT, Plant, drive
 
 from safe_io_gym import DataError, Polytope, Shield, ShieldAction, collect
+from safe_io_gym._interfaces.network import Network
+from safe_io_gym._runtime.backend import backend_for
 from safe_io_gym._runtime.kernel.constants import constants_of
 from safe_io_gym.wrappers import vector
 
@@ -64,6 +67,27 @@ def test_the_two_agree_and_both_are_safe(case, tmp_path, monkeypatch):
     for key in ("shield_applied", "shield_h", "shield_certified"):
         np.testing.assert_allclose(*(np.float64(run[key]) for run in runs), atol=1e-4)
     assert all(run.peak <= 1 and run["shield_intervened"].any() for run in runs)
+
+
+@pytest.mark.parametrize(("t_ini", "width"), [(3, 5), (32, 64), (33, 32), (70, 64)])
+def test_the_two_agree_on_networks_of_any_size(t_ini, width):
+    rng = np.random.default_rng(0)
+    data = collect(Plant([[0.9]], [[0.3]], [[1.0]], 1, length=1000), 1000, seed=0)
+    core = Shield.fit(data, **UNIT, method="backup", t_ini=t_ini, horizon=2)._core
+
+    def network(outputs):
+        n = 2 * t_ini
+        shapes = [(n, outputs), outputs, (n, width), width, (width, width), width, (width, outputs)]
+        A, b, *hidden = (rng.normal(0, 0.1, shape) for shape in shapes)
+        return Network(A, b, tuple(hidden))
+
+    model = replace(core.predictor, members=tuple(network(2) for _ in range(4)))
+    barrier = replace(core.barrier, model=model, policy=network(1), value=network(2))
+    core = type(core)(barrier, core.settings)
+    xi = rng.uniform(-0.5, 0.5, (20, 2 * t_ini))
+    assert len(set(core.h(xi))) == 20
+    assert hasattr(backend_for(core), "kernel")
+    np.testing.assert_allclose(backend_for(core).h(xi), core.h(xi), atol=1e-5)
 
 
 @pytest.mark.parametrize("case", [*CASES, "v2_backup", "v2_network", "v3_network"])
