@@ -115,6 +115,17 @@ class Barrier:
         """The ensemble's steps."""
         return Simulator(self.model)
 
+    @cached_property
+    def stops(self) -> Array:
+        """Where a random course halts each output that has no limit: just outside the `cover`.
+
+        Beyond it a network only guesses. One signal that ran away there would drag the others
+        along, and then every policy would seem lost.
+        """
+        limits = self.model.limits
+        sides = np.array([[-1.0], [1.0]])
+        return self.cover[:, limits.m :] + sides * np.where(limits.limited, np.inf, hp.NEGLIGIBLE)
+
     def action(self, xi: Array) -> Array:
         """Return the backup's input for each next state."""
         return self._action(self.simulator.features(xi))
@@ -189,7 +200,8 @@ class Barrier:
         shape = (len(self.model.members), len(xi) // len(self.model.members))
         noise, corners = self.simulator.random_noise(shape, rng)
         course = corners if course is None else course.reshape(corners.shape)
-        after = self.simulator.advance(xi.reshape(*shape, -1), u.reshape(*shape, -1), noise, course)
+        rows = (x.reshape(*shape, -1) for x in (xi, u))
+        after = self.simulator.advance(*rows, noise, course, self.stops)
         return np.asarray(after.reshape(xi.shape))
 
     def random_course(self, xi: Array, steps: int, rng: np.random.Generator) -> Iterator[Array]:

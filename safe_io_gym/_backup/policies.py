@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ _STARTS = 8_192
 _DRAWS = 64  # for each, of a place near a limit
 _COMPARED = 256  # of those, on which policies are compared
 _TIE = 0.01  # of their costs
+_FINALISTS = 4
 _MOST_CORNERS = 16
 _NEWTON_STEPS = 4
 
@@ -146,17 +148,20 @@ def with_best_policy(
 ) -> Barrier:
     """Take the policy that loses the fewest starts, and keeps the most margin from them.
 
-    The `former` one wins a near tie, as the log has more steps of what it leads to.
+    The best few are compared again for longer, as a rigid stance can outlast a short trial and
+    yet fall. The `former` one wins a near tie, as the log has more steps of what it leads to.
     """
     xi = _inside(barrier, starts, _COMPARED)
 
-    def cost(policy: Network) -> float:
-        margins = _least_margins(replace(barrier, policy=policy), xi, 2 * hp.LOOKAHEAD, 0)
+    def cost(steps: int, policy: Network) -> float:
+        margins = _least_margins(replace(barrier, policy=policy), xi, steps, 0)
         worst = margins.min(axis=0).clip(-0.5, 1)
         settled = margins[hp.LOOKAHEAD :].min(axis=0).clip(-0.5, 2)
         return float(np.mean((worst < 0) - worst - settled / 4)) - _TIE * (policy is former)
 
-    return replace(barrier, policy=min([*policies, former] if former else policies, key=cost))
+    candidates = [*policies, former] if former else policies
+    finalists = sorted(candidates, key=partial(cost, 2 * hp.LOOKAHEAD))[:_FINALISTS]
+    return replace(barrier, policy=min(finalists, key=partial(cost, hp.LONGEST_HORIZON)))
 
 
 def horizon_without_value(barrier: Barrier, starts: Array) -> int:

@@ -64,6 +64,7 @@ class _Training:
         self._starts = starts
         self._rng = rng
         self._simulator = TorchSimulator(barrier.model)
+        self._stops = tensor(barrier.stops)
         self._M, self._shift = tensor(units.M), tensor(units.shift)
         self.policy = new_network(len(self._M), hp.WIDTH // 2, limits.m, rng)
         if first and first.width == self.policy.width:
@@ -81,6 +82,11 @@ class _Training:
     def drawn_starts(self) -> Tensor:
         """Return a batch of the starts."""
         return tensor(self._starts[self._rng.integers(len(self._starts), size=_SHAPE)])
+
+    def _advanced(self, xi: Tensor, u: Tensor, noise: Tensor | float, course: Tensor) -> Tensor:
+        u = _admissible(self._barrier, xi, u)
+        after: Tensor = self._simulator.advance(xi, u, noise, course, self._stops)
+        return after
 
     def _standardised(self, features: Tensor) -> Tensor:
         return features @ self._M + self._shift
@@ -115,8 +121,7 @@ class _Training:
         room = self._critic(Z) + 1 < torch.linspace(0.5, 1.0, hp.BATCH)[:, None]
         u = torch.where(room, tensor(proposals), self.policy(Z)).view(*_SHAPE, -1)
         course = tensor(disturbances * self._barrier.model.limits.disturbed).view(*_SHAPE, -1)
-        after: Tensor = self._simulator.advance(xi, _admissible(self._barrier, xi, u), 0.0, course)
-        return after
+        return self._advanced(xi, u, 0.0, course)
 
     def improve(self, xi: Tensor, steps: int, exploration: float) -> Tensor:
         """Take a step of both optimisers, on roll-outs from `xi`. Return where those end.
@@ -131,8 +136,7 @@ class _Training:
         policy = self.policy.converted(Tensor.detach).after(self._M, self._shift)
         features = [self._simulator.features(xi).flatten(0, 1)]
         for nudge, errors in zip(dither.requires_grad_(), tensor(noise) + lasting, strict=True):
-            u = _admissible(self._barrier, xi, policy(features[-1]).view(*_SHAPE, m) + nudge)
-            xi = self._simulator.advance(xi, u, errors, course)
+            xi = self._advanced(xi, policy(features[-1]).view(*_SHAPE, m) + nudge, errors, course)
             features.append(self._simulator.features(xi).flatten(0, 1))
         path = torch.stack(features)
         Z = self._standardised(path)

@@ -98,10 +98,13 @@ class Simulator:
         past = [xi[..., m : slot.start], u, u, xi[..., slot.stop + p :]] if slot.start else [u]
         return self.xp.concatenate([*past, y.clip(-_FARTHEST, _FARTHEST)], -1)
 
-    def advance(self, xi: Any, u: Any, noise: Any, course: Any) -> Any:
-        """Apply `u`. The outputs are off by `noise` spreads, and `course` gives disturbances."""
+    def advance(self, xi: Any, u: Any, noise: Any, course: Any, stops: Any) -> Any:
+        """Apply `u`. The outputs are off by `noise` spreads, and `course` gives disturbances.
+
+        They go no further than the lower and upper `stops`.
+        """
         mean, spread = self.predict(xi, u)
-        return self.shifted(xi, u, mean + course + noise * spread)
+        return self.shifted(xi, u, (mean + course + noise * spread).clip(*stops))
 
     def random_noise(self, shape: tuple[int, ...], rng: np.random.Generator) -> tuple[Array, Array]:
         """Return a `noise` whose mean size is one spread, and a `course` at random corners."""

@@ -267,6 +267,34 @@ def test_lqr_balances_a_plant_whose_slope_at_rest_is_not_the_logs_mean_slope(noi
     assert end(model) < 0.03 < end(linear_ensemble(model.limits, windows, np.random.default_rng(0)))
 
 
+def test_a_policy_that_does_best_at_first_is_not_chosen_if_it_later_breaks_a_limit(noisy):
+    barrier = noisy[1]._core.barrier
+    model = barrier.model
+    A = np.zeros((model.n, 2))
+    A[model.u_slot, 0], A[-1, 0] = 0.02, 1.0
+    model = replace(model, members=(Network(A, np.zeros(2)),) * 4).without_errors()
+    # From 0.5, the first passes the middle after 40 steps, and the lower limit after 125.
+    sinking, resting = (Network(np.zeros((model.n, 1)), np.array([u])) for u in (-0.6, 0.0))
+    starts = np.full((4, model.n), 0.5)
+    best = policies.with_best_policy(
+        replace(barrier, model=model), [sinking, resting], None, starts
+    )
+    assert best.policy is resting
+
+
+def test_a_simulated_signal_without_a_limit_halts_just_past_where_it_is_trusted():
+    plant = Plant(0.5 * np.eye(2) + 0.2, [[0.1], [0.3]], np.eye(2), noise=uniform(0.01))
+    limit = np.array([0.5, np.inf])
+    data = collect(plant, 500, seed=0)
+    barrier = Shield.fit(data, y_limits=(-limit, limit), method="backup", t_ini=1)._core.barrier
+    doubling = Network(np.eye(3, 4, -1) * 2, np.zeros(4))
+    model = replace(barrier.model, members=(doubling,) * 4).without_errors()
+    barrier = replace(barrier, model=model, cover=np.outer([-1, 1], [9, 9e9, 3]))
+    *_, last = barrier.random_course(np.ones((4, 3)), 10, np.random.default_rng(0))
+    assert last[0, 1:] == pytest.approx([2**10, 3.01])
+    assert not barrier.covers(last).any()
+
+
 def test_a_long_run_that_drifts_out_of_the_log_is_not_believed(noisy):
     barrier = noisy[1]._core.barrier
     model = barrier.model
