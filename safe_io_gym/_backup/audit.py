@@ -60,8 +60,7 @@ def _replay(barrier: Barrier, windows: Windows) -> tuple[int, float, float]:
     logged = barrier.roll_out(broke, broke[:, model.u_slot])
     xi = xi[:: 1 + len(xi) // _REPLAYED]
     best = barrier.roll_out(xi, barrier.action(xi))
-    contradicted = np.sum((logged.h >= 0) & logged.covered)
-    return int(contradicted), float(np.mean((best.h >= 0) & best.covered)), float(expected.mean())
+    return int(logged.certifiable.sum()), float(best.certifiable.mean()), float(expected.mean())
 
 
 def _rehearse(

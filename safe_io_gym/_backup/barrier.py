@@ -43,6 +43,11 @@ class RollOuts(NamedTuple):
         """The least of the margins."""
         return np.asarray(self.margins.min(axis=1))
 
+    @property
+    def certifiable(self) -> Mask:
+        """Whether `h` is at least 0, on a roll-out that the log covers."""
+        return np.asarray((self.h >= 0) & self.covered)
+
 
 class Particles:
     """Copies of some states, each of which errs in its own direction on every step.

@@ -148,8 +148,8 @@ def _fitted(barrier: Barrier, findings: Findings, log: Log, options: Options) ->
 def _check_short_run(barrier: Barrier, windows: Windows) -> None:
     """Refuse a barrier whose roll-outs, even without the value, pass from no held-out state."""
     xi = windows.held_out.inside.X
-    best = replace(barrier, value=None).roll_out(xi, u := barrier.action(xi))
-    if not ((best.h >= 0) & best.covered).any():
+    u = barrier.action(xi)
+    if not replace(barrier, value=None).roll_out(xi, u).certifiable.any():
         name = barrier.model.limits.outputs.names[barrier.nearest_limit(xi, u)]
         raise EmptySafeSetError(
             f"no backup policy is sure to keep {name} from any logged state, under the errors that "
