@@ -28,9 +28,6 @@ from safe_io_gym._interfaces.network import Network
 from safe_io_gym._interfaces.options import Options, noise_too_small
 
 _EXCITED = (1, 2, 4, 8, 12)  # windows at which the inputs must be free of their past
-# Training leaves a policy gentle where it switches, and a dead zone can hold it there. So it also
-# competes at this gain, which wins on plants that are best driven at full input.
-_DECISIVE = 4.0
 _NOISE_OF_A_SCORE = 0.1  # two audits of equally good shields differ by about this much
 
 
@@ -99,11 +96,12 @@ def _with_backup(
 
         steps = hp.POLICY_STEPS // 3 if old and not old.model.is_linear else hp.POLICY_STEPS
         units = FeatureUnits.of(barrier, starts, positions)
-        policy, attacked = trained_policy(barrier, starts, units, former, steps, rng)
+        gain = policies.gain_of(former, barrier, starts)
+        first = former and former.times(1 / gain)
+        policy, attacked = trained_policy(barrier, starts, units, first, steps, rng)
         starts[::2] = rng.choice(attacked, len(starts) // 2)
         units = FeatureUnits.of(barrier, starts, positions)
-        gains = [1.0] if former and former.width else [1.0, _DECISIVE]  # or they would compound
-        candidates = [*map(units.blinded, candidates), *map(policy.times, gains)]
+        candidates = [*map(units.blinded, candidates), *map(policy.times, sorted({1.0, gain}))]
         former = former and units.blinded(former)
         barrier = policies.with_best_policy(barrier, candidates, former, starts)
         barrier = replace(barrier, value=trained_value(barrier, starts, units, former_value, rng))

@@ -24,6 +24,7 @@ _TIE = 0.01  # of their costs
 _FINALISTS = 4
 _MOST_CORNERS = 16
 _NEWTON_STEPS = 4
+_HIGHEST_GAIN = 4.0
 
 
 def _moves(
@@ -129,6 +130,18 @@ def lqr_policies(barrier: Barrier) -> Iterator[Network]:
             K[:, model.u_slot] = 0.0
             K *= model.repeat(np.append(np.ones(limits.m), barrier.model.relevant))
             yield _affine_policy(barrier, K, centre[: limits.m] - K @ model.repeat(centre))
+
+
+def gain_of(former: Network | None, barrier: Barrier, starts: Array) -> float:
+    """Return the higher gain at which a trained policy also competes.
+
+    Training leaves it gentle where it switches, and a dead zone can hold it there. A `former`
+    network tells by its overshoot of the inputs' range what gain it won with. That must be taken
+    off before it is trained further, or training would bend it back into range.
+    """
+    if not (former and former.width):
+        return _HIGHEST_GAIN
+    return float(np.abs(former(barrier.simulator.features(starts))).mean().clip(1, _HIGHEST_GAIN))
 
 
 def _inside(barrier: Barrier, starts: Array, count: int) -> Array:

@@ -461,6 +461,28 @@ def test_a_trained_policy_is_made_more_decisive_only_if_that_keeps_more_margin(
 
 
 @pytest.mark.filterwarnings("ignore::safe_io_gym.SafeIOWarning")
+@pytest.mark.parametrize(("action", "offered"), [(0.5, [0.5]), (3.0, [1.0, 3.0])])
+def test_a_refit_trains_a_policy_without_its_higher_gain_and_offers_that_again(
+    briefly, monkeypatch, action, offered
+):
+    def untrained(barrier, starts, units, first, *_):
+        hidden = (np.zeros((2, 1)), np.zeros(1), np.zeros((1, 1)), np.zeros(1), np.zeros((1, 1)))
+        return first or Network(np.zeros((2, 1)), np.array([action]), hidden), starts
+
+    def first_network(barrier, candidates, *_):
+        networks[:] = [x for x in candidates if x.width]
+        return replace(barrier, policy=networks[0])
+
+    networks = []
+    monkeypatch.setattr("safe_io_gym._backup.policy_training.trained_policy", untrained)
+    monkeypatch.setattr(policies, "with_best_policy", first_network)
+    plant = gym.wrappers.TransformAction(Plant(*LAG[:3]), lambda u: np.tanh(2 * u), None)
+    data = collect(plant, 1000, seed=0)
+    Shield.fit(data, **UNIT, method="backup", t_ini=1).refit(data)
+    assert [x.b.item() for x in networks] == pytest.approx(offered)
+
+
+@pytest.mark.filterwarnings("ignore::safe_io_gym.SafeIOWarning")
 def test_a_fit_is_the_same_under_torchs_modes_and_leaves_them(briefly):
     data = collect(gym.make("Pendulum-v1"), 1000, seed=0)
     limit = np.array([np.inf, np.inf, 6])
