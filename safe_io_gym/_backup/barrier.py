@@ -128,8 +128,8 @@ class Barrier:
         along, and then every policy would seem lost.
         """
         limits = self.model.limits
-        sides = np.array([[-1.0], [1.0]])
-        return self.cover[:, limits.m :] + sides * np.where(limits.limited, np.inf, hp.NEGLIGIBLE)
+        beyond = np.where(limits.limited, np.inf, hp.NEGLIGIBLE)
+        return np.asarray(self.cover[:, limits.m :] + np.outer([-1, 1], beyond))
 
     def action(self, xi: Array) -> Array:
         """Return the backup's input for each next state."""
@@ -205,8 +205,8 @@ class Barrier:
         shape = (len(self.model.members), len(xi) // len(self.model.members))
         noise, corners = self.simulator.random_noise(shape, rng)
         course = corners if course is None else course.reshape(corners.shape)
-        rows = (x.reshape(*shape, -1) for x in (xi, u))
-        after = self.simulator.advance(*rows, noise, course, self.stops)
+        states, inputs = (x.reshape(*shape, -1) for x in (xi, u))
+        after = self.simulator.advance(states, inputs, noise, course, self.stops)
         return np.asarray(after.reshape(xi.shape))
 
     def random_course(self, xi: Array, steps: int, rng: np.random.Generator) -> Iterator[Array]:

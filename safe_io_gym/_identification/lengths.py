@@ -18,6 +18,12 @@ _RICHNESS = 12
 _TYPICAL = 0.1
 
 
+def typical(fits: list[Fit]) -> list[Fit]:
+    """Leave out the fits that rest on the odd long episode, however well they fit that."""
+    most = max((len(fit.ends) for fit in fits), default=0)
+    return [fit for fit in fits if len(fit.ends) > _TYPICAL * most]
+
+
 def refusal(identifier: Identifier, t_ini: int) -> DataError:
     """Return the error for a window that the log does not determine."""
     limits = identifier.limits

@@ -18,8 +18,8 @@ U, NOISE = np.random.default_rng(0).uniform(-1, 1, (2, 600))
 Y = lfilter([0, 0, 0, 0.2], [1, -0.8], U)  # y[t] = 0.8 y[t-1] + 0.2 u[t-3]
 
 
-def identifier(u, y):
-    data = Dataset(u, y)
+def identifier(u, y, *others):
+    data = Dataset.concat([Dataset(u, y), *others])
     inputs = parse_inputs(data.u, None, (-1, 1))
     outputs = parse_outputs(data.y, (-1, 1), None, None, None)
     return Identifier(data, ScaledLimits.for_log(data, inputs, outputs))
@@ -73,3 +73,14 @@ def test_the_cause_of_an_error_is_told_from_noise():
     angle = (np.cumsum(0.1 + 0.05 * U) + np.pi) % (2 * np.pi) - np.pi
     assert "wraps" in wrapped_angle(identifier(U, angle)).text
     assert wrapped_angle(identifier(U, Y)) is None
+
+
+def test_an_exact_fit_to_the_odd_long_episode_does_not_hide_that_the_plant_is_nonlinear():
+    inputs = np.random.default_rng(1).uniform(-1, 1, (200, 6))
+    short = [Dataset(u, lfilter([0, 0.3], [1, -0.8], u**3)) for u in inputs]
+    corners = np.sign(U[:60])  # at which the cube does not show
+    log = identifier(corners, lfilter([0, 0.3], [1, -0.8], corners), *short)
+    assert log.fit(8).usable
+    assert log.fit(8).exact
+    assert not log.fit(1).exact
+    assert cause_of_error(log).kind == "nonlinear"
