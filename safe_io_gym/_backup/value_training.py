@@ -22,7 +22,9 @@ from safe_io_gym._base.arrays import Array
 from safe_io_gym._interfaces.hostile import hostile_corners
 from safe_io_gym._interfaces.network import Network
 
-_LOST = -0.5  # a margin below this counts as no worse
+# A margin below the first counts as no worse, and one above the second as no better. A higher cliff
+# between safe states would scatter the particles' values, and so wall the agent in.
+_LOST, _AMPLE = -0.5, 0.5
 _MOST_STRETCHES = 15
 _LONG_STOP = 4 * hp.LOOKAHEAD  # steps
 _ROUNDS = 3  # of training; each but the first adds the states at which the value misled an agent
@@ -66,7 +68,7 @@ def _least_with_headroom(margins: Array, times: Array) -> Array:
     lost = margins[0] - least
     duration = times[margins.argmin(axis=0)] - times[0]
     doubted = np.maximum(lost * duration / _LONG_STOP, hp.EDGE)
-    return np.asarray(least - hp.VALUE_HEADROOM * np.minimum(doubted, lost)).clip(_LOST)
+    return np.asarray(least - hp.VALUE_HEADROOM * np.minimum(doubted, lost)).clip(_LOST, _AMPLE)
 
 
 def _examples(barrier: Barrier, starts: Array, rng: np.random.Generator) -> tuple[Array, ...]:
@@ -113,7 +115,7 @@ def _loss(lost: Tensor, present: Tensor, least: Tensor) -> Tensor:
     """
     expected = present - lost
     optimism = expected - least
-    harmless = (optimism < 0) & ((lost < 0) | (expected > 1) | (least <= _LOST))
+    harmless = (optimism < 0) & ((lost < 0) | (least <= _LOST))
     pinball = torch.maximum(hp.PESSIMISM * optimism, (hp.PESSIMISM - 1) * optimism)
     misleading = 3 * optimism * optimism.clamp(0, hp.EDGE)
     return ((pinball + misleading) * ~harmless).mean()
