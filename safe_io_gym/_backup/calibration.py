@@ -50,6 +50,16 @@ def with_bound(model: Ensemble, windows: Windows) -> Ensemble:
     return replace(model, bound=model.limits.with_disturbances(bound))
 
 
+def bound_in_safe_set(barrier: Barrier, windows: Windows) -> Array:
+    """Return that bound for the states that the barrier allows.
+
+    A log from behind a shield has few of the others, so a refit predicts those far worse.
+    """
+    held_out = windows.held_out.inside
+    safe = barrier.best_h(held_out.X) >= 0
+    return with_bound(barrier.model, held_out.where(safe) if safe.any() else held_out).bound
+
+
 def noise_directions(limits: ScaledLimits) -> Array:
     """Return `Barrier.directions`: opposite pairs for each member, from a Hadamard matrix.
 
@@ -117,16 +127,16 @@ def _exposure(barrier: Barrier, starts: Array, rng: np.random.Generator) -> floa
     return float(np.quantile(np.mean(exposed, axis=0), hp.PESSIMISM))
 
 
-def reserve(barrier: Barrier, starts: Array, rng: np.random.Generator) -> float:
+def reserve(barrier: Barrier, bound: Array, starts: Array, rng: np.random.Generator) -> float:
     """Return `Barrier.reserve`, which allows for `h` to sink even though the backup takes over.
 
-    One reading may be off by the error bound. With a value, whose stop is not simulated in full,
+    One reading may be off by the error `bound`. With a value, whose stop is not simulated in full,
     the errors of the limited outputs may also add up, and so do its own while a limit is near.
     """
     model = barrier.model
     limits = model.limits
-    needed = model.bound[model.relevant & ~limits.disturbed].max(initial=0.0)
+    needed = bound[model.relevant & ~limits.disturbed].max(initial=0.0)
     if barrier.value:
-        error = (model.bound - _least_bound(model))[limits.limited].max(initial=0.0)
+        error = (bound - _least_bound(model))[limits.limited].max(initial=0.0)
         needed = max(needed + hp.HORIZON * error, hp.RESERVE * _exposure(barrier, starts, rng))
     return float(min(needed, hp.RESERVE))

@@ -107,7 +107,9 @@ def _with_backup(
         barrier = replace(barrier, value=trained_value(barrier, starts, units, former_value, rng))
         horizon = options.horizon or model.t_ini - 1 + hp.HORIZON
     barrier = replace(barrier, allowance=np.zeros((horizon + 1, count)))
-    return replace(barrier, reserve=calibration.reserve(barrier, starts, rng))
+    varies = barrier.value and options.noise is None
+    bound = calibration.bound_in_safe_set(barrier, windows) if varies else model.bound
+    return replace(barrier, reserve=calibration.reserve(barrier, bound, starts, rng))
 
 
 def _fitted(barrier: Barrier, findings: Findings, log: Log, options: Options) -> Fitted:
