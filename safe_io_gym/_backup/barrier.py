@@ -186,16 +186,18 @@ class Barrier:
         return RollOuts(u, h, np.maximum(least + lingering, -HUGE), covered)
 
     def _doubted(self, margins: Array, sure: Array) -> Array:
-        """Lower the first step's margins, so that they reach the reserve only under more doubt.
+        """Rescale the first step's margins, to reach the reserve just where its input may pass.
 
-        An agent or a search picks that input, and so finds where the members share an error. The
-        margins keep their sign, as the doubt is to stop such an input, and not the backup.
+        An agent or a search picks that input, and so finds where the members share an error. So it
+        must bear more doubt. But no errors add up in one step, so what is already taken off counts
+        as up to half of the reserve. The margins keep their sign, and so the backup is not stopped.
         """
         disagreement = margins.mean(axis=0).std(axis=0)
         spread = np.sqrt(margins.var(axis=0).mean(axis=0))
         deviation = np.hypot(_DISAGREEMENT_DOUBT * disagreement, self.doubt * spread)
-        further = self.factor * (deviation - margins.std(axis=(0, 1)))
-        needed = np.maximum(further, self.reserve + FEASIBLE)
+        taken = self.factor * margins.std(axis=(0, 1))
+        rest_of_reserve = np.maximum(self.reserve - taken, self.reserve / 2) + FEASIBLE
+        needed = np.maximum(self.factor * deviation - taken, rest_of_reserve)
         return np.asarray(sure - (1 - self.reserve / needed) * np.clip(sure, 0, needed))
 
     def random_step(

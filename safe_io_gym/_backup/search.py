@@ -86,7 +86,7 @@ def along_a_line(barrier: Barrier, xi: Array, proposal: Array, h: Array, floor: 
     bad = RollOuts._make(x[failed] for x in result)
     good = barrier.roll_out(xi, barrier.action(xi))
     floor = np.minimum(floor[failed], good.ahead)
-    free = ~_is_sinking(barrier, good.h, h[failed])
+    free = ~_is_sinking(barrier, good.ahead, h[failed])
     # A value's error can leave the backup at rest just below zero, and only the agent will move on.
     lowest = -barrier.reserve if barrier.value else 0.0
     no_worse = free & (good.h >= lowest) & (bad.ahead >= floor)

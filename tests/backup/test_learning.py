@@ -73,6 +73,25 @@ def test_doubt_in_the_first_step_keeps_an_input_from_passing_but_not_h_from_zero
     assert barrier.best_h(np.zeros((1, n))) == pytest.approx(h, abs=0.01 * (h < 0) + 1e-4)
 
 
+@pytest.mark.parametrize("backend", [NumpyBackend, backend_for])
+@pytest.mark.parametrize(("spread", "margin"), [(0.001, 0.1), (0.04, 0.1), (0.08, 0.13)])
+def test_the_first_steps_spread_counts_as_up_to_half_of_the_reserve(noisy, backend, spread, margin):
+    core = noisy[1]._core
+    n = core.predictor.n
+    A = np.zeros((n, 2))
+    A[core.predictor.u_slot, 0] = 1.0  # the next output is the input
+    members = (Network(A, np.zeros(2)),) * 4
+    model = replace(core.predictor, members=members, log_spread_range=np.log([[spread]] * 2))
+    idle, no_loss = (Network(np.zeros((n, k)), np.zeros(k)) for k in (1, 2))
+    barrier = replace(core.barrier, model=model, policy=idle, value=no_loss)
+    barrier = replace(barrier, factor=1.0, doubt=1.0, reserve=0.1)
+    guards = Guards(backend(type(core)(barrier, core.settings)), 1)
+    guards.restart(at.ONLY, np.zeros((1, n)))
+    guards.observe(at.ONLY, np.array([[0.92]]))  # an output within the reserve changes nothing
+    guards.decide(at.ONLY, push := np.array([[1.0]]))
+    assert margin <= 1 - guards.accept(at.ONLY, push).item() <= margin + 0.02
+
+
 def test_a_network_learns_a_valve_that_is_steep_where_it_shuts(noisy):
     def flow(u):
         return (u + 1) / (u + 1.03)
@@ -115,7 +134,7 @@ def test_while_h_sinks_below_the_reserve_only_the_backup_acts(noisy, backend, fa
     barrier = replace(core.barrier, policy=idle, value=no_loss, reserve=0.5)
     guards = Guards(backend(type(core)(barrier, core.settings)), 1)
     guards.restart(at.ONLY, core.predictor.repeat(np.array([[0.0, 0.7]])))
-    guards.table[:, at.H] = barrier.best_h(guards.table[:, :n]) + fall
+    guards.table[:, at.H] = barrier.roll_out(guards.table[:, :n], np.zeros((1, 1))).ahead + fall
     guards.decide(at.ONLY, brake := np.array([[-0.5]]))
     assert guards.accept(at.ONLY, brake) == pytest.approx(brake * passes)
 
@@ -312,9 +331,24 @@ def test_a_long_run_that_drifts_out_of_the_log_is_not_believed(noisy):
     ("lost", "steps", "headroom"), [(0.2, 5, 0.03), (0.8, 5, 0.0375), (0.8, 500, 0.12)]
 )
 def test_a_large_loss_gets_its_full_headroom_only_in_a_long_stop(lost, steps, headroom):
-    margins = np.array([1.0, 1 - lost, 1 - lost])
+    margins = np.array([0.5, 0.5 - lost, 0.5 - lost])
     least = value_training._least_with_headroom(margins, np.array([0, steps, 900]))
-    assert least == pytest.approx(1 - lost - headroom)
+    assert least == pytest.approx(0.5 - lost - headroom)
+
+
+def test_a_value_does_not_tell_ample_margins_apart():
+    margins = np.tile([0.4, 0.6, 1.9], (2, 1))
+    assert value_training._least_with_headroom(margins, np.arange(2)).tolist() == [0.4, 0.5, 0.5]
+
+
+def test_errors_outside_the_safe_set_do_not_add_to_the_reserve(noisy):
+    data, shield = noisy
+    barrier = replace(shield._core.barrier, allowance=shield._core.barrier.allowance + 0.5)
+    windows = Log(data, barrier.model.limits).windows(shield.t_ini)
+    unsafe = barrier.best_h(windows.X) < 0
+    windows = windows._replace(Y=windows.Y + unsafe[:, None])
+    assert calibration.with_bound(barrier.model, windows).bound > 1
+    assert calibration.bound_in_safe_set(barrier, windows) < 0.05
 
 
 @pytest.mark.parametrize(
@@ -335,10 +369,11 @@ def test_the_reserve_covers_a_readings_error_and_a_values_in_a_long_stop(
     A = np.zeros((model.n, 2))
     A[-1, 0] = pole
     members = (Network(A, np.zeros(2)),) * len(model.members)
-    model = replace(model, members=members, bound=np.array([bound])).without_errors()
+    model = replace(model, members=members).without_errors()
     no_loss = Network(np.zeros((model.n, 2)), np.zeros(2))
     barrier = replace(barrier, model=model, value=no_loss if valued else None)
-    found = calibration.reserve(barrier, np.full((8, model.n), 0.9), np.random.default_rng(0))
+    starts = np.full((8, model.n), 0.9)
+    found = calibration.reserve(barrier, np.array([bound]), starts, np.random.default_rng(0))
     assert found == pytest.approx(reserve)
 
 

@@ -181,14 +181,15 @@ static void sio_advance(const sio_shield *s, sio_lanes *restrict x, sio_lanes *r
 /* Barrier._doubted */
 static double sio_doubted(const sio_shield *s, const double *margins, double sure)
 {
-    const double mean = sio_mean(margins);
+    const double mean = sio_mean(margins), taken = s->factor * sio_deviation(margins);
+    const double rest_of_reserve = sio_max(s->reserve - taken, s->reserve / 2) + SIO_FEASIBLE;
     double needed;
     sio_lanes doubted;
     SIO_EACH {
         const double own = (margins[l] + margins[(l + SIO_MEMBERS) % SIO_PARTICLES]) / 2;
         doubted[l] = SIO_DISAGREEMENT_DOUBT * (own - mean) + s->doubt * (margins[l] - own);
     }
-    needed = sio_max(s->factor * (sio_deviation(doubted) - sio_deviation(margins)), s->reserve + SIO_FEASIBLE);
+    needed = sio_max(s->factor * sio_deviation(doubted) - taken, rest_of_reserve);
     return sure - (1 - s->reserve / needed) * sio_clip(sure, 0, needed);
 }
 

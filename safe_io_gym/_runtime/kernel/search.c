@@ -117,8 +117,8 @@ static sio_verdict sio_search(const sio_shield *s, const double *xi, const doubl
     bad_ahead = sio_least(margins, s->limits);
     sio_backup_action(s, xi, u, work);
     v = sio_roll_out(s, xi, u, spare, work);
-    if (sio_is_sinking(s, v.h, h)) return v;
     good_ahead = sio_least(spare, s->limits);
+    if (sio_is_sinking(s, good_ahead, h)) return v;
     floor = sio_min(floor, good_ahead);
     if (bad_ahead >= floor && v.h >= (s->z.values ? -s->reserve : 0)) {
         sio_copy(u, bad, m);
