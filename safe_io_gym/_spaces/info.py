@@ -1,5 +1,6 @@
-"""Gymnasium's vector info: an array for each key, with a mask `_key` of who has it."""
+"""Gymnasium's info. A vector env's has an array for each key, with a mask `_key` of who has it."""
 
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,29 @@ import numpy as np
 from safe_io_gym._base.arrays import Indices
 
 Info = dict[str, Any]
+
+_IMMUTABLE = frozenset({bool, int, float, str})
+
+
+class StepInfo(Info):
+    """An info that is quick to deep-copy, as Stable-Baselines3 does on every step.
+
+    That would otherwise take as long as the shield's whole step. It is pickled as a plain dict.
+    """
+
+    __slots__ = ()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Info:
+        memo[id(self)] = copy = StepInfo(self)
+        for key, value in self.items():
+            if type(value) is np.ndarray:
+                copy[key] = value.__deepcopy__(memo)
+            elif type(value) not in _IMMUTABLE:
+                copy[key] = deepcopy(value, memo)
+        return copy
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
 
 
 def info_of(infos: Info, index: int) -> Info:

@@ -157,12 +157,12 @@ class Episodes:
             guards.warn_if_uncertified(ONLY)
         return applied, False
 
-    def sense(self, y: Array) -> Sequence[float]:
+    def sense(self, y: NDArray[Any]) -> Sequence[float]:
         """Do `observe` for a batch of one, and return the guard's `REPORTED` slots."""
         guards = self.guards
         slots = guards.backend.sense(guards.table, y)
         if slots is None:
-            self.observe(ONLY, y[None])
+            self.observe(ONLY, y.astype(float)[None])
             return guards.table[0, at.REPORTED].tolist()  # type: ignore[no-any-return]
         if slots[at.REASON - at.H]:
             guards.warn_if_uncertified(ONLY)

@@ -16,7 +16,7 @@ from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.explanation import Explanation
 from safe_io_gym._spaces.actions import own_mask
-from safe_io_gym._spaces.info import Info
+from safe_io_gym._spaces.info import Info, StepInfo
 from safe_io_gym._spaces.outputs import OutputLike
 from safe_io_gym._spaces.stack import Stack, check_single, stepped
 from safe_io_gym.wrappers._episodes import Episodes, step_keys
@@ -150,7 +150,7 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         self._applied = applied
         obs, reward, terminated, truncated, info = stepped(self.env, options.codec.action(applied))
         self._reading = None  # a reading that cannot be used ends the history
-        y = options.read(obs, info).astype(float)
+        y = options.read(obs, info)
         keys = self._keys(episodes.sense(y), proposed, applied)
         self._totals = (keys["shield_interventions"], keys["shield_violations"])
         info = self._with_keys(info, keys)
@@ -180,7 +180,9 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
             keys |= {key: rows[0] for key, rows in masks.items()}
         if "cost" in info:
             keys.pop("cost", None)
-        return {**info, **keys}
+        merged = StepInfo(info)
+        merged.update(keys)
+        return merged
 
     def _reward_less_penalty(self, achieved_goal: Any, desired_goal: Any, info: Any) -> Any:
         """A goal env's `compute_reward`, with which hindsight replay works out rewards anew."""

@@ -1,11 +1,12 @@
 import pickle
+from copy import deepcopy
 from itertools import repeat
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
-from gymnasium.utils.env_checker import check_env
+from gymnasium.utils.env_checker import check_env, data_equivalence
 from oracle import PAPER, UNIT, Plant, drive, hostile
 
 from safe_io_gym import DataError, ObserveHistory, SafeIOWarning, Shield, ShieldAction, collect
@@ -45,6 +46,19 @@ def test_info_has_exactly_the_promised_keys_and_types(either):
     assert totals[-1] > 0
     assert (run["shield_interventions"] == totals).all()
     assert (run["shield_h_output"] >= run["shield_h"]).all()
+
+
+def test_a_deep_copy_of_info_is_its_equal_and_shares_nothing(shield):
+    env = ShieldAction(Plant(*PAPER), shield)
+    env.reset(seed=0)
+    info = env.step([0.5])[4]
+    info["nested"] = {"steps": [1]}
+    copy = deepcopy(info)
+    assert data_equivalence(copy, info)
+    assert b"safe_io_gym" not in pickle.dumps(info)
+    info["nested"]["steps"].append(2)
+    info["shield_applied"][0] = 0.0
+    assert (copy["nested"], copy["shield_applied"]) == ({"steps": [1]}, 0.5)
 
 
 def test_the_envs_own_cost_stays_and_violations_are_counted_apart(shield):
