@@ -31,6 +31,6 @@ bench: $(VENV)/.with-sb3 $(VENV)/.with-bench
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.with-%: pyproject.toml constraints.txt $(wildcard safe_io_gym/_runtime/kernel/*.c) | $(BIN)/python
+$(VENV)/.with-%: pyproject.toml setup.py constraints.txt $(wildcard safe_io_gym/_runtime/kernel/*.c) | $(BIN)/python
 	$(PIP) --editable ".[$*]"
 	touch $@

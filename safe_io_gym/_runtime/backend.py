@@ -34,9 +34,7 @@ class KernelBackend(NumpyBackend):
         super().__init__(filter)
         sizes, *arrays = constants_of(filter)
         self._needs_solver = sizes["method"] == SOLVER
-        self.kernel = binding.Kernel(
-            np.array([*sizes.values()], np.intc), *arrays, np.empty, Decision
-        )
+        self.kernel = binding.Kernel(np.array([*sizes.values()], np.intc), *arrays, Decision)
         vars(self).update(step=self.kernel.step, act=self.kernel.act, sense=self.kernel.sense)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -43,7 +43,7 @@ def checkout(root, tmp_path):
         shutil.copytree(
             root / name, copy / name, ignore=shutil.ignore_patterns("__pycache__", "*.so")
         )
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
+    for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
         shutil.copy(root / name, copy)
     author = ("-c", "user.name=test", "-c", "user.email=", "-c", "commit.gpgsign=false")
     for words in (["init"], ["add", "."], [*author, "commit", "-m", "Add the sources"]):

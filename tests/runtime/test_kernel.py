@@ -170,8 +170,8 @@ def test_the_binding_checks_every_size(shield):
     kernel = shield._backend.kernel
     for name in ("m", "p", "t_ini", "rest_directions", "faces", "members", "rows", "rising"):
         for value in (-1, sizes[name] + 1000, 2**31 - 1):
-            with pytest.raises(ValueError, match=r"size|items"):
-                type(kernel)(np.intc([*(sizes | {name: value}).values()]), *data, np.empty, tuple)
+            with pytest.raises(ValueError, match="size"):
+                type(kernel)(np.intc([*(sizes | {name: value}).values()]), *data, tuple)
     table, one = np.zeros((1, shield._backend.columns.width)), np.zeros((1, 1))
     for call in (
         lambda: kernel.h(np.zeros((2, 9)), np.zeros(2)),
@@ -189,9 +189,13 @@ def test_the_binding_checks_every_size(shield):
         lambda: kernel.act(table[:, 1:], one, np.zeros(2), print),
         lambda: kernel.act(table, one, np.zeros(3), print),
         lambda: kernel.sense(table[:, 1:], one),
+        lambda: kernel.sense(table.astype(table.dtype.newbyteorder()), one),
+        lambda: kernel.sense(np.broadcast_to(table, table.shape), one),
+        lambda: kernel.sense(table.tolist(), one),
+        lambda: kernel.sense(table),
         lambda: kernel.keep_active(table[:, 1:], np.intc([0])),
     ):
-        with pytest.raises(ValueError, match=r"size|items|contiguous"):
+        with pytest.raises(ValueError, match="size"):
             call()
 
 
@@ -212,6 +216,7 @@ def test_those_tests_pass_under_the_sanitizers(root, tmp_path):
         "-shared",
         "-fPIC",
         f"-I{include}",
+        f"-I{np.get_include()}",
         *SANITIZERS,
         "binding.c",
         "-o",

@@ -1,6 +1,8 @@
-/* Runs core.c from Python. Every size and buffer is checked here, so the core need check none. */
+/* Runs core.c from Python. Every size and array is checked here, so the core need check none. */
 #define PY_SSIZE_T_CLEAN
+#define NPY_NO_DEPRECATED_API NPY_1_7_API_VERSION
 #include <Python.h>
+#include <numpy/arrayobject.h> /* the buffer protocol would add half to the time of a step */
 
 /* Where the loader can choose among them, the hot loops are also built for wider vectors. */
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && !defined(__SANITIZE_ADDRESS__)
@@ -38,57 +40,32 @@ typedef struct {
     char *floats;
     double *data, *work, *centres, *scales; /* the last two follow `work` */
     int width;                              /* of a guard */
-    PyObject *empty, *inputs, *decision;
+    PyTypeObject *decision;
 } Kernel;
 
-/* ---- Buffers ---- */
+/* ---- Arrays ---- */
 
-typedef struct {
-    Py_buffer views[6];
-    int count;
-} Buffers;
-
-static PyObject *release(Buffers *buffers, PyObject *result)
+/* Return the memory of a contiguous array of `count` items of `type`, or NULL for anything else. */
+static void *items(PyObject *object, int type, Py_ssize_t count, int writable)
 {
-    while (buffers->count) PyBuffer_Release(&buffers->views[--buffers->count]);
-    return result;
+    PyArrayObject *array = (PyArrayObject *)object;
+    if (!PyArray_Check(object) || PyArray_TYPE(array) != type || PyArray_SIZE(array) != count) return NULL;
+    return (writable ? PyArray_ISCARRAY(array) : PyArray_ISCARRAY_RO(array)) ? PyArray_DATA(array) : NULL;
 }
 
-/* Return the memory of a contiguous array of `kind`, with `count` items unless that is negative. */
-static void *hold(Buffers *buffers, PyObject *array, char kind, Py_ssize_t count, int writable)
+static Py_ssize_t size_of(PyObject *object)
 {
-    Py_buffer *view = &buffers->views[buffers->count];
-    if (PyObject_GetBuffer(array, view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (writable ? PyBUF_WRITABLE : 0)))
-        return NULL;
-    buffers->count++;
-    if (view->format[0] != kind || view->format[1] || (count >= 0 && view->len != count * view->itemsize)) {
-        PyErr_Format(PyExc_ValueError, "expected %zd items of type '%c'", count, kind);
-        return NULL;
-    }
-    return view->buf;
+    return PyArray_Check(object) ? PyArray_SIZE((PyArrayObject *)object) : 0;
 }
 
-/* Copy a vector of `count` floats or doubles. Returns 0, and sets no error, for anything else. */
-static int copy_vector(const Py_buffer *view, double *to, int count)
-{
-    const char kind = view->format[0];
-    if ((kind != 'd' && kind != 'f') || view->format[1] || view->len != count * view->itemsize) return 0;
-    for (int i = 0; i < count; i++) to[i] = kind == 'd' ? ((double *)view->buf)[i] : ((float *)view->buf)[i];
-    return 1;
-}
-
-/* The same from any object. */
+/* Copy a vector of `count` floats or doubles. Returns 0 for anything else. */
 static int read_vector(PyObject *array, double *to, int count)
 {
-    Py_buffer view;
-    int copied;
-    if (PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)) {
-        PyErr_Clear();
-        return 0;
-    }
-    copied = copy_vector(&view, to, count);
-    PyBuffer_Release(&view);
-    return copied;
+    const double *doubles = items(array, NPY_DOUBLE, count, 0);
+    const float *floats = items(array, NPY_FLOAT, count, 0);
+    if (!doubles && !floats) return 0;
+    for (int i = 0; i < count; i++) to[i] = doubles ? doubles[i] : floats[i];
+    return 1;
 }
 
 static int all_finite(const double *x, int count)
@@ -98,25 +75,9 @@ static int all_finite(const double *x, int count)
     return 1;
 }
 
-static int takes(Py_ssize_t given, Py_ssize_t wanted)
+static PyObject *bad_arguments(void)
 {
-    if (given != wanted) PyErr_Format(PyExc_TypeError, "expected %zd arguments", wanted);
-    return given == wanted;
-}
-
-/* Return the rows of `width` doubles in an array, and set `count` to how many there are. */
-static double *hold_rows(Buffers *buffers, PyObject *array, int width, Py_ssize_t *count, int writable)
-{
-    double *rows = hold(buffers, array, 'd', -1, writable);
-    const Py_ssize_t items = rows ? buffers->views[buffers->count - 1].len / (Py_ssize_t)sizeof *rows : 0;
-    *count = items / width;
-    return items % width ? NULL : rows;
-}
-
-static PyObject *bad_vector(Buffers *buffers)
-{
-    if (!PyErr_Occurred()) PyErr_SetString(PyExc_ValueError, "a vector is of the wrong size or type");
-    return release(buffers, NULL);
+    return PyErr_Format(PyExc_ValueError, "an argument is missing, or of the wrong size or type");
 }
 
 /* ---- Making one ---- */
@@ -140,8 +101,8 @@ static int consistent(const sio_sizes *z)
 
 static PyObject *kernel_new(PyTypeObject *type, PyObject *args, PyObject *keywords)
 {
-    PyObject *sizes, *data, *floats, *empty, *decision;
-    Buffers buffers = {.count = 0};
+    PyObject *sizes, *data, *floats;
+    PyTypeObject *decision;
     sio_sizes z;
     sio_shield counted;
     const int *numbers;
@@ -150,28 +111,26 @@ static PyObject *kernel_new(PyTypeObject *type, PyObject *args, PyObject *keywor
     size_t length;
     Kernel *k;
     (void)keywords;
-    if (!PyArg_ParseTuple(args, "OOOOO!", &sizes, &data, &floats, &empty, &PyType_Type, &decision)) return NULL;
-    if (!(numbers = hold(&buffers, sizes, 'i', SIZES, 0))) return release(&buffers, NULL);
+    if (!PyArg_ParseTuple(args, "OOOO!", &sizes, &data, &floats, &PyType_Type, &decision)) return NULL;
+    if (!(numbers = items(sizes, NPY_INT, SIZES, 0))) return bad_arguments();
     memcpy(&z, numbers, sizeof z);
     for (size_t i = 0; i < SIZES; i++)
-        if (numbers[i] < 0 || numbers[i] > (i == 1 ? LARGEST_DATA : LARGEST_SIZE)) return bad_vector(&buffers);
-    if (!consistent(&z) || !PyType_IsSubtype((PyTypeObject *)decision, &PyTuple_Type))
-        return bad_vector(&buffers);
+        if (numbers[i] < 0 || numbers[i] > (i == 1 ? LARGEST_DATA : LARGEST_SIZE)) return bad_arguments();
+    if (!consistent(&z) || !PyType_IsSubtype(decision, &PyTuple_Type)) return bad_arguments();
     length = sio_bind(&counted, &z, NULL, NULL);
-    if (length > LARGEST_DATA || counted.floats > LARGEST_DATA) return bad_vector(&buffers);
-    if (!(values = hold(&buffers, data, 'd', (Py_ssize_t)length, 0))) return release(&buffers, NULL);
-    if (!(weights = hold(&buffers, floats, 'f', (Py_ssize_t)counted.floats, 0))) return release(&buffers, NULL);
-    if (!(k = (Kernel *)type->tp_alloc(type, 0))) return release(&buffers, NULL);
-    k->empty = Py_NewRef(empty);
-    k->decision = Py_NewRef(decision);
-    k->inputs = PyLong_FromLong(z.m);
+    if (length > LARGEST_DATA || counted.floats > LARGEST_DATA ||
+        !(values = items(data, NPY_DOUBLE, (Py_ssize_t)length, 0)) ||
+        !(weights = items(floats, NPY_FLOAT, (Py_ssize_t)counted.floats, 0)))
+        return bad_arguments();
+    if (!(k = (Kernel *)type->tp_alloc(type, 0))) return NULL;
+    k->decision = (PyTypeObject *)Py_NewRef(decision);
     k->data = PyMem_RawMalloc(length * sizeof(double));
     k->floats = PyMem_RawMalloc(counted.floats * sizeof(float) + CACHE_LINE);
     k->width = 2 * counted.n + z.p + z.m + SIO_SLOTS;
     k->work = PyMem_RawCalloc((size_t)z.work + ACTIVE_WORK(z) + 2 * (size_t)counted.n, sizeof(double));
-    if (!k->data || !k->floats || !k->work || !k->inputs) {
+    if (!k->data || !k->floats || !k->work) {
         Py_DECREF(k);
-        return release(&buffers, PyErr_NoMemory());
+        return PyErr_NoMemory();
     }
     weights = memcpy(k->floats + -(uintptr_t)k->floats % CACHE_LINE, weights, counted.floats * sizeof(float));
     sio_bind(&k->shield, &z, memcpy(k->data, values, length * sizeof(double)), weights);
@@ -182,7 +141,7 @@ static PyObject *kernel_new(PyTypeObject *type, PyObject *args, PyObject *keywor
         k->centres[i] = k->shield.centre[channel];
         k->scales[i] = k->shield.scale[channel];
     }
-    return release(&buffers, (PyObject *)k);
+    return (PyObject *)k;
 }
 
 static void kernel_free(Kernel *k)
@@ -190,8 +149,6 @@ static void kernel_free(Kernel *k)
     PyMem_RawFree(k->data);
     PyMem_RawFree(k->floats);
     PyMem_RawFree(k->work);
-    Py_XDECREF(k->empty);
-    Py_XDECREF(k->inputs);
     Py_XDECREF(k->decision);
     Py_TYPE(k)->tp_free(k);
 }
@@ -200,14 +157,13 @@ static void kernel_free(Kernel *k)
 
 static PyObject *kernel_h(Kernel *k, PyObject *const *args, Py_ssize_t given)
 {
-    Buffers buffers = {.count = 0};
+    const Py_ssize_t count = given == 2 ? size_of(args[1]) : -1;
     double *h, *xi;
-    Py_ssize_t count;
-    if (!takes(given, 2) || !(h = hold(&buffers, args[1], 'd', -1, 1))) return release(&buffers, NULL);
-    count = buffers.views[0].len / (Py_ssize_t)sizeof *h;
-    if (!(xi = hold(&buffers, args[0], 'd', count * k->shield.n, 0))) return release(&buffers, NULL);
+    if (count < 0 || !(xi = items(args[0], NPY_DOUBLE, count * k->shield.n, 0)) ||
+        !(h = items(args[1], NPY_DOUBLE, count, 1)))
+        return bad_arguments();
     for (Py_ssize_t row = 0; row < count; row++) h[row] = sio_h(&k->shield, xi + row * k->shield.n, k->work).h;
-    return release(&buffers, Py_NewRef(Py_None));
+    Py_RETURN_NONE;
 }
 
 /* NumpyBackend.answer for one row, with scratch after `guard`. Returns 0 if it leaves that to Python. */
@@ -243,43 +199,41 @@ static void answer_all(const Kernel *k, double *work, Py_ssize_t count, const do
 static PyObject *kernel_answer(Kernel *k, PyObject *const *args, Py_ssize_t given)
 {
     const sio_shield *s = &k->shield;
-    Buffers buffers = {.count = 0};
+    const Py_ssize_t count = given == 4 ? size_of(args[0]) / s->n : -1;
     double *xi, *u, *y = NULL, *out, *work;
-    Py_ssize_t count;
-    if (!takes(given, 4) || !(xi = hold_rows(&buffers, args[0], s->n, &count, 0)) ||
-        !(u = hold(&buffers, args[1], 'd', count * s->z.m, 0)) ||
-        (args[2] != Py_None && !(y = hold(&buffers, args[2], 'd', count * s->z.p, 0))) ||
-        !(out = hold(&buffers, args[3], 'd', count * (s->z.m + OUTS), 1)))
-        return bad_vector(&buffers);
+    if (count < 0 || !(xi = items(args[0], NPY_DOUBLE, count * s->n, 0)) ||
+        !(u = items(args[1], NPY_DOUBLE, count * s->z.m, 0)) ||
+        (args[2] != Py_None && !(y = items(args[2], NPY_DOUBLE, count * s->z.p, 0))) ||
+        !(out = items(args[3], NPY_DOUBLE, count * (s->z.m + OUTS), 1)))
+        return bad_arguments();
     work = PyMem_RawCalloc((size_t)k->width + s->z.work + LANES_WORK(s->n, s->z), sizeof *work);
-    if (!work) return release(&buffers, PyErr_NoMemory());
+    if (!work) return PyErr_NoMemory();
     Py_BEGIN_ALLOW_THREADS
     answer_all(k, work, count, xi, u, y, out);
     Py_END_ALLOW_THREADS
     PyMem_RawFree(work);
-    return release(&buffers, Py_NewRef(Py_None));
+    Py_RETURN_NONE;
 }
 
 /* ---- Some rows of a table of guards. The methods are those of NumpyBackend. ---- */
 
 typedef struct {
-    Buffers buffers;
     double *table, *values; /* a row of `values` for each guard */
     const int *rows;        /* or NULL for all */
     Py_ssize_t count;
 } Batch;
 
 /* Take the arguments `table, rows, values`. Returns 0 if they do not fit together. */
-static int hold_batch(Kernel *k, Batch *b, PyObject *const *args, int width)
+static int read_batch(const Kernel *k, Batch *b, PyObject *const *args, int width)
 {
-    Py_ssize_t total;
-    b->buffers.count = 0;
+    const Py_ssize_t total = size_of(args[0]) / k->width;
+    b->count = size_of(args[2]) / width;
     b->rows = NULL;
-    if (!(b->table = hold_rows(&b->buffers, args[0], k->width, &total, 1)) ||
-        !(b->values = hold_rows(&b->buffers, args[2], width, &b->count, 0)))
+    if (!(b->table = items(args[0], NPY_DOUBLE, total * k->width, 1)) ||
+        !(b->values = items(args[2], NPY_DOUBLE, b->count * width, 0)))
         return 0;
     if (args[1] == Py_None) return b->count == total;
-    if (!(b->rows = hold(&b->buffers, args[1], 'i', b->count, 0))) return 0;
+    if (!(b->rows = items(args[1], NPY_INT, b->count, 0))) return 0;
     for (Py_ssize_t i = 0; i < b->count; i++)
         if (b->rows[i] < 0 || b->rows[i] >= total) return 0;
     return 1;
@@ -292,11 +246,10 @@ static PyObject *kernel_start(Kernel *k, PyObject *const *args, Py_ssize_t given
 {
     const int p = k->shield.z.p;
     Batch b;
-    if (!takes(given, 4)) return NULL;
-    if (!hold_batch(k, &b, args, p)) return bad_vector(&b.buffers);
+    if (given != 4 || !read_batch(k, &b, args, p)) return bad_arguments();
     for (Py_ssize_t i = 0; i < b.count; i++)
         sio_start(&k->shield, guard_of(k, &b, i), b.values + i * p, args[3] == Py_True, k->work);
-    return release(&b.buffers, Py_NewRef(Py_None));
+    Py_RETURN_NONE;
 }
 
 static PyObject *kernel_observe(Kernel *k, PyObject *const *args, Py_ssize_t given)
@@ -304,11 +257,10 @@ static PyObject *kernel_observe(Kernel *k, PyObject *const *args, Py_ssize_t giv
     const int p = k->shield.z.p;
     int surprised = 0;
     Batch b;
-    if (!takes(given, 3)) return NULL;
-    if (!hold_batch(k, &b, args, p)) return bad_vector(&b.buffers);
+    if (given != 3 || !read_batch(k, &b, args, p)) return bad_arguments();
     for (Py_ssize_t i = 0; i < b.count; i++)
         surprised |= sio_observe(&k->shield, guard_of(k, &b, i), b.values + i * p, k->work);
-    return release(&b.buffers, PyBool_FromLong(surprised));
+    return PyBool_FromLong(surprised);
 }
 
 /* Returns the list of the rows that need a QP solver, or None if an action is not finite. */
@@ -318,12 +270,11 @@ static PyObject *kernel_decide(Kernel *k, PyObject *const *args, Py_ssize_t give
     unsigned char *permitted = NULL;
     PyObject *undecided;
     Batch b;
-    if (!takes(given, 4)) return NULL;
-    if (!hold_batch(k, &b, args, m) ||
-        (args[3] != Py_None && !(permitted = hold(&b.buffers, args[3], '?', b.count * choices, 0))))
-        return bad_vector(&b.buffers);
+    if (given != 4 || !read_batch(k, &b, args, m) ||
+        (args[3] != Py_None && !(permitted = items(args[3], NPY_BOOL, b.count * choices, 0))))
+        return bad_arguments();
     for (Py_ssize_t i = 0; i < b.count; i++)
-        if (!all_finite(b.values + i * m, m)) return release(&b.buffers, Py_NewRef(Py_None));
+        if (!all_finite(b.values + i * m, m)) Py_RETURN_NONE;
     undecided = PyList_New(0);
     for (Py_ssize_t i = 0; undecided && i < b.count; i++) {
         const unsigned char *own = permitted ? permitted + i * choices : NULL;
@@ -333,7 +284,7 @@ static PyObject *kernel_decide(Kernel *k, PyObject *const *args, Py_ssize_t give
             Py_XDECREF(row);
         }
     }
-    return release(&b.buffers, undecided);
+    return undecided;
 }
 
 static PyObject *kernel_accept(Kernel *k, PyObject *const *args, Py_ssize_t given)
@@ -342,12 +293,11 @@ static PyObject *kernel_accept(Kernel *k, PyObject *const *args, Py_ssize_t give
     int uncertified = 0;
     double *applied;
     Batch b;
-    if (!takes(given, 4)) return NULL;
-    if (!hold_batch(k, &b, args, m) || !(applied = hold(&b.buffers, args[3], 'd', b.count * m, 1)))
-        return bad_vector(&b.buffers);
+    if (given != 4 || !read_batch(k, &b, args, m) || !(applied = items(args[3], NPY_DOUBLE, b.count * m, 1)))
+        return bad_arguments();
     for (Py_ssize_t i = 0; i < b.count; i++)
         uncertified |= !sio_accept(&k->shield, guard_of(k, &b, i), b.values + i * m, applied + i * m, k->work);
-    return release(&b.buffers, PyBool_FromLong(uncertified));
+    return PyBool_FromLong(uncertified);
 }
 
 /* ---- The only row of a table ---- */
@@ -356,26 +306,22 @@ static PyObject *kernel_accept(Kernel *k, PyObject *const *args, Py_ssize_t give
 static PyObject *kernel_keep_active(Kernel *k, PyObject *const *args, Py_ssize_t given)
 {
     const sio_sizes *z = &k->shield.z;
-    Buffers buffers = {.count = 0};
+    const Py_ssize_t count = given == 2 ? size_of(args[1]) : -1;
+    int fits = z->method == SIO_SOLVER && count > 0 && count <= MOST_ACTIVE;
     PyObject *plan;
-    Py_ssize_t count;
     double *guard;
     const int *active;
-    int fits;
-    if (!takes(given, 2) || !(guard = hold(&buffers, args[0], 'd', k->width, 1)) ||
-        !(active = hold(&buffers, args[1], 'i', -1, 0)))
-        return release(&buffers, NULL);
-    count = buffers.views[1].len / (Py_ssize_t)sizeof *active;
-    fits = z->method == SIO_SOLVER && count > 0 && count <= MOST_ACTIVE;
+    if (count < 0 || !(guard = items(args[0], NPY_DOUBLE, k->width, 1)) ||
+        !(active = items(args[1], NPY_INT, count, 0)))
+        return bad_arguments();
     for (int i = 0; fits && i < count; i++) fits = active[i] >= 0 && active[i] < z->rows;
-    if (!fits || !keep_active(&k->shield, guard, active, (int)count, k->work))
-        return release(&buffers, Py_NewRef(Py_None));
+    if (!fits || !keep_active(&k->shield, guard, active, (int)count, k->work)) Py_RETURN_NONE;
     plan = PyList_New(z->plan);
     for (int i = 0; plan && i < z->plan; i++) {
         PyObject *move = PyFloat_FromDouble(k->work[z->m + i]);
         if (move) PyList_SET_ITEM(plan, i, move); else Py_CLEAR(plan);
     }
-    return release(&buffers, plan);
+    return plan;
 }
 
 /* Decide, and call `solve` where that needs a QP solver. Returns 0 if the call raised. */
@@ -389,71 +335,63 @@ static int decided(Kernel *k, double *guard, const double *u, PyObject *solve)
 }
 
 /* Accept the guard's verdict, and return it as a `Decision`. */
-static PyObject *accepted(Kernel *k, Buffers *buffers, double *guard, const double *u)
+static PyObject *accepted(Kernel *k, double *guard, const double *u)
 {
-    PyTypeObject *type = (PyTypeObject *)k->decision;
-    PyObject *array = PyObject_CallOneArg(k->empty, k->inputs), *fields[5], *decision;
+    const npy_intp m = k->shield.z.m;
     const double *slots = sio_slots(&k->shield, guard);
-    double *applied = array ? hold(buffers, array, 'd', k->shield.z.m, 1) : NULL;
-    if (!applied) {
-        Py_XDECREF(array);
-        return release(buffers, NULL);
-    }
-    fields[4] = PyBool_FromLong(sio_accept(&k->shield, guard, u, applied, k->work));
-    fields[0] = array;
+    PyObject *fields[5] = {PyArray_SimpleNew(1, &m, NPY_DOUBLE)}, *decision;
+    if (!fields[0]) return NULL;
+    fields[4] = PyBool_FromLong(sio_accept(&k->shield, guard, u, PyArray_DATA((PyArrayObject *)fields[0]), k->work));
     fields[1] = PyFloat_FromDouble(slots[SIO_H]);
     fields[2] = PyFloat_FromDouble(slots[SIO_DECAY]);
     fields[3] = PyBool_FromLong(slots[SIO_CHANGED] != 0);
-    decision = fields[1] && fields[2] ? type->tp_alloc(type, 5) : NULL;
+    decision = fields[1] && fields[2] ? k->decision->tp_alloc(k->decision, 5) : NULL;
     for (int i = 0; i < 5; i++)
         if (decision) PyTuple_SET_ITEM(decision, i, fields[i]); else Py_XDECREF(fields[i]);
-    return release(buffers, decision);
+    return decision;
 }
 
 static PyObject *kernel_step(Kernel *k, PyObject *const *args, Py_ssize_t given)
 {
     const sio_shield *s = &k->shield;
-    Buffers buffers = {.count = 0};
     double *guard, u[LARGEST_CHANNELS], y[LARGEST_CHANNELS];
-    if (!takes(given, 4) || !(guard = hold(&buffers, args[0], 'd', k->width, 1))) return release(&buffers, NULL);
+    if (given != 4 || !(guard = items(args[0], NPY_DOUBLE, k->width, 1))) return bad_arguments();
     if (!read_vector(args[1], u, s->z.m) || !read_vector(args[2], y, s->z.p) || !all_finite(u, s->z.m))
-        return release(&buffers, Py_NewRef(Py_None));
+        Py_RETURN_NONE;
     sio_observe(s, guard, y, k->work);
-    return decided(k, guard, u, args[3]) ? accepted(k, &buffers, guard, u) : release(&buffers, NULL);
+    return decided(k, guard, u, args[3]) ? accepted(k, guard, u) : NULL;
 }
 
 static PyObject *kernel_act(Kernel *k, PyObject *const *args, Py_ssize_t given)
 {
     const int m = k->shield.z.m;
-    Buffers buffers = {.count = 0};
-    Py_buffer *action = &buffers.views[2];
-    double *guard, *bounds, u[LARGEST_CHANNELS] = {0}, applied[LARGEST_CHANNELS];
+    double *guard, *bounds, *doubles, u[LARGEST_CHANNELS] = {0}, applied[LARGEST_CHANNELS];
+    float *floats;
     int certified;
-    if (!takes(given, 4) || !(guard = hold(&buffers, args[0], 'd', k->width, 1)) ||
-        !(bounds = hold(&buffers, args[2], 'd', 2 * m, 0)) ||
-        PyObject_GetBuffer(args[1], action, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | PyBUF_WRITABLE))
-        return release(&buffers, NULL);
-    buffers.count++;
-    if (!copy_vector(action, u, m) || !all_finite(u, m)) return release(&buffers, Py_NewRef(Py_None));
-    if (!decided(k, guard, u, args[3])) return release(&buffers, NULL);
+    if (given != 4 || !(guard = items(args[0], NPY_DOUBLE, k->width, 1)) ||
+        !(bounds = items(args[2], NPY_DOUBLE, 2 * m, 0)))
+        return bad_arguments();
+    doubles = items(args[1], NPY_DOUBLE, m, 1);
+    floats = items(args[1], NPY_FLOAT, m, 1);
+    if (!(doubles || floats) || !read_vector(args[1], u, m) || !all_finite(u, m)) Py_RETURN_NONE;
+    if (!decided(k, guard, u, args[3])) return NULL;
     certified = sio_accept(&k->shield, guard, u, applied, k->work);
     for (int i = 0; i < m; i++) {
         const double value = sio_clip(applied[i], bounds[i], bounds[m + i]);
-        if (action->format[0] == 'd') ((double *)action->buf)[i] = value; else ((float *)action->buf)[i] = (float)value;
+        if (doubles) doubles[i] = value; else floats[i] = (float)value;
     }
-    return release(&buffers, PyBool_FromLong(certified));
+    return PyBool_FromLong(certified);
 }
 
 static PyObject *kernel_sense(Kernel *k, PyObject *const *args, Py_ssize_t given)
 {
-    Buffers buffers = {.count = 0};
     double *guard, y[LARGEST_CHANNELS];
     const double *x;
-    if (!takes(given, 2) || !(guard = hold(&buffers, args[0], 'd', k->width, 1))) return release(&buffers, NULL);
-    if (!read_vector(args[1], y, k->shield.z.p)) return release(&buffers, Py_NewRef(Py_None));
+    if (given != 2 || !(guard = items(args[0], NPY_DOUBLE, k->width, 1))) return bad_arguments();
+    if (!read_vector(args[1], y, k->shield.z.p)) Py_RETURN_NONE;
     sio_observe(&k->shield, guard, y, k->work);
     x = sio_slots(&k->shield, guard);
-    return release(&buffers, Py_BuildValue("dddddd", x[0], x[1], x[2], x[3], x[4], x[5]));
+    return Py_BuildValue("dddddd", x[0], x[1], x[2], x[3], x[4], x[5]);
 }
 
 #define METHOD(name) {#name, (PyCFunction)(void (*)(void))kernel_##name, METH_FASTCALL, NULL}
@@ -476,7 +414,9 @@ static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "binding", .m_
 
 PyMODINIT_FUNC PyInit_binding(void)
 {
-    PyObject *module = PyModule_Create(&definition);
+    PyObject *module;
+    import_array();
+    module = PyModule_Create(&definition);
     if (module && PyModule_AddType(module, &kernel_type)) Py_CLEAR(module);
     return module;
 }
