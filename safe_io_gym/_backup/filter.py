@@ -10,7 +10,8 @@ from safe_io_gym._backup.ensemble import Ensemble
 from safe_io_gym._backup.search import along_a_line, passing_choices
 from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._base.saved import Saved
-from safe_io_gym._interfaces.filter import Filter, Verdicts
+from safe_io_gym._base.tolerances import HUGE
+from safe_io_gym._interfaces.filter import FULL_CAUTION, Filter, Verdicts
 from safe_io_gym._interfaces.options import Settings
 
 # The bound lies above 99.8 % of the held-out errors, but a new stretch of a log differs more.
@@ -76,7 +77,12 @@ class BackupFilter(Filter):
     def _floor(self, h: Array, caution: Array | float) -> Array:
         """Return the `h` that a proposal must leave. Shield files of version 2 know no caution."""
         reserve = self.reserve + caution * self.predictor.has_spreads
-        return np.maximum((1 - self.settings.lambda_min) * h, reserve)
+        floor = np.maximum((1 - self.settings.lambda_min) * h, reserve)
+        return np.where(self.shuts_out(caution), HUGE, floor)
+
+    def shuts_out(self, caution: Array | float) -> Mask:
+        """See `Filter.shuts_out`."""
+        return np.asarray(caution * self.predictor.has_spreads > FULL_CAUTION)
 
     def nearest_limit(self, xi: Array) -> int:
         """See `Filter.nearest_limit`."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from safe_io_gym._backup.barrier import Barrier, RollOuts
 from safe_io_gym._base.arrays import Array, Indices, Mask
-from safe_io_gym._base.tolerances import FEASIBLE
+from safe_io_gym._base.tolerances import FEASIBLE, HUGE
 
 # The search's effort and precision. Saved shields keep their decisions only while these stay.
 CUTS = 2  # times that the margins are linearised, where there are several inputs
@@ -21,12 +21,13 @@ def _tolerance(barrier: Barrier) -> float:
     return max(_CLOSE, barrier.reserve / 5)
 
 
-def _is_sinking(barrier: Barrier, backups_h: Array, h: Array) -> Mask:
-    """Mark where `h` falls below the reserve even under the backup. That must then act alone.
+def _acts_alone(barrier: Barrier, backups_h: Array, h: Array, floor: Array) -> Mask:
+    """Mark where `h` has proved wrong, so that no input may pass for seeming as good as the backup.
 
-    The value has erred there. An input that merely seems as good would let `h` sink further.
+    Either the floor shuts out the agent, or `h` falls below the reserve even under the backup.
     """
-    return bool(barrier.value) & (backups_h < np.minimum(h - _CLOSE / 10, barrier.reserve))
+    sinking = backups_h < np.minimum(h - _CLOSE / 10, barrier.reserve)
+    return (floor >= HUGE) | (bool(barrier.value) & sinking)
 
 
 def _overwrite(target: RollOuts, rows: Indices, source: RollOuts, keep: Mask) -> None:
@@ -85,8 +86,8 @@ def along_a_line(barrier: Barrier, xi: Array, proposal: Array, h: Array, floor: 
     proposal = proposal[failed]
     bad = RollOuts._make(x[failed] for x in result)
     good = barrier.roll_out(xi, barrier.action(xi))
+    free = ~_acts_alone(barrier, good.ahead, h[failed], floor[failed])
     floor = np.minimum(floor[failed], good.ahead)
-    free = ~_is_sinking(barrier, good.ahead, h[failed])
     # A value's error can leave the backup at rest just below zero, and only the agent will move on.
     lowest = -barrier.reserve if barrier.value else 0.0
     no_worse = free & (good.h >= lowest) & (bad.ahead >= floor)
@@ -142,5 +143,5 @@ def passing_choices(
         best = np.where((best < floor) & np.isfinite(h_own), h_own, best)
     least_bad = np.where(h_own >= best - _CLOSE, own, after.argmax(axis=1))
     only = np.arange(len(choices)) == least_bad[:, None]
-    free = (best >= 0) & ~_is_sinking(barrier, best, h)
+    free = (best >= 0) & ~_acts_alone(barrier, best, h, floor)
     return np.asarray(np.where(free[:, None], after >= np.minimum(floor, best)[:, None], only))

@@ -12,6 +12,8 @@ from safe_io_gym._interfaces.options import Settings
 from safe_io_gym._interfaces.predictor import Predictor
 from safe_io_gym._limits.polytope import Polytope
 
+FULL_CAUTION = 1.0  # a whole margin; a guard's caution beyond it leaves the agent no say
+
 
 class Verdicts(NamedTuple):
     """For each state of a batch: `h`, its part on outputs, and whether the log covers the step."""
@@ -61,6 +63,10 @@ class Filter(ABC):
         `permitted` marks the discrete choices that each env allows. A filter that proves nothing
         keeps `caution` more in reserve.
         """
+
+    def shuts_out(self, caution: Array | float) -> Mask:
+        """Mark where a guard's caution is so high that `decide` ignores the proposal."""
+        return np.zeros(np.shape(caution), dtype=bool)
 
     @abstractmethod
     def nearest_limit(self, xi: Array) -> int:

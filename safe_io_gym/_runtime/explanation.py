@@ -75,7 +75,9 @@ def explain(filter: Filter, row: Array) -> Explanation:
     names = model.limits.outputs.names
     limit = names[filter.nearest_limit(xi)] if names else None
     reason = int(row[at.REASON])
-    if row[at.CHANGED]:
+    if filter.shuts_out(row[at.CAUTION]):
+        action = "The backup acts alone for now, as the limits broke too often; refit the shield"
+    elif row[at.CHANGED]:
         limit = (not reason and _input_limit(model, xi, row[columns.proposal])) or limit
         action = f"The action was changed to keep {limit or 'the limits on the inputs'}"
     else:

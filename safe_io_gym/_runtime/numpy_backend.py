@@ -10,7 +10,7 @@ from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.tolerances import HUGE, READABLE, ROUND_OFF
 from safe_io_gym._data.windows import shifted
-from safe_io_gym._interfaces.filter import Filter
+from safe_io_gym._interfaces.filter import FULL_CAUTION, Filter
 from safe_io_gym._invariant.filter import InvariantFilter
 from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.decision import Decision
@@ -19,8 +19,10 @@ from safe_io_gym._runtime.table import Columns, Rows
 # A guard's caution is a further reserve, which rises whenever a certificate proves wrong. So an
 # error of the predictor that an agent has found cannot be used again and again. An exit from the
 # safe set, which the backup mostly makes good, adds only the filter's own reserve.
-_AFTER_VIOLATION = 0.25
-_FADING = _AFTER_VIOLATION / 2_000  # in a step: half the rate of violations that is tolerable
+_FIRST_VIOLATION = 0.25  # since a certified step
+_FADING = _FIRST_VIOLATION / 2_000  # in a step: half the rate of violations that is tolerable
+_FURTHER_VIOLATION = 20 * _FADING  # so that a long loss of the plant counts for more than a touch
+_MOST_CAUTION = 2 * FULL_CAUTION  # so that the agent gets its say back within 8,000 steps
 
 
 def check_actions(u: Array) -> None:
@@ -106,8 +108,10 @@ class NumpyBackend:
         part[:, at.WARMING_UP] = np.maximum(part[:, at.WARMING_UP] - 1, 0)
         part[:, at.VIOLATED] = violated = self._limits.outputs.broken(y)
         certified = part[:, at.REASON] == at.CERTIFIED
-        caution = part[:, at.CAUTION] + _AFTER_VIOLATION * (certified & violated) - _FADING
-        part[:, at.CAUTION] = caution.clip(0, 1)
+        stake = np.where(certified, _FIRST_VIOLATION, part[:, at.STAKE])
+        caution = part[:, at.CAUTION] + stake * violated - _FADING
+        part[:, at.CAUTION] = caution.clip(0, _MOST_CAUTION)
+        part[:, at.STAKE] = np.where(violated, np.minimum(stake, _FURTHER_VIOLATION), stake)
         part[certified & violated, at.REASON] = at.VIOLATION
         part[certified & surprised, at.REASON] = at.SURPRISED
         self._shift(part, np.where(readable, measured, np.clip(predicted, -READABLE, READABLE)))
@@ -151,7 +155,8 @@ class NumpyBackend:
         faster = h < (1 - lambda_min) * before - ROUND_OFF
         needed = 1 - np.maximum(h, 0.0) / np.maximum(before, ROUND_OFF)
         exited = (part[:, at.REASON] == at.CERTIFIED) & (h < 0)
-        part[:, at.CAUTION] += self.filter.reserve * exited
+        room = FULL_CAUTION - part[:, at.CAUTION]  # only violations may shut the agent out
+        part[:, at.CAUTION] += room.clip(0, self.filter.reserve) * exited
         part[:, at.DECAY] = np.where(faster, needed, lambda_min)
         part[:, at.CHANGED] = changed = (chosen != part[:, self.columns.proposal]).any(axis=1)
         part[:, at.REASON] = _reason(

@@ -19,10 +19,11 @@ ONLY = slice(None)  # the rows of a batch of one
     SURPRISE,  # the output that was last surprising
     ERROR,  # its distance from the prediction, or -1 if it was unreadable
     CAUTION,  # the further reserve that its wrongly certified steps have earned
+    STAKE,  # what the next violation will add to that
     NEXT_H,  # these three are the verdict that is yet to be accepted
     NEXT_H_OUTPUT,
     COVERED,
-) = SLOTS = range(-14, 0)
+) = SLOTS = range(-15, 0)
 REPORTED = slice(H, WARMING_UP)  # in `info`
 
 REASONS = (None, "warmup", "surprise", "outside", "unlogged", "violation")

@@ -241,6 +241,58 @@ def test_each_exit_from_the_safe_set_adds_to_the_reserve_once(noisy, backend, re
     assert guards.table[0, at.CAUTION] / core.barrier.reserve == exits
 
 
+class Trap(Plant):
+    """A lag that sticks past its limit, once it has got above 0.85, until the next reset."""
+
+    def reset(self, **options):
+        self.stuck = False
+        return super().reset(**options)
+
+    def step(self, action):
+        y, *rest = super().step(action)
+        self.stuck |= bool(y > 0.85)
+        return y * 0 + 1.5 if self.stuck else y, *rest[:3], {}
+
+
+@pytest.mark.parametrize("backend", ["numpy", "kernel"])
+@pytest.mark.filterwarnings("ignore:uncertified")
+def test_a_long_loss_of_the_plant_shuts_the_agent_out(noisy, backend, monkeypatch):
+    monkeypatch.setenv("SAFE_IO_GYM_KERNEL", backend)
+    env = ShieldAction(Trap(*LAG), replace(noisy[1]))
+    env.reset(seed=0)
+    assert sum(env.step([1.0])[4]["cost"] for _ in range(400)) > 380
+    env.reset()
+    applied = [env.step([push])[4]["shield_applied"].item() for push in [0.5, -0.5] * 10]
+    assert np.abs(applied).max() < 0.4
+    assert "The backup acts alone" in str(env.explain())
+
+
+@pytest.mark.parametrize("backend", [NumpyBackend, backend_for])
+@pytest.mark.parametrize(("start", "caution"), [(at.CERTIFIED, 0.485), (at.OUTSIDE, 0.0)])
+def test_late_violations_count_too_unless_the_episode_was_never_certified(
+    noisy, backend, start, caution
+):
+    guards = Guards(backend(noisy[1]._core), 1)
+    guards.warned = True
+    guards.table[0, at.REASON] = start
+    for y in [0.9] * 5 + [1.1] * 100:
+        guards.observe(at.ONLY, np.array([[y]]))
+        guards.table[0, at.REASON] = at.OUTSIDE
+    assert guards.table[0, at.CAUTION] == pytest.approx(caution)
+
+
+@pytest.mark.parametrize("backend", [NumpyBackend, backend_for])
+def test_exits_alone_never_shut_the_agent_out(noisy, backend):
+    core = noisy[1]._core
+    guards = Guards(backend(core), 1)
+    guards.warned = True
+    guards.restart(at.ONLY, core.predictor.repeat(np.array([[0.0, 1.5]])))
+    guards.table[0, [at.REASON, at.CAUTION]] = at.CERTIFIED, 0.9999
+    guards.decide(at.ONLY, u := np.zeros((1, 1)))
+    guards.accept(at.ONLY, u)
+    assert guards.table[0, at.CAUTION] == 1
+
+
 def test_a_value_that_loses_every_state_gives_a_warning_and_a_shield_that_is_safe(
     noisy, monkeypatch
 ):

@@ -1,5 +1,6 @@
 """The C core against its NumPy reference, under the sanitizers, and exported."""
 
+import itertools
 import json
 import os
 import shutil
@@ -18,8 +19,11 @@ from oracle import PAPER, UNIT, Plant, drive
 
 from safe_io_gym import DataError, Polytope, Shield, ShieldAction, collect
 from safe_io_gym._interfaces.network import Network
+from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.backend import backend_for
+from safe_io_gym._runtime.guards import Guards
 from safe_io_gym._runtime.kernel.constants import constants_of
+from safe_io_gym._runtime.numpy_backend import NumpyBackend
 from safe_io_gym.wrappers import vector
 
 SAVED = Path(__file__).parents[1] / "formats" / "saved"
@@ -67,6 +71,22 @@ def test_the_two_agree_and_both_are_safe(case, tmp_path, monkeypatch):
     for key in ("shield_applied", "shield_h", "shield_certified"):
         np.testing.assert_allclose(*(np.float64(run[key]) for run in runs), atol=1e-4)
     assert all(run.peak <= 1 and run["shield_intervened"].any() for run in runs)
+
+
+@pytest.mark.parametrize("case", ["backup", "backup, choices", "backup, two inputs"])
+def test_the_two_agree_while_the_agent_is_shut_out(case):
+    core = fit(case)[1]._core
+    model = core.predictor
+    rng = np.random.default_rng(0)
+    xi = model.repeat(rng.uniform(-1.2, 1.2, (50, model.limits.channels)))
+    chosen = []
+    for backend, push in itertools.product((NumpyBackend, backend_for), (-1.0, 1.0)):
+        guards = Guards(backend(core), len(xi))
+        guards.restart(slice(None), xi)
+        guards.table[:, at.CAUTION] = 1.5
+        guards.decide(slice(None), np.full((len(xi), model.limits.m), push))
+        chosen.append(guards.table[:, model.u_slot])
+    np.testing.assert_allclose(chosen[1:], chosen[:-1], atol=1e-5)
 
 
 @pytest.mark.parametrize(("t_ini", "width"), [(3, 5), (32, 64), (33, 32), (70, 64)])

@@ -1,7 +1,9 @@
 /* A guard under either method: _runtime/numpy_backend.py. */
 
-#define SIO_AFTER_VIOLATION 0.25 /* these two are explained in _runtime/numpy_backend.py */
-#define SIO_FADING (0.25 / 2000)
+#define SIO_FIRST_VIOLATION 0.25 /* these four are explained in _runtime/numpy_backend.py */
+#define SIO_FADING (SIO_FIRST_VIOLATION / 2000)
+#define SIO_FURTHER_VIOLATION (20 * SIO_FADING)
+#define SIO_MOST_CAUTION (2 * SIO_FULL_CAUTION)
 #define SIO_FAR 4.0 /* beyond this, a reading may also be off by its rounding */
 
 /* Filter.h and Filter.covers */
@@ -119,7 +121,8 @@ static int sio_observe(const sio_shield *s, double *guard, const double *y, doub
 {
     const int m = s->z.m, p = s->z.p;
     double *predicted = sio_predicted(s, guard), *slots = sio_slots(s, guard);
-    int surprised = 0, wrong;
+    const int certified = slots[SIO_REASON] == SIO_CERTIFIED;
+    int surprised = 0, violated;
     sio_shift(s, guard, predicted);
     for (int i = p - 1; i >= 0; i--) {
         const double value = (y[i] - s->centre[m + i]) / s->scale[m + i];
@@ -134,10 +137,11 @@ static int sio_observe(const sio_shield *s, double *guard, const double *y, doub
         slots[SIO_DISTRUST] = s->z.t_ini;
     }
     slots[SIO_WARMING_UP] = sio_max(slots[SIO_WARMING_UP] - 1, 0);
-    slots[SIO_VIOLATED] = sio_broken(s, y, work);
-    wrong = slots[SIO_REASON] == SIO_CERTIFIED && slots[SIO_VIOLATED] != 0;
-    slots[SIO_CAUTION] = sio_clip(slots[SIO_CAUTION] + SIO_AFTER_VIOLATION * wrong - SIO_FADING, 0, 1);
-    if (wrong || (surprised && slots[SIO_REASON] == SIO_CERTIFIED))
+    slots[SIO_VIOLATED] = violated = sio_broken(s, y, work);
+    if (certified) slots[SIO_STAKE] = SIO_FIRST_VIOLATION;
+    slots[SIO_CAUTION] = sio_clip(slots[SIO_CAUTION] + slots[SIO_STAKE] * violated - SIO_FADING, 0, SIO_MOST_CAUTION);
+    if (violated) slots[SIO_STAKE] = sio_min(slots[SIO_STAKE], SIO_FURTHER_VIOLATION);
+    if (certified && (surprised || violated))
         slots[SIO_REASON] = surprised ? SIO_SURPRISED : SIO_VIOLATION;
     return surprised;
 }
@@ -180,7 +184,8 @@ static int sio_accept(const sio_shield *s, double *guard, const double *u, doubl
     else
         for (int i = 0; i < m; i++)
             applied[i] = sio_clip(chosen[i] * s->scale[i] + s->centre[i], s->user_low[i], s->user_high[i]);
-    if (slots[SIO_REASON] == SIO_CERTIFIED && h < 0) slots[SIO_CAUTION] += s->reserve;
+    if (slots[SIO_REASON] == SIO_CERTIFIED && h < 0)
+        slots[SIO_CAUTION] += sio_clip(SIO_FULL_CAUTION - slots[SIO_CAUTION], 0, s->reserve);
     slots[SIO_DECAY] = sio_decay(s, before, h);
     slots[SIO_REASON] = sio_reason(slots, sio_min(before, h), slots[SIO_COVERED] != 0);
     slots[SIO_H] = h;

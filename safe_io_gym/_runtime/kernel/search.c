@@ -5,16 +5,18 @@
 #define SIO_NARROWINGS 7
 #define SIO_NUDGE 0.02
 #define SIO_CLOSE 2e-3
+#define SIO_FULL_CAUTION 1.0 /* explained in _interfaces/filter.py */
 
 /* BackupFilter._floor */
 static double sio_floor(const sio_shield *s, double h, double caution)
 {
-    return sio_max((1 - s->lambda_min) * h, s->reserve + (s->z.member_outputs > s->z.p ? caution : 0));
+    if (s->z.member_outputs == s->z.p) caution = 0;
+    return caution > SIO_FULL_CAUTION ? SIO_HUGE : sio_max((1 - s->lambda_min) * h, s->reserve + caution);
 }
 
-static int sio_is_sinking(const sio_shield *s, double backups_h, double h)
+static int sio_acts_alone(const sio_shield *s, double backups_h, double h, double floor)
 {
-    return s->z.values && backups_h < sio_min(h - SIO_CLOSE / 10, s->reserve);
+    return floor >= SIO_HUGE || (s->z.values && backups_h < sio_min(h - SIO_CLOSE / 10, s->reserve));
 }
 
 /* BackupFilter.decide on discrete inputs, which are tried from the nearest on. `permitted` may be NULL. */
@@ -42,7 +44,7 @@ static sio_verdict sio_choose(const sio_shield *s, const double *xi, const doubl
     sio_backup_action(s, xi, u, work);
     backup = sio_nearest_choice(s, xi, u);
     if (s->z.values && h[backup] > -SIO_HUGE) best = backup;
-    if (h[best] >= 0 && !sio_is_sinking(s, h[best], before)) {
+    if (h[best] >= 0 && !sio_acts_alone(s, h[best], before, floor)) {
         floor = h[best];
         for (c = 0; c < choices; c++)
             if (h[c] >= floor && sio_distance(s, xi, c, proposal) < least) {
@@ -93,7 +95,7 @@ static sio_verdict sio_recover(const sio_shield *s, const double *xi, double *u,
                                double *margins, double *trial, double *work)
 {
     sio_verdict next;
-    if (s->z.member_outputs == s->z.p || s->z.values) return v;
+    if (v.h >= 0 || s->z.member_outputs == s->z.p || s->z.values) return v;
     sio_copy(trial, u, s->z.m);
     sio_cut(s, xi, u, s->reserve, margins, trial, work);
     if (!((next = sio_roll_out(s, xi, trial, margins, work)).h > v.h + SIO_FEASIBLE)) return v;
@@ -118,7 +120,7 @@ static sio_verdict sio_search(const sio_shield *s, const double *xi, const doubl
     sio_backup_action(s, xi, u, work);
     v = sio_roll_out(s, xi, u, spare, work);
     good_ahead = sio_least(spare, s->limits);
-    if (sio_is_sinking(s, good_ahead, h)) return v;
+    if (sio_acts_alone(s, good_ahead, h, floor)) return sio_recover(s, xi, u, v, spare, trial, work);
     floor = sio_min(floor, good_ahead);
     if (bad_ahead >= floor && v.h >= (s->z.values ? -s->reserve : 0)) {
         sio_copy(u, bad, m);
