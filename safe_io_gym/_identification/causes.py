@@ -8,7 +8,7 @@ from safe_io_gym._base.arrays import Array, Indices
 from safe_io_gym._base.tolerances import ROUND_OFF
 from safe_io_gym._data.windows import past_windows, shifted
 from safe_io_gym._identification.identify import Fit, Identifier
-from safe_io_gym._identification.lengths import typical
+from safe_io_gym._identification.lengths import is_typical
 from safe_io_gym._identification.regression import regress
 
 _ROWS = 5_000  # windows that a test looks at
@@ -137,7 +137,7 @@ def cause_of_error(identifier: Identifier) -> Cause | None:
     """Return what keeps a linear predictor from fitting this log, unless it looks like noise."""
     limits = identifier.limits
     labels = identifier.limits.scaling.y_labels
-    fits = typical([fit for fit in identifier.fitted() if fit.usable])
+    fits = [x for x in identifier.fitted() if x.usable and is_typical(identifier, x.t_ini)]
     short = [fit for fit in fits if fit.t_ini in _WINDOWS]
     if (wrap := wrapped_angle(identifier)) or not short:
         return wrap

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 
+import numpy as np
+
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._identification.identify import Fit, Identifier, windows_needed
 from safe_io_gym._identification.regression import FLOAT64_ERROR
@@ -18,10 +20,10 @@ _RICHNESS = 12
 _TYPICAL = 0.1
 
 
-def typical(fits: list[Fit]) -> list[Fit]:
-    """Leave out the fits that rest on the odd long episode, however well they fit that."""
-    most = max((len(fit.ends) for fit in fits), default=0)
-    return [fit for fit in fits if len(fit.ends) > _TYPICAL * most]
+def is_typical(identifier: Identifier, t_ini: int) -> bool:
+    """Say whether the episodes that have such windows hold enough of the log to speak for it."""
+    lengths = np.diff(identifier.starts, append=len(identifier.samples))
+    return bool(lengths[lengths > t_ini].sum() > _TYPICAL * lengths.sum())
 
 
 def refusal(identifier: Identifier, t_ini: int) -> DataError:
@@ -67,11 +69,15 @@ def _is_settled(identifier: Identifier, fit: Fit) -> bool:
 
 
 def usable_fits(identifier: Identifier, windows: Iterable[int]) -> tuple[list[Fit], Fit | None]:
-    """Return the usable fits up to the first that is exact, and that one if there is one."""
+    """Return the usable fits up to the first that is exact, and that one if there is one.
+
+    They end with the typical windows. A longer one may fit only by leaving out the rows that
+    contradict it.
+    """
     usable: list[Fit] = []
     for t_ini in windows:
         fit = identifier.fit(t_ini)
-        if fit is None:
+        if fit is None or (usable and not is_typical(identifier, t_ini)):
             break
         _check_not_autonomous(identifier, t_ini)
         if fit.usable:

@@ -14,7 +14,6 @@ from safe_io_gym._data.scaled_limits import ScaledLimits
 from safe_io_gym._identification.bounds import measured_bound
 from safe_io_gym._identification.causes import Cause, cause_of_error
 from safe_io_gym._identification.identify import Identifier
-from safe_io_gym._identification.lengths import typical
 from safe_io_gym._identification.tube import central_equilibrium
 from safe_io_gym._identification.window import Candidate, WindowSearch
 from safe_io_gym._interfaces.evidence import Fitted, gather_evidence
@@ -166,7 +165,7 @@ class ProvedFit:
         # A nonlinearity can pass for a missing input.
         if cause is not None and cause.kind != "load":
             return True
-        fit = min(typical([x.fit for x in self._found]), key=lambda fit: fit.rms.sum())
+        fit = min((x.fit for x in self._found), key=lambda fit: fit.rms.sum())
         weak = self._failed is not None or below_noise(fit, self.identifier.samples).all()
         resting = any(central_equilibrium(x.model, 0.0) is not None for x in self._found)
         return resting and not (weak or fit.exact or self._better_window())

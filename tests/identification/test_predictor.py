@@ -8,6 +8,7 @@ from safe_io_gym import Dataset
 from safe_io_gym._data.scaled_limits import ScaledLimits
 from safe_io_gym._identification.causes import cause_of_error, wrapped_angle
 from safe_io_gym._identification.identify import Identifier
+from safe_io_gym._identification.lengths import usable_fits
 from safe_io_gym._identification.outliers import find_outliers
 from safe_io_gym._identification.regression import regress
 from safe_io_gym._identification.window import WindowSearch
@@ -84,3 +85,13 @@ def test_an_exact_fit_to_the_odd_long_episode_does_not_hide_that_the_plant_is_no
     assert log.fit(8).exact
     assert not log.fit(1).exact
     assert cause_of_error(log).kind == "nonlinear"
+    fits, exact = usable_fits(log, range(1, 13))
+    assert exact is None
+    assert max(fit.t_ini for fit in fits) < 6
+
+
+def test_a_window_may_be_nearly_as_long_as_the_episodes_if_all_of_them_have_it():
+    inputs = np.random.default_rng(1).uniform(-1, 1, (200, 40))
+    outputs = lfilter([0] * 12 + [0.3], [1, -0.8], inputs)
+    first, *others = map(Dataset, inputs[:, -13:], outputs[:, -13:])
+    assert usable_fits(identifier(first.u, first.y, *others), range(1, 13))[1].t_ini == 12
