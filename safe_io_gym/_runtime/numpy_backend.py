@@ -18,7 +18,7 @@ from safe_io_gym._runtime.table import Columns, Rows
 
 # A guard's caution is a further reserve, which rises whenever a certificate proves wrong. So an
 # error of the predictor that an agent has found cannot be used again and again. An exit from the
-# safe set, which the backup mostly makes good, adds only the filter's own reserve.
+# safe set, which the backup mostly makes good, adds what was lacking, up to the filter's reserve.
 _FIRST_VIOLATION = 0.25  # since a certified step
 _FADING = _FIRST_VIOLATION / 2_000  # in a step: half the rate of violations that is tolerable
 _FURTHER_VIOLATION = 20 * _FADING  # so that a long loss of the plant counts for more than a touch
@@ -155,8 +155,9 @@ class NumpyBackend:
         faster = h < (1 - lambda_min) * before - ROUND_OFF
         needed = 1 - np.maximum(h, 0.0) / np.maximum(before, ROUND_OFF)
         exited = (part[:, at.REASON] == at.CERTIFIED) & (h < 0)
+        lacking = np.where(exited, np.minimum(-h, self.filter.reserve), 0.0)
         room = FULL_CAUTION - part[:, at.CAUTION]  # only violations may shut the agent out
-        part[:, at.CAUTION] += room.clip(0, self.filter.reserve) * exited
+        part[:, at.CAUTION] += room.clip(0, lacking)
         part[:, at.DECAY] = np.where(faster, needed, lambda_min)
         part[:, at.CHANGED] = changed = (chosen != part[:, self.columns.proposal]).any(axis=1)
         part[:, at.REASON] = _reason(

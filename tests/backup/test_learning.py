@@ -227,18 +227,21 @@ def test_only_a_wrongly_certified_step_adds_to_the_reserve(noisy, backend, reaso
 
 @pytest.mark.parametrize("backend", [NumpyBackend, backend_for])
 @pytest.mark.parametrize(
-    ("reason", "y", "exits"),
-    [(at.CERTIFIED, 1.5, 1), (at.CERTIFIED, 0.0, 0), (at.OUTSIDE, 1.5, 0)],
+    ("reason", "h", "caution"),
+    [
+        (at.CERTIFIED, 0.02, 0),
+        (at.CERTIFIED, -0.02, 0.02),
+        (at.CERTIFIED, -0.5, 0.07),
+        (at.OUTSIDE, -0.5, 0),
+    ],
 )
-def test_each_exit_from_the_safe_set_adds_to_the_reserve_once(noisy, backend, reason, y, exits):
+def test_an_exit_adds_its_depth_once_up_to_the_reserve(noisy, backend, reason, h, caution):
     core = noisy[1]._core
-    guards = Guards(backend(core), 1)
+    guards = Guards(backend(type(core)(replace(core.barrier, reserve=0.07), core.settings)), 1)
     guards.warned = True
-    guards.restart(at.ONLY, core.predictor.repeat(np.array([[0.0, y]])))
-    guards.table[:, at.REASON] = reason
-    guards.decide(at.ONLY, u := np.zeros((1, 1)))
-    guards.accept(at.ONLY, u)
-    assert guards.table[0, at.CAUTION] / core.barrier.reserve == exits
+    guards.table[0, [at.REASON, at.NEXT_H]] = reason, h
+    guards.accept(at.ONLY, np.zeros((1, 1)))
+    assert guards.table[0, at.CAUTION] == caution
 
 
 class Trap(Plant):

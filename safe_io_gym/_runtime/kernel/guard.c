@@ -185,7 +185,7 @@ static int sio_accept(const sio_shield *s, double *guard, const double *u, doubl
         for (int i = 0; i < m; i++)
             applied[i] = sio_clip(chosen[i] * s->scale[i] + s->centre[i], s->user_low[i], s->user_high[i]);
     if (slots[SIO_REASON] == SIO_CERTIFIED && h < 0)
-        slots[SIO_CAUTION] += sio_clip(SIO_FULL_CAUTION - slots[SIO_CAUTION], 0, s->reserve);
+        slots[SIO_CAUTION] += sio_clip(SIO_FULL_CAUTION - slots[SIO_CAUTION], 0, sio_min(-h, s->reserve));
     slots[SIO_DECAY] = sio_decay(s, before, h);
     slots[SIO_REASON] = sio_reason(slots, sio_min(before, h), slots[SIO_COVERED] != 0);
     slots[SIO_H] = h;
