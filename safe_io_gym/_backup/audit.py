@@ -55,7 +55,7 @@ def _replay(barrier: Barrier, windows: Windows) -> tuple[int, float, float]:
     """
     model = barrier.model
     xi = newest(windows.X, model.limits.m, windows.t_ini, model.t_ini)
-    expected = model.expects(model.predict(xi), windows.Y).all(axis=1)
+    expected = model.expects(model.predict(xi), windows.Y, barrier.foreseen_errors(xi)).all(axis=1)
     broke = xi[model.limits.output_use(windows.Y) > 1]
     logged = barrier.roll_out(broke, broke[:, model.u_slot])
     xi = xi[:: 1 + len(xi) // _REPLAYED]
@@ -89,7 +89,7 @@ def _rehearse(
         after = plant.random_step(known, both[taken], rng, disturbances * limits.disturbed)
         y = after[:, -limits.p :]
         seen[:, model.u_slot] = both[taken]
-        expected = model.expects(model.predict(seen), y).all(axis=1)
+        expected = model.expects(model.predict(seen), y, barrier.foreseen_errors(seen)).all(axis=1)
         kept.append(tried.h[taken] >= 0)
         trusted.append(tried.covered[taken] & expected)
         xi[:, limits.m * (length - 1) : limits.m * length] = both[taken]

@@ -145,6 +145,13 @@ class Barrier:
         sample = np.hstack([xi[:, self.model.u_slot], xi[:, -self.model.limits.p :]])
         return np.asarray(((sample >= self.cover[0]) & (sample <= self.cover[1])).all(axis=1))
 
+    def foreseen_errors(self, xi: Array) -> Array | float:
+        """Return the errors in the next outputs that a roll-out allows for."""
+        if not self.model.has_spreads:
+            return 0.0
+        _, spreads = self.simulator.predict(xi, xi[:, self.model.u_slot])
+        return np.asarray(self.factor * spreads.mean(axis=0) * self.model.limits.modelled)
+
     def roll_out(self, xi: Array, u: Array) -> RollOuts:
         """Apply `u` in each next state, and then the backup policy."""
         chunks = (np.array_split(x, 1 + len(xi) // _CHUNK) for x in (xi, u))

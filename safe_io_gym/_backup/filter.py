@@ -43,6 +43,10 @@ class BackupFilter(Filter):
         """See `Filter.covers`."""
         return self.barrier.roll_out(xi, xi[:, self.predictor.u_slot]).covered
 
+    def foreseen_errors(self, xi: Array) -> Array | float:
+        """See `Filter.foreseen_errors`."""
+        return self.barrier.foreseen_errors(xi)
+
     def decide(
         self,
         xi: Array,

@@ -115,7 +115,7 @@ def _operations(z: dict[str, int]) -> int:
     member = network(n, z["member_width"], z["member_outputs"])
     admit = m * (8 * (z["choices"] + z["couplings"]) + 6)
     margins = (1 + z["sloped"]) * (z["operations"] + 3 * p) + 2 * limits * (p + 8)
-    predictions = 1 if z["method"] == INTERVAL else PARTICLES
+    predictions = 1 if z["method"] == INTERVAL else 2 * PARTICLES  # of outputs, and of spreads
     monitor = predictions * (member + 2 * p) + admit + margins + 10 * (m + p)
     if z["method"] == INTERVAL:  # Newton's method on the floor, and then two bisections
         return monitor + z["rows"] * (2 * n + 4 * (z["rows"] + 2) + 8 * _HALVINGS + 20)

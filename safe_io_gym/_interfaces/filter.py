@@ -47,6 +47,10 @@ class Filter(ABC):
         """Mark the states of which the log tells enough for a step to be certified."""
         return np.ones(len(xi), dtype=bool)
 
+    def foreseen_errors(self, xi: Array) -> Array | float:
+        """Return the errors in the next outputs that `h` allows for, if they vary by state."""
+        return 0.0
+
     @abstractmethod
     def decide(
         self,

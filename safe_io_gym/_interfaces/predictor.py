@@ -71,11 +71,11 @@ class Predictor(ABC):
         """The share of its own size by which a reading far out on an open side may also be off."""
         return np.zeros(self.limits.p)
 
-    def expects(self, predicted: Array, measured: Array) -> Mask:
-        """Say, for rows of outputs, which readings agree with their predictions."""
+    def expects(self, predicted: Array, measured: Array, foreseen: Array | float) -> Mask:
+        """Say, for rows of outputs, which errors are within the bound, or else were `foreseen`."""
         size = np.abs(predicted)
         allowed = self.bound + self.far_rounding * np.where(size > _FAR, size, 0.0)
-        close = (np.abs(measured - predicted) <= allowed) | ~self.relevant
+        close = (np.abs(measured - predicted) <= np.maximum(allowed, foreseen)) | ~self.relevant
         return np.asarray(close & (np.abs(measured) < READABLE))
 
     def under_constant_input(self, u: Array, y: Array, steps: int) -> Array:

@@ -97,8 +97,9 @@ class NumpyBackend:
         measured = self._limits.scaling.scaled_y(y)
         predicted = part[:, self.columns.predicted]
         readable = np.abs(measured) < READABLE
-        expected = self._model.expects(predicted, measured) | (part[:, [at.WARMING_UP]] > 0)
-        wrong = ~(readable & expected)
+        foreseen = self.filter.foreseen_errors(part[:, self.columns.xi])
+        expected = self._model.expects(predicted, measured, foreseen)
+        wrong = ~(readable & (expected | (part[:, [at.WARMING_UP]] > 0)))
         surprised = wrong.any(axis=1)
         output = wrong[surprised].argmax(axis=1)
         errors = np.where(readable, np.abs(measured - predicted), -1.0)

@@ -244,6 +244,25 @@ def test_an_exit_adds_its_depth_once_up_to_the_reserve(noisy, backend, reason, h
     assert guards.table[0, at.CAUTION] == caution
 
 
+@pytest.mark.parametrize("backend", [NumpyBackend, backend_for])
+@pytest.mark.parametrize(
+    ("spread", "error", "surprising"),
+    [(0.001, 0.04, False), (0.001, 0.06, True), (0.03, -0.11, False), (0.03, -0.13, True)],
+)
+def test_an_error_that_the_barrier_allowed_for_is_no_surprise(
+    noisy, backend, spread, error, surprising
+):
+    core = noisy[1]._core
+    spreads = np.log([[spread]] * 2)
+    model = replace(core.predictor, bound=np.array([0.05]), log_spread_range=spreads)
+    barrier = replace(core.barrier, model=model, factor=4.0)
+    guards = Guards(backend(type(core)(barrier, core.settings)), 1)
+    guards.warned = True
+    guards.restart(at.ONLY, xi := np.zeros((1, model.n)))
+    guards.observe(at.ONLY, model.predict(xi) + error)
+    assert guards.table[0, at.REASON] == (at.SURPRISED if surprising else at.CERTIFIED)
+
+
 class Trap(Plant):
     """A lag that sticks past its limit, once it has got above 0.85, until the next reset."""
 
@@ -497,7 +516,7 @@ def test_the_audit_judges_the_monitor_on_logged_steps_and_not_on_simulated_ones(
     wild = replace(model, log_spread_range=np.full_like(model.log_spread_range, np.log(0.02)))
 
     def score(bound):
-        judged = replace(barrier, model=replace(model, bound=bound * model.bound))
+        judged = replace(barrier, model=replace(model, bound=bound * model.bound), factor=0.1)
         return audit(judged, replace(barrier, model=wild), windows, 0).score
 
     assert score(10) == pytest.approx(score(1), abs=0.01)

@@ -120,9 +120,10 @@ static void sio_start(const sio_shield *s, double *guard, const double *y, int a
 static int sio_observe(const sio_shield *s, double *guard, const double *y, double *work)
 {
     const int m = s->z.m, p = s->z.p;
-    double *predicted = sio_predicted(s, guard), *slots = sio_slots(s, guard);
+    double *predicted = sio_predicted(s, guard), *slots = sio_slots(s, guard), *foreseen = work;
     const int certified = slots[SIO_REASON] == SIO_CERTIFIED;
     int surprised = 0, violated;
+    sio_foreseen_errors(s, foreseen, guard, foreseen + p);
     sio_shift(s, guard, predicted);
     for (int i = p - 1; i >= 0; i--) {
         const double value = (y[i] - s->centre[m + i]) / s->scale[m + i];
@@ -130,7 +131,7 @@ static int sio_observe(const sio_shield *s, double *guard, const double *y, doub
         const double allowed = s->bound[i] + (size > SIO_FAR ? size * s->rounding[i] : 0);
         const int readable = sio_readable(value);
         guard[s->n - p + i] = readable ? value : sio_clip(predicted[i], -SIO_READABLE, SIO_READABLE);
-        if (readable && (slots[SIO_WARMING_UP] > 0 || error <= allowed)) continue;
+        if (readable && (slots[SIO_WARMING_UP] > 0 || error <= allowed || error <= foreseen[i])) continue;
         surprised = 1;
         slots[SIO_SURPRISE] = i;
         slots[SIO_ERROR] = readable ? error : -1;

@@ -160,6 +160,27 @@ static double sio_exp(double x)
     return y;
 }
 
+/* The spread of output i in Simulator.predict, from its logarithm. */
+static double sio_output_spread(const sio_shield *s, int i, double logarithm)
+{
+    return sio_exp(sio_clip(logarithm, s->spread_low[i], s->spread_high[i]));
+}
+
+/* Filter.foreseen_errors. The particles' directions are zero in outputs that are not modelled. */
+static void sio_foreseen_errors(const sio_shield *s, double *errors, const double *xi, double *work)
+{
+    const int p = s->z.p;
+    sio_lanes *x = (sio_lanes *)work, *out = x + s->n;
+    for (int i = 0; i < p; i++) errors[i] = 0;
+    if (s->z.member_outputs == p) return;
+    sio_spread(x, xi, s->n);
+    sio_evaluate(s, &s->member, out, x, out[s->z.member_outputs]);
+    for (int i = 0; i < p; i++) {
+        SIO_EACH out[i][l] = fabs(s->direction[i * SIO_PARTICLES + l]) * sio_output_spread(s, i, out[p + i][l]);
+        errors[i] = s->factor * sio_mean(out[i]);
+    }
+}
+
 /* Particles.advance, where the members gave `out`. `sum` is each particle's error so far. */
 static void sio_advance(const sio_shield *s, sio_lanes *restrict x, sio_lanes *restrict out,
                         sio_lanes *restrict sum, const double *course)
@@ -167,7 +188,7 @@ static void sio_advance(const sio_shield *s, sio_lanes *restrict x, sio_lanes *r
     const int m = s->z.m, p = s->z.p, newest = s->n - p;
     for (int i = 0; i < p && s->z.member_outputs > p; i++)
         SIO_EACH {
-            const double spread = sio_exp(sio_clip(out[p + i][l], s->spread_low[i], s->spread_high[i]));
+            const double spread = sio_output_spread(s, i, out[p + i][l]);
             const double before = sum[i][l];
             sum[i][l] = sqrt(before * before + spread * spread);
             out[i][l] += s->direction[i * SIO_PARTICLES + l] * (sum[i][l] - before);
