@@ -9,11 +9,17 @@ from safe_io_gym._base.arrays import Array, Indices, Mask
 from safe_io_gym._base.tolerances import FEASIBLE, HUGE
 
 # The search's effort and precision. Saved shields keep their decisions only while these stay.
-CUTS = 2  # times that the margins are linearised, where there are several inputs
+CUTS = 2  # times that several inputs' margins are linearised, or twice that
 SWEEPS = 20  # of alternating projections onto the linearised limits
 NARROWINGS = 7  # of the line between an input that passes and one that fails
 _NUDGE = 0.02  # of an input, for the margins' slopes
+_LEVEL = 0.3  # this far above the floor, a value makes `h` level off, so a secant takes it as 1
 _CLOSE = 2e-3  # margins this near each other count as equal
+
+
+def cuts(inputs: int, *, valued: bool) -> int:
+    """Return the most cuts of a search. A network's margins curve, and so need more of them."""
+    return CUTS * (inputs > 1) * (1 + valued)
 
 
 def _tolerance(barrier: Barrier) -> float:
@@ -103,7 +109,7 @@ def along_a_line(barrier: Barrier, xi: Array, proposal: Array, h: Array, floor: 
         return rows[~passed]
 
     rows = np.flatnonzero(searching)
-    for _ in range(CUTS if proposal.shape[1] > 1 else 0):
+    for _ in range(cuts(proposal.shape[1], valued=bool(barrier.value))):
         if len(rows):
             problem = (x[rows] for x in (xi, proposal, floor, bad.u, bad.margins))
             rows = attempt(rows, _cut(barrier, *problem))
@@ -112,7 +118,9 @@ def along_a_line(barrier: Barrier, xi: Array, proposal: Array, h: Array, floor: 
         rows = np.flatnonzero(searching & (good.ahead - floor > tolerance))
         if not len(rows):
             break
-        share = (good.ahead - floor - tolerance / 2)[rows] / (good.ahead - bad.ahead)[rows]
+        level = bool(barrier.value) & (good.ahead - floor > _LEVEL)
+        top = np.where(level, np.maximum(good.ahead, 1.0), good.ahead)
+        share = (top - floor - tolerance / 2)[rows] / (top - bad.ahead)[rows]
         if turn % 2:  # the margin can be far from linear
             share = np.clip(share, 0.25, 0.75)
         attempt(rows, good.u[rows] + share[:, None] * (bad.u - good.u)[rows])

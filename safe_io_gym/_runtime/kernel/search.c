@@ -1,9 +1,10 @@
 /* The backup method's decision: _backup/filter.py and search.py. */
 
-#define SIO_CUTS 2 /* these five are explained in _backup/search.py */
+#define SIO_CUTS 2 /* these six are explained in _backup/search.py */
 #define SIO_SWEEPS 20
 #define SIO_NARROWINGS 7
 #define SIO_NUDGE 0.02
+#define SIO_LEVEL 0.3
 #define SIO_CLOSE 2e-3
 #define SIO_FULL_CAUTION 1.0 /* explained in _interfaces/filter.py */
 
@@ -127,7 +128,7 @@ static sio_verdict sio_search(const sio_shield *s, const double *xi, const doubl
         return next;
     }
     if (v.h < 0) return sio_recover(s, xi, u, v, spare, trial, work);
-    for (int round = 0; round < (m > 1 ? SIO_CUTS : 0); round++) {
+    for (int round = 0; round < SIO_CUTS * (m > 1) * (s->z.values ? 2 : 1); round++) {
         sio_copy(trial, bad, m);
         sio_cut(s, xi, proposal, floor, margins, trial, work);
         next = sio_roll_out(s, xi, trial, margins, work);
@@ -141,7 +142,8 @@ static sio_verdict sio_search(const sio_shield *s, const double *xi, const doubl
         bad_ahead = ahead;
     }
     for (int round = 0; round < SIO_NARROWINGS && good_ahead - floor > sio_tolerance(s); round++) {
-        double share = (good_ahead - floor - sio_tolerance(s) / 2) / (good_ahead - bad_ahead);
+        const double top = s->z.values && good_ahead - floor > SIO_LEVEL ? sio_max(good_ahead, 1) : good_ahead;
+        double share = (top - floor - sio_tolerance(s) / 2) / (top - bad_ahead);
         if (round % 2) share = sio_clip(share, 0.25, 0.75);
         for (int i = 0; i < m; i++) trial[i] = u[i] + share * (bad[i] - u[i]);
         next = sio_roll_out(s, xi, trial, margins, work);
