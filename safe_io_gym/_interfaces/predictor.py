@@ -71,7 +71,7 @@ class Predictor(ABC):
         """The share of its own size by which a reading far out on an open side may also be off."""
         return np.zeros(self.limits.p)
 
-    def expects(self, predicted: Array, measured: Array, foreseen: Array | float) -> Mask:
+    def expects(self, predicted: Array, measured: Array, foreseen: Array | float = 0.0) -> Mask:
         """Say, for rows of outputs, which errors are within the bound, or else were `foreseen`."""
         size = np.abs(predicted)
         allowed = self.bound + self.far_rounding * np.where(size > _FAR, size, 0.0)
