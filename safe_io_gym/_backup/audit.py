@@ -14,6 +14,7 @@ from safe_io_gym._interfaces.hostile import hostile_corners
 _REPLAYED = 1_000  # held-out windows, besides all that end in a violation
 _RUNS = 32  # of a rehearsal, enough to tell shares a twentieth apart
 _STEPS = 100  # of each
+_NOISE_OF_A_SCORE = 0.1  # two audits of equally good shields differ by about this much
 
 
 class Findings(NamedTuple):
@@ -37,15 +38,24 @@ class Findings(NamedTuple):
         return not (self.audit.share or self.kept)
 
     @property
-    def score(self) -> float:
-        """Higher is better. A violation outweighs ten certified steps.
+    def certified(self) -> float:
+        """The share of steps that can be certified.
 
         The logged states count as much as the rehearsal. That alone would favour a timid shield,
         behind which the hostile agent never leaves the log.
         """
+        return self.expected * (self.kept + (self.audit.share or 0.0)) / 2
+
+    @property
+    def score(self) -> float:
+        """Higher is better. A violation outweighs ten certified steps."""
         contradictions = self.audit.contradicted / max(self.audit.replayed, 1)
-        certified = self.expected * (self.kept + (self.audit.share or 0.0)) / 2
-        return certified - 10 * (self.violations + contradictions)
+        return self.certified - 10 * (self.violations + contradictions)
+
+    def is_worse_than(self, old: "Findings") -> bool:
+        """Say whether a refit should give way. It may lag only by as much as it can certify."""
+        lag = min(_NOISE_OF_A_SCORE, self.certified)
+        return self.score < old.score - lag or self.is_empty > old.is_empty
 
 
 def _replay(barrier: Barrier, windows: Windows) -> tuple[int, float, float]:

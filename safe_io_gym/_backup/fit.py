@@ -28,7 +28,6 @@ from safe_io_gym._interfaces.network import Network
 from safe_io_gym._interfaces.options import Options, noise_too_small
 
 _EXCITED = (1, 2, 4, 8, 12)  # windows at which the inputs must be free of their past
-_NOISE_OF_A_SCORE = 0.1  # two audits of equally good shields differ by about this much
 
 
 class WorseRefitError(EmptySafeSetError):
@@ -205,7 +204,7 @@ def refit_backup(
     barrier = _with_backup(barrier, windows, positions, old, options, rng)
     progress.stage("auditing the shield")
     new, before = (audit(x, barrier, common, options.seed) for x in (barrier, old))
-    if new.score < before.score - _NOISE_OF_A_SCORE or new.is_empty > before.is_empty:
+    if new.is_worse_than(before):
         raise WorseRefitError(
             f"in the same audit, the new one kept h >= 0 on {new.kept:.0%} of the rehearsed steps "
             f"and {new.audit.share:.0%} of the logged ones, and broke a limit on "

@@ -508,6 +508,15 @@ def test_a_timid_shield_does_not_win_the_audit_by_keeping_the_agent_inside_the_l
     assert score(rehearsed=0.08, logged=0.92) > score(rehearsed=0.23, logged=0.36)
 
 
+def test_a_refit_that_certifies_next_to_nothing_gets_no_benefit_of_the_doubt():
+    def found(certified, violations):
+        return Findings(Audit(1000, 0, 4, 3200, 0.9, certified), certified, violations, 1.0)
+
+    assert found(0.001, violations=0.024).is_worse_than(found(0.008, violations=0.018))
+    assert not found(0.001, violations=0.012).is_worse_than(found(0.008, violations=0.018))
+    assert not found(0.801, violations=0.024).is_worse_than(found(0.808, violations=0.018))
+
+
 def test_the_audit_judges_the_monitor_on_logged_steps_and_not_on_simulated_ones(noisy):
     data, shield = noisy
     barrier = shield._core.barrier
@@ -549,7 +558,7 @@ def test_no_policy_or_value_reads_an_unlimited_position_as_it_is_trusted_far_bey
     limit = np.array([np.inf, np.inf, 6])
     old = Shield.fit(data, y_limits=(-limit, limit), method="backup", t_ini=1)
     monkeypatch.setattr(signals, "positions", lambda *_: np.array([True, False, False]))
-    monkeypatch.setattr(fit, "_NOISE_OF_A_SCORE", np.inf)
+    monkeypatch.setattr(Findings, "is_worse_than", lambda *_: False)
     assert min(effects(old._core.barrier)) > 1e-3
     assert max(effects(old.refit(data)._core.barrier)) < 1e-9
 
