@@ -9,7 +9,7 @@ from safe_io_gym._base.errors import DataError
 # Of `penalty="auto"`. Its price is in steps' rewards, so that their units do not matter.
 _FIRST_PRICE = 1.0
 _HIGHEST_PRICE = 10.0  # beyond this, an agent would rather end its episodes
-_RATE = 5e-3  # what a corrected step adds to the price, so that it is high while the agent explores
+_RATE = 2e-2  # what a corrected step adds to the price, so that it is high while the agent explores
 _RARE = 1e-3  # the share of corrected steps at which the price holds: less than one an episode
 
 
