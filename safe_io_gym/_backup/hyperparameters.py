@@ -10,7 +10,7 @@ RECENT = 3  # rows that must all be so, as a return from far outside may hide an
 # The share of training that goes to those rows, and of the loss that goes to the limited outputs.
 # The rest is spread evenly, as a recovery starts far out, and a roll-out needs every output.
 FOCUS = 0.5
-FOLDS = 7  # one chooses the model and one calibrates it, which leaves most rows to learn from
+REPLAY = 0.1  # the share that goes to rows whose errors were a surprise, to learn rare events
 
 # The predictor
 

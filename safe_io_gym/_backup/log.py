@@ -12,8 +12,11 @@ from safe_io_gym._data.scaled_limits import ScaledLimits
 from safe_io_gym._data.windows import past_windows, window_ends
 
 _MOST_WINDOWS = 40_000  # more than training can visit often
+
+# One fold chooses the model and one calibrates it, which leaves most rows to learn from.
+_FOLDS = 7
 SELECTION = 2
-CALIBRATION = 5  # folds
+CALIBRATION = 5
 
 
 def focused(chosen: Mask) -> Array:
@@ -80,9 +83,9 @@ class Log:
         ends = window_ends(self.starts, len(self.samples), t_ini)
         if len(ends) > _MOST_WINDOWS:
             ends = ends[np.arange(_MOST_WINDOWS) * len(ends) // _MOST_WINDOWS]
-        block = min(2 * hp.LOOKAHEAD, 1 + len(self.samples) // hp.FOLDS**2)  # rows that are alike
+        block = min(2 * hp.LOOKAHEAD, 1 + len(self.samples) // _FOLDS**2)  # rows that are alike
         X = past_windows(self.samples, m, ends, t_ini)
-        fold = ends // block % hp.FOLDS
+        fold = ends // block % _FOLDS
         return Windows(t_ini, ends, X, self.samples[ends, m:], self._use[ends - 1], fold)
 
     def replay(

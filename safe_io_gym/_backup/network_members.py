@@ -1,5 +1,6 @@
 """Training the ensemble's networks."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from safe_io_gym._backup import hyperparameters as hp
 from safe_io_gym._backup.ensemble import MEMBERS, Ensemble
 from safe_io_gym._backup.learning import (
     Optimiser,
+    array,
     finished,
     new_network,
     plain_torch,
@@ -27,6 +29,7 @@ _RIDGE = 1e-4  # of the affine part, which then takes no pair of collinear signa
 _SHARPNESS = 3.0  # of the first layer at the start, so that it can soon fit a contact
 _END_ZONES = (0.01, 0.4)  # the range of their widths, as shares of an input's
 _LOG_SPREADS = (-6.0, 2.0)  # a spread's range, against the affine part's mean error
+_ROUND = 100  # training steps between two looks at the errors in all windows
 
 
 class _Residuals:
@@ -126,6 +129,40 @@ def _needed_inputs(
     return mask
 
 
+class _Draws:
+    """Each member's windows for training. A share goes to those that have surprised it.
+
+    A network leaves a rare event unlearned, as a slow touch of a joint's stop, and is yet sure of
+    itself there. Most such events lie outside the limits, so those windows count too. Only an error
+    that no spread could cover is left alone, as in a crash.
+    """
+
+    def __init__(self, limits: ScaledLimits, windows: Windows, scale: Array) -> None:
+        self._weights = windows.weights
+        self._limited = limits.limited
+        self._reserve = hp.RESERVE / 2 / scale  # what is left of it in a first step
+        self._surprises = np.zeros((MEMBERS, len(windows.ends)))
+
+    def note(self, errors: Array, spreads: Array) -> None:
+        """Note by how much the errors exceed those that a barrier allows for."""
+        excess = errors / (hp.FACTOR[0] * spreads + self._reserve) - 1
+        counted = self._limited & (errors < np.exp(_LOG_SPREADS[1]))
+        self._surprises += _shares((excess * counted).max(axis=-1).clip(0))
+
+    def batches(self, rng: np.random.Generator) -> Iterator[Tensor]:
+        """Yield the places of a batch for each member. Each round heeds what was noted before."""
+        while True:
+            weights = (1 - hp.REPLAY) * self._weights + hp.REPLAY * _shares(self._surprises)
+            draws = [rng.choice(len(p), (_ROUND, hp.BATCH), p=p) for p in _shares(weights)]
+            yield from torch.from_numpy(np.stack(draws, axis=1))
+
+
+def _shares(rows: Array) -> Array:
+    """Scale each row to add up to 1, unless it is all zero."""
+    totals = rows.sum(axis=1, keepdims=True)
+    return np.asarray(rows / np.where(totals, totals, 1.0))
+
+
 @plain_torch()
 def network_ensemble(
     limits: ScaledLimits, windows: Windows, width: int, steps: int, rng: np.random.Generator
@@ -141,8 +178,8 @@ def network_ensemble(
     mask = torch.ones(Z.shape[1], 1)
     noise_size = torch.zeros(limits.p)
     importance = tensor(focused(limits.limited & limits.modelled))
-    draws = rng.choice(len(Z), (steps, MEMBERS, hp.BATCH), p=training.weights)
-    for step, rows in enumerate(torch.from_numpy(draws)):
+    draws = _Draws(limits, training, problem.scale)
+    for step, rows in zip(range(steps), draws.batches(rng), strict=False):
         noise = tensor(rng.standard_normal((hp.BATCH, limits.p))) * noise_size
         mean, spread = _predict(stack, mask, Z[rows] + noise @ on_inputs)
         error = (R[rows] + noise @ on_targets - mean).abs()
@@ -153,9 +190,12 @@ def network_ensemble(
             others = (W2.square().sum() + W3.square().sum()) / width  # or they would just grow
             loss = loss + hp.SPARSITY * (W1.norm(dim=2).sum() + others) / MEMBERS
         optimiser.step(loss)
-        if step % 50 == 49:
-            error = (R[rows] - _predict(stack, mask, Z[rows])[0]).detach().abs()
-            noise_size = hp.INPUT_NOISE * error.mean((0, 1))
+        if step % _ROUND == _ROUND - 1:
+            with torch.no_grad():
+                mean, spread = _predict(stack, mask, Z)
+            errors = np.abs(array(R - mean))
+            noise_size = tensor(hp.INPUT_NOISE * training.weights @ errors.mean(axis=0))
+            draws.note(errors, array(spread))
         if step == steps // 3:
             mask = _needed_inputs(stack, problem, limits, windows)
     stack = replace(stack, hidden=(stack.hidden[0] * mask, *stack.hidden[1:]))
