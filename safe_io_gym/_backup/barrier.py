@@ -30,13 +30,15 @@ class RollOuts(NamedTuple):
     """For each state: its newest input, `h`, each limit's margin, and if the log covers it.
 
     Unlike `h`, the margins leave out the present outputs, as no input can change those. A search
-    near a limit would otherwise see no slope. Shield files of version 2 do count them.
+    near a limit would otherwise see no slope. Shield files of version 2 do count them. `first` is
+    the least margin after the first step, which no later input can mend.
     """
 
     u: Array
     h: Array
     margins: Array
     covered: Mask
+    first: Array
 
     @property
     def ahead(self) -> Array:
@@ -169,6 +171,7 @@ class Barrier:
         present = self.margins(start) - self.allowance[0]
         least = np.full_like(present, HUGE) if self.model.has_spreads else present
         shortfall = np.zeros_like(least)
+        first = np.full(len(start), HUGE)
         covered = self.model.agrees(start)
         for course in self.courses:
             particles = Particles(simulator, self.directions, start)
@@ -186,11 +189,13 @@ class Barrier:
                     sure = self._doubted(margins, sure)
                 sure = np.where(np.isfinite(sure), sure, -HUGE) - self.allowance[lead]
                 least = np.minimum(least, sure)
+                if lead == 1:
+                    first = np.minimum(first, sure.min(axis=1, initial=HUGE))
                 shortfall += np.minimum(sure, 0.0) / (self.horizon * len(self.courses))
         lingering = self.model.has_spreads * _LINGERING * shortfall
         both = np.maximum(np.minimum(present, least) + lingering, -HUGE)
         h = both.min(axis=1) if both.size else np.ones(len(start))
-        return RollOuts(u, h, np.maximum(least + lingering, -HUGE), covered)
+        return RollOuts(u, h, np.maximum(least + lingering, -HUGE), covered, first)
 
     def _doubted(self, margins: Array, sure: Array) -> Array:
         """Rescale the first step's margins, to reach the reserve just where its input may pass.

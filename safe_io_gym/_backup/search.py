@@ -95,8 +95,9 @@ def along_a_line(barrier: Barrier, xi: Array, proposal: Array, h: Array, floor: 
     free = ~_acts_alone(barrier, good.ahead, h[failed], floor[failed])
     floor = np.minimum(floor[failed], good.ahead)
     # A value's error can leave the backup at rest just below zero, and only the agent will move on.
+    # That excuses no proposal whose own first step may break a limit.
     lowest = -barrier.reserve if barrier.value else 0.0
-    no_worse = free & (good.h >= lowest) & (bad.ahead >= floor)
+    no_worse = free & (good.h >= lowest) & (bad.ahead >= floor) & (bad.first >= 0)
     searching = free & (good.h >= 0) & ~no_worse
     _overwrite(good, np.arange(len(xi)), bad, no_worse)
 

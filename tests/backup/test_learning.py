@@ -105,6 +105,18 @@ def test_a_network_learns_a_valve_that_is_steep_where_it_shuts(noisy):
     assert predicted == pytest.approx(flow(nearly_shut), abs=0.06)
 
 
+def test_a_network_learns_an_event_in_under_a_hundredth_of_its_rows():
+    u = np.random.default_rng(0).uniform(-1, 1, (4000, 2))
+    before = np.roll(u, 1, axis=0)
+    rare = np.hypot(*(before - 0.3).T) < 0.1
+    data = Dataset(u, y := 0.4 * (np.sin(3 * before[:, :1]) * before[:, 1:] + rare[:, None]))
+    limits = ScaledLimits.for_log(data, parse_inputs(u, None, (-1, 1)), parse_outputs(y, (-1, 1)))
+    windows = Log(data, limits).windows(1)
+    model = network_ensemble(limits, windows, 32, 600, np.random.default_rng(0))
+    errors = np.abs(windows.Y - model.predict(windows.X))
+    assert errors[rare[windows.ends]].mean() < 0.2
+
+
 def test_a_network_predicts_an_output_better_if_that_has_the_limit():
     rng = np.random.default_rng(0)
     u = rng.uniform(-1, 1, (3000, 3))
@@ -137,6 +149,26 @@ def test_while_h_sinks_below_the_reserve_only_the_backup_acts(noisy, backend, fa
     guards.table[:, at.H] = barrier.roll_out(guards.table[:, :n], np.zeros((1, 1))).ahead + fall
     guards.decide(at.ONLY, brake := np.array([[-0.5]]))
     assert guards.accept(at.ONLY, brake) == pytest.approx(brake * passes)
+
+
+@pytest.mark.parametrize("backend", [NumpyBackend, backend_for])
+@pytest.mark.parametrize(("proposal", "applied"), [(0.45, 0.45), (0.51, 0.0)])
+def test_a_doubtful_backup_excuses_no_proposal_that_breaks_a_limit_at_once(
+    noisy, backend, proposal, applied
+):
+    core = noisy[1]._core
+    n = core.predictor.n
+    A = np.zeros((n, 2))
+    A[core.predictor.u_slot, 0] = 2.0  # the next output is twice the input
+    model = replace(core.predictor, members=(Network(A, np.zeros(2)),) * 4).without_errors()
+    idle = Network(np.zeros((n, 1)), np.zeros(1))
+    loss = Network(np.zeros((n, 2)), 1.05 * (core.barrier.simulator.C[:, 0] < 0))  # h is -0.05
+    barrier = replace(core.barrier, model=model, policy=idle, value=loss, reserve=0.1)
+    barrier = replace(barrier, allowance=np.zeros((4, 2)))
+    guards = Guards(backend(type(core)(barrier, core.settings)), 1)
+    guards.restart(at.ONLY, np.zeros((1, n)))
+    guards.decide(at.ONLY, push := np.array([[proposal]]))
+    assert guards.accept(at.ONLY, push).item() == pytest.approx(applied)
 
 
 @pytest.mark.parametrize("backend", [NumpyBackend, backend_for])

@@ -9,7 +9,7 @@
 /* Filter.h and Filter.covers */
 static sio_verdict sio_h(const sio_shield *s, const double *xi, double *work)
 {
-    sio_verdict v = {0, 1, 1};
+    sio_verdict v = {0, 1, 1, 0};
     if (s->z.method == SIO_BACKUP) return sio_roll_out(s, xi, xi + s->slot, work, work + s->limits);
     v.h = sio_snapped(sio_polytope_h(s, xi, work));
     return v;
@@ -106,7 +106,7 @@ static void sio_start(const sio_shield *s, double *guard, const double *y, int a
     sio_rest(s, guard, work);
     sio_restart(s, guard, work);
     if (t_ini == 1 && slots[SIO_H] < 0) { /* judge the reading by its best input */
-        sio_verdict v = {-1, -1, 0};
+        sio_verdict v = {-1, -1, 0, 0};
         sio_filter(s, guard, sio_proposal(s, guard), 1, 0, NULL, 1, &v, work);
         sio_restart(s, guard, work);
         slots[SIO_H] = v.h;

@@ -52,6 +52,7 @@ typedef struct {
 typedef struct {
     double h, h_output;
     int covered;
+    double first; /* RollOuts.first, of a backup shield */
 } sio_verdict;
 
 /* Lay out `count` networks, whose doubles begin at `at`. Returns where those end. */

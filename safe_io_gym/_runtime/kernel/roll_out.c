@@ -222,7 +222,7 @@ static SIO_HOT sio_verdict sio_roll_out(const sio_shield *s, const double *start
     sio_lanes *x = (sio_lanes *)work, *each = x + s->features, *sum = each + limits, *out = sum + p;
     double *shortfall = out[s->z.member_outputs + m + limits], *present = shortfall + limits;
     const int has_spreads = s->z.member_outputs > p;
-    sio_verdict v = {0, 0, 1};
+    sio_verdict v = {0, 0, 1, SIO_HUGE};
     work = present + limits;
     sio_spread(x, start, s->n);
     sio_features(s, x, work);
@@ -255,6 +255,7 @@ static SIO_HOT sio_verdict sio_roll_out(const sio_shield *s, const double *start
                 if (t == 1 && s->z.values) margin = sio_doubted(s, each[f], margin);
                 if (!sio_finite(margin)) margin = -SIO_HUGE;
                 margins[f] = sio_min(margins[f], margin);
+                if (t == 1) v.first = sio_min(v.first, margin);
                 shortfall[f] += sio_min(margin, 0);
             }
         }

@@ -123,7 +123,7 @@ static sio_verdict sio_search(const sio_shield *s, const double *xi, const doubl
     good_ahead = sio_least(spare, s->limits);
     if (sio_acts_alone(s, good_ahead, h, floor)) return sio_recover(s, xi, u, v, spare, trial, work);
     floor = sio_min(floor, good_ahead);
-    if (bad_ahead >= floor && v.h >= (s->z.values ? -s->reserve : 0)) {
+    if (bad_ahead >= floor && next.first >= 0 && v.h >= (s->z.values ? -s->reserve : 0)) {
         sio_copy(u, bad, m);
         return next;
     }
