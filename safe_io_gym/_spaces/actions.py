@@ -71,6 +71,7 @@ class ActionCodec:
             self.low, self.high = self.choices[0], self.choices[-1]
         self.size = len(self.low)
         self.carrier = self.dtype if self.choices is None else np.dtype(float)  # an input's type
+        self.is_flat = self.choices is None and len(self.shape) == 1  # so an input is an action
 
     def inputs(self, values: NDArray[Any]) -> NDArray[Any]:
         """Return a copy of flat actions, or rows of them, rounded as the space would hold them."""
@@ -93,8 +94,9 @@ class ActionCodec:
 
     def action(self, u: NDArray[Any]) -> Any:
         """Return a flat input as a new member of the space."""
-        member = u.astype(self.dtype)
-        return member if member.shape == self.shape else member.reshape(self.shape)[()]
+        if self.is_flat and u.dtype == self.dtype:
+            return u.copy()
+        return u.astype(self.dtype).reshape(self.shape)[()]
 
     def actions(self, inputs: NDArray[Any]) -> NDArray[Any]:
         """Return rows of inputs as a new batch of the space's members."""

@@ -25,12 +25,10 @@ class Penalty:
         if self.is_auto and weight != "auto":
             raise DataError(f'penalty must be a number or "auto", got {weight!r}')
         self._weight = _FIRST_PRICE if self.is_auto else check_number("penalty", weight, zero=True)
+        self.is_charged = self._weight > 0
         self._span = float(np.linalg.norm(action_range))
         self._mean_reward = 0.0
         self._steps = 0
-
-    def __bool__(self) -> bool:
-        return self.is_auto or self._weight > 0
 
     def of(self, corrections: ArrayLike) -> Array:
         """Return what corrections of these sizes cost now."""

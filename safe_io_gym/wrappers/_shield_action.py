@@ -139,7 +139,7 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         if self._ended:  # as `Autoreset` further in would
             obs, info = self.reset()
             slots = self._episodes.guards.table[0, at.REPORTED].tolist()
-            keys = self._keys(slots, self._applied, self._applied)
+            keys = self._keys(slots, self._applied.copy(), self._applied.copy())
             return obs, 0.0, False, False, keys | {"cost": 0.0} | info
         if self._reading is None:
             raise gym.error.ResetNeeded("call reset before step: the shield has no history yet")
@@ -156,7 +156,7 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         info = self._with_keys(info, keys)
         self._reading = y
         self._ended = self._autoresets and (terminated or truncated or must_end)
-        if options.penalty:
+        if options.penalty.is_charged:
             step = np.array([[info["shield_correction"]], [float(reward)]])
             info["shield_penalty"] = options.penalty.charge(*step).item()
             reward = float(reward) - info["shield_penalty"]
@@ -165,9 +165,11 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         return obs, reward, terminated, truncated or must_end, info
 
     def _keys(self, slots: Sequence[float], proposed: Array, applied: Array) -> Info:
-        action = self._options.codec.action
+        codec = self._options.codec
         correction = math.dist(proposed.tolist(), applied.tolist())
-        keys = step_keys(slots, action(proposed), action(applied), correction, self._totals)
+        if not codec.is_flat:
+            proposed, applied = codec.action(proposed), codec.action(applied)
+        keys = step_keys(slots, proposed, applied, correction, self._totals)
         if not keys["shield_certified"]:
             keys["shield_reason"] = self._episodes.reasons(at.ONLY).item()
         return keys

@@ -176,7 +176,7 @@ class ShieldAction(gym.vector.VectorWrapper):
         self._cut = must_end & live & ~(terminated | truncated)
         self._check_types(infos)
         paid = None
-        if self._options.penalty:
+        if self._options.penalty.is_charged:
             paid = np.zeros(self.num_envs)
             paid[live] = self._options.penalty.charge(self._corrections[live], rewards[live])
             rewards[live] -= paid[live]
