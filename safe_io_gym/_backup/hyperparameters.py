@@ -10,7 +10,7 @@ RECENT = 3  # rows that must all be so, as a return from far outside may hide an
 # The share of training that goes to those rows, and of the loss that goes to the limited outputs.
 # The rest is spread evenly, as a recovery starts far out, and a roll-out needs every output.
 FOCUS = 0.5
-REPLAY = 0.1  # the share that goes to rows whose errors were a surprise, to learn rare events
+REPLAY = 0.1  # the most that surprising rows get on top, to teach rare events; more blurs the rest
 
 # The predictor
 

@@ -30,6 +30,7 @@ _SHARPNESS = 3.0  # of the first layer at the start, so that it can soon fit a c
 _END_ZONES = (0.01, 0.4)  # the range of their widths, as shares of an input's
 _LOG_SPREADS = (-6.0, 2.0)  # a spread's range, against the affine part's mean error
 _ROUND = 100  # training steps between two looks at the errors in all windows
+_REDRAWS = 3.0  # the weight, in usual windows, that each look adds for twice the allowed error
 
 
 class _Residuals:
@@ -130,7 +131,7 @@ def _needed_inputs(
 
 
 class _Draws:
-    """Each member's windows for training. A share goes to those that have surprised it.
+    """Each member's windows for training. Those that have surprised it get extra weight.
 
     A network leaves a rare event unlearned, as a slow touch of a joint's stop, and is yet sure of
     itself there. Most such events lie outside the limits, so those windows count too. Only an error
@@ -141,26 +142,21 @@ class _Draws:
         self._weights = windows.weights
         self._limited = limits.limited
         self._reserve = hp.RESERVE / 2 / scale  # what is left of it in a first step
-        self._surprises = np.zeros((MEMBERS, len(windows.ends)))
+        self._extra = np.zeros((MEMBERS, len(windows.ends)))
 
     def note(self, errors: Array, spreads: Array) -> None:
         """Note by how much the errors exceed those that a barrier allows for."""
         excess = errors / (hp.FACTOR[0] * spreads + self._reserve) - 1
         counted = self._limited & (errors < np.exp(_LOG_SPREADS[1]))
-        self._surprises += _shares((excess * counted).max(axis=-1).clip(0))
+        self._extra += _REDRAWS * excess.max(-1, where=counted, initial=0.0) / len(self._weights)
 
     def batches(self, rng: np.random.Generator) -> Iterator[Tensor]:
         """Yield the places of a batch for each member. Each round heeds what was noted before."""
         while True:
-            weights = (1 - hp.REPLAY) * self._weights + hp.REPLAY * _shares(self._surprises)
-            draws = [rng.choice(len(p), (_ROUND, hp.BATCH), p=p) for p in _shares(weights)]
+            totals = self._extra.sum(axis=1, keepdims=True)
+            weights = self._weights + self._extra / np.maximum(totals / hp.REPLAY, 1)
+            draws = [rng.choice(len(p), (_ROUND, hp.BATCH), p=p / p.sum()) for p in weights]
             yield from torch.from_numpy(np.stack(draws, axis=1))
-
-
-def _shares(rows: Array) -> Array:
-    """Scale each row to add up to 1, unless it is all zero."""
-    totals = rows.sum(axis=1, keepdims=True)
-    return np.asarray(rows / np.where(totals, totals, 1.0))
 
 
 @plain_torch()
