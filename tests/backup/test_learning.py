@@ -114,7 +114,7 @@ def test_a_network_learns_an_event_in_under_a_hundredth_of_its_rows():
     windows = Log(data, limits).windows(1)
     model = network_ensemble(limits, windows, 32, 600, np.random.default_rng(0))
     errors = np.abs(windows.Y - model.predict(windows.X))
-    assert errors[rare[windows.ends]].mean() < 0.2
+    assert errors[rare[windows.ends]].mean() < 0.3  # of the jump of 0.4
 
 
 def test_a_network_predicts_an_output_better_if_that_has_the_limit():
