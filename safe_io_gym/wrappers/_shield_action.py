@@ -139,7 +139,7 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         if self._ended:  # as `Autoreset` further in would
             obs, info = self.reset()
             slots = self._episodes.guards.table[0, at.REPORTED].tolist()
-            keys = self._keys(slots, self._applied.copy(), self._applied.copy())
+            keys = self._keys(slots, self._applied.copy(), self._applied)
             return obs, 0.0, False, False, keys | {"cost": 0.0} | info
         if self._reading is None:
             raise gym.error.ResetNeeded("call reset before step: the shield has no history yet")
@@ -147,7 +147,7 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         options = self._options
         proposed = options.codec.input(action)
         applied, must_end = episodes.act(proposed)
-        self._applied = applied
+        self._applied = applied.copy()  # the user gets `applied` itself, in `info`
         obs, reward, terminated, truncated, info = stepped(self.env, options.codec.action(applied))
         self._reading = None  # a reading that cannot be used ends the history
         y = options.read(obs, info)

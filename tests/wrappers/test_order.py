@@ -107,6 +107,13 @@ def test_under_the_shield_a_wrapper_is_part_of_the_plant_or_is_named(name, lag):
     assert 0.99 < peak(env, resets=name != "Autoreset") <= 1
 
 
+def test_an_autoreset_step_reports_the_last_action_whatever_became_of_its_info(lag):
+    env = ShieldAction(w.Autoreset(plant(length=1)), lag)
+    env.reset(seed=0)
+    env.step(ONE / 4)[4]["shield_applied"][:] = 9
+    assert env.step(ONE)[4]["shield_applied"] == ONE / 4
+
+
 @pytest.mark.parametrize("name", ["RescaleAction", "TransformAction"])
 def test_actions_that_change_on_their_way_to_a_shield_are_not_logged(name, lag):
     env = SINGLE[name][0](ShieldAction(plant(), lag))
