@@ -165,6 +165,7 @@ def network_ensemble(
 ) -> Ensemble:
     """Train each member on its own draws, for the median output and the mean error about it."""
     training = windows.training
+    weights = training.weights
     problem = _Residuals(limits, training)
     Z, R = problem.of(training)
     on_inputs, on_targets = problem.noise_effects()
@@ -186,11 +187,11 @@ def network_ensemble(
             others = (W2.square().sum() + W3.square().sum()) / width  # or they would just grow
             loss = loss + hp.SPARSITY * (W1.norm(dim=2).sum() + others) / MEMBERS
         optimiser.step(loss)
-        if step % _ROUND == _ROUND - 1:
+        if (step + 1) % _ROUND == 0 and step + 1 < steps:
             with torch.no_grad():
                 mean, spread = _predict(stack, mask, Z)
             errors = np.abs(array(R - mean))
-            noise_size = tensor(hp.INPUT_NOISE * training.weights @ errors.mean(axis=0))
+            noise_size = tensor(hp.INPUT_NOISE * weights @ errors.mean(axis=0))
             draws.note(errors, array(spread))
         if step == steps // 3:
             mask = _needed_inputs(stack, problem, limits, windows)
