@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 PAPER = (np.array([[1, 0.1], [0, 1]]), np.array([[0], [0.1]]), np.array([[1.0, 0]]), 2)
+LAG = ([[0.9]], [[0.3]], [[1.0]], 1)
 UNIT = {"u_limits": (-1, 1), "y_limits": (-1, 1)}
 
 

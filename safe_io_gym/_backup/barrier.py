@@ -22,6 +22,7 @@ _MOST_COURSES = 256
 # roll_out.c has these too.
 _LINGERING = 0.1  # the weight of the mean shortfall
 _DISAGREEMENT_DOUBT = 3.0  # how many times the members' disagreement counts in the first step
+_EXCESS_DOUBT = 3.0  # and how many times that step's doubt counts, where it exceeds the reserve
 
 _CHUNK = 256  # states rolled out at a time, so that the layers stay in a cache
 
@@ -133,6 +134,12 @@ class Barrier:
         beyond = np.where(limits.limited, np.inf, hp.NEGLIGIBLE)
         return np.asarray(self.cover[:, limits.m :] + np.outer([-1, 1], beyond))
 
+    @cached_property
+    def shock(self) -> float:
+        """The largest error bound of a limited output."""
+        limits = self.model.limits
+        return float(self.model.bound[limits.limited & limits.modelled].max(initial=0.0))
+
     def action(self, xi: Array) -> Array:
         """Return the backup's input for each next state."""
         return self._action(self.simulator.features(xi))
@@ -151,8 +158,18 @@ class Barrier:
         """Return the errors in the next outputs that a roll-out allows for."""
         if not self.model.has_spreads:
             return 0.0
-        _, spreads = self.simulator.predict(xi, xi[:, self.model.u_slot])
+        return self._foreseen(self.simulator.predict(xi, xi[:, self.model.u_slot])[1])
+
+    def _foreseen(self, spreads: Array) -> Array:
         return np.asarray(self.factor * spreads.mean(axis=0) * self.model.limits.modelled)
+
+    def _agrees(self, xi: Array) -> Mask:
+        """Mark where the members' standard deviation is within the bound, or else foreseen."""
+        model = self.model
+        means, spreads = self.simulator.predict(xi, xi[:, model.u_slot])
+        foreseen = self._foreseen(spreads) if model.has_spreads else 0.0
+        close = means.std(axis=0) <= np.maximum(model.bound, foreseen)
+        return np.asarray(close[:, model.relevant].all(axis=1))
 
     def roll_out(self, xi: Array, u: Array) -> RollOuts:
         """Apply `u` in each next state, and then the backup policy."""
@@ -172,7 +189,7 @@ class Barrier:
         least = np.full_like(present, HUGE) if self.model.has_spreads else present
         shortfall = np.zeros_like(least)
         first = np.full(len(start), HUGE)
-        covered = self.model.agrees(start)
+        covered = self._agrees(start)
         for course in self.courses:
             particles = Particles(simulator, self.directions, start)
             for lead in range(1, self.horizon + 1):
@@ -197,19 +214,28 @@ class Barrier:
         h = both.min(axis=1) if both.size else np.ones(len(start))
         return RollOuts(u, h, np.maximum(least + lingering, -HUGE), covered, first)
 
-    def _doubted(self, margins: Array, sure: Array) -> Array:
-        """Rescale the first step's margins, to reach the reserve just where its input may pass.
+    def _first_error(self, margins: Array) -> Array:
+        """Return the error that the first step must bear.
 
-        An agent or a search picks that input, and so finds where the members share an error. So it
-        must bear more doubt. But no errors add up in one step, so what is already taken off counts
-        as up to half of the reserve. The margins keep their sign, and so the backup is not stopped.
+        An agent or a search picks that input, and so finds where the members share an error. A
+        doubt beyond the reserve tells of an event nearby, such as a contact, whose edge they all
+        blur alike. So that part counts more, up to the `shock`.
         """
         disagreement = margins.mean(axis=0).std(axis=0)
         spread = np.sqrt(margins.var(axis=0).mean(axis=0))
-        deviation = np.hypot(_DISAGREEMENT_DOUBT * disagreement, self.doubt * spread)
+        error = self.factor * np.hypot(_DISAGREEMENT_DOUBT * disagreement, self.doubt * spread)
+        near_event = self.reserve + _EXCESS_DOUBT * (error - self.reserve)
+        return np.asarray(np.maximum(error, np.minimum(near_event, self.shock)))
+
+    def _doubted(self, margins: Array, sure: Array) -> Array:
+        """Rescale the first step's margins, to reach the reserve just where its input may pass.
+
+        No errors add up in one step, so what is already taken off counts as up to half of the
+        reserve. The margins keep their sign, and so the backup is not stopped.
+        """
         taken = self.factor * margins.std(axis=(0, 1))
         rest_of_reserve = np.maximum(self.reserve - taken, self.reserve / 2) + FEASIBLE
-        needed = np.maximum(self.factor * deviation - taken, rest_of_reserve)
+        needed = np.maximum(self._first_error(margins) - taken, rest_of_reserve)
         return np.asarray(sure - (1 - self.reserve / needed) * np.clip(sure, 0, needed))
 
     def random_step(

@@ -77,11 +77,6 @@ class Ensemble(Predictor):
         """Return the members' mean."""
         return np.asarray(self.stack(xi)[..., : self.limits.p].mean(axis=0))
 
-    def agrees(self, xi: Array) -> Mask:
-        """Mark the states at which the members' standard deviation is within the error bound."""
-        deviation = self.stack(xi)[..., : self.limits.p].std(axis=0)
-        return np.asarray((deviation <= self.bound)[:, self.relevant].all(axis=1))
-
     @cached_property
     def relevant(self) -> Mask:
         """See `Predictor.relevant`."""

@@ -67,6 +67,10 @@ def _cut(
     return barrier.inputs.admissible(xi, unclipped)
 
 
+def _is_nearer(u: Array, other: Array, proposal: Array) -> Mask:
+    return np.asarray(((u - proposal) ** 2).sum(axis=1) < ((other - proposal) ** 2).sum(axis=1))
+
+
 def _recover(barrier: Barrier, xi: Array, backup: RollOuts) -> None:
     """Where even the backup's `h` is negative, take a cut from its input if that does better.
 
@@ -93,12 +97,15 @@ def along_a_line(barrier: Barrier, xi: Array, proposal: Array, h: Array, floor: 
     bad = RollOuts._make(x[failed] for x in result)
     good = barrier.roll_out(xi, barrier.action(xi))
     free = ~_acts_alone(barrier, good.ahead, h[failed], floor[failed])
+    # With a value, further cuts seldom pay if even the backup's input misses the floor.
+    persistent = (good.ahead >= floor[failed]) | (not barrier.value)
     floor = np.minimum(floor[failed], good.ahead)
     # A value's error can leave the backup at rest just below zero, and only the agent will move on.
-    # That excuses no proposal whose own first step may break a limit.
-    lowest = -barrier.reserve if barrier.value else 0.0
-    no_worse = free & (good.h >= lowest) & (bad.ahead >= floor) & (bad.first >= 0)
-    searching = free & (good.h >= 0) & ~no_worse
+    # That is no excuse to spend the reserve in the first step, whichever limit has the least h.
+    doubtful = barrier.reserve if barrier.value else 0.0
+    keeps_first = bad.first >= np.clip(good.first, 0.0, doubtful)
+    no_worse = free & (good.h >= -doubtful) & (bad.ahead >= floor) & keeps_first
+    searching = free & (good.h >= 0) & (good.ahead >= doubtful) & ~no_worse
     _overwrite(good, np.arange(len(xi)), bad, no_worse)
 
     def attempt(rows: Indices, u: Array) -> Indices:
@@ -112,8 +119,10 @@ def along_a_line(barrier: Barrier, xi: Array, proposal: Array, h: Array, floor: 
     rows = np.flatnonzero(searching)
     for _ in range(cuts(proposal.shape[1], valued=bool(barrier.value))):
         if len(rows):
-            problem = (x[rows] for x in (xi, proposal, floor, bad.u, bad.margins))
-            rows = attempt(rows, _cut(barrier, *problem))
+            u = _cut(barrier, *(x[rows] for x in (xi, proposal, floor, bad.u, bad.margins)))
+            useful = _is_nearer(u, good.u[rows], proposal[rows]) | (not barrier.value)
+            rows = attempt(rows[useful], u[useful]) if useful.any() else rows[useful]
+            rows = rows[persistent[rows]]
     tolerance = _tolerance(barrier)
     for turn in range(NARROWINGS):
         rows = np.flatnonzero(searching & (good.ahead - floor > tolerance))

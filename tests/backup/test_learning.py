@@ -7,89 +7,28 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from oracle import UNIT, Plant, drive, uniform
+from oracle import LAG, UNIT, Plant, drive, uniform
 
 from safe_io_gym import Dataset, EmptySafeSetError, SafeIOWarning, Shield, ShieldAction, collect
 from safe_io_gym._backup import calibration, fit, hyperparameters, policies, signals, value_training
 from safe_io_gym._backup.audit import Findings, audit
-from safe_io_gym._backup.barrier import Particles
 from safe_io_gym._backup.linear_members import linear_ensemble
 from safe_io_gym._backup.log import Log
 from safe_io_gym._backup.network_members import network_ensemble
-from safe_io_gym._backup.simulator import Simulator
 from safe_io_gym._data.scaled_limits import ScaledLimits
 from safe_io_gym._interfaces.evidence import Audit
 from safe_io_gym._interfaces.network import Network
 from safe_io_gym._limits.inputs import parse_inputs
 from safe_io_gym._limits.outputs import parse_outputs
-from safe_io_gym._runtime import table as at
-from safe_io_gym._runtime.backend import backend_for
-from safe_io_gym._runtime.guards import Guards
-from safe_io_gym._runtime.numpy_backend import NumpyBackend
 from safe_io_gym.experiments._bench import nonlinear
-from safe_io_gym.wrappers import vector
 
 pytestmark = pytest.mark.filterwarnings("ignore:uncertified step:safe_io_gym.SafeIOWarning")
 
 SAVED = Path(__file__).parents[1] / "formats" / "saved"
-LAG = ([[0.9]], [[0.3]], [[1.0]], 1)
-
-
-@pytest.fixture(scope="module")
-def noisy():
-    data = collect(Plant(*LAG, noise=uniform(0.01), length=100), 1500, seed=0)
-    return data, Shield.fit(data, **UNIT, method="backup")
 
 
 def test_there_are_at_most_thirty_hyperparameters():
     assert sum(name.isupper() for name in vars(hyperparameters)) <= 30
-
-
-def test_a_particles_errors_add_up_as_random_ones_however_late_a_large_one_comes(noisy):
-    barrier = noisy[1]._core.barrier
-    spreads = iter([0.03, 0.04, 1.2])
-
-    class Integrator(Simulator):
-        def predict(self, xi, u):
-            return xi[..., -1:], next(spreads)
-
-    particles = Particles(
-        Integrator(barrier.model), barrier.directions, np.zeros((1, barrier.model.n))
-    )
-    deviations = [particles.advance()[..., -1].std() for _ in range(3)]
-    assert deviations == pytest.approx([0.03, 0.05, np.hypot(0.05, 1.2)])
-
-
-@pytest.mark.parametrize(("level", "h"), [(0.5, 0.45), (0.9, 0.05), (0.93, 0.02286), (0.99, -0.03)])
-def test_doubt_in_the_first_step_keeps_an_input_from_passing_but_not_h_from_zero(noisy, level, h):
-    barrier = noisy[1]._core.barrier
-    n = barrier.model.n
-    members = tuple(Network(np.zeros((n, 2)), np.array([level + x, 0])) for x in (0.02, -0.02) * 2)
-    model = replace(barrier.model, members=members, log_spread_range=np.log([[0.04], [0.04]]))
-    no_loss = Network(np.zeros((n, 2)), np.zeros(2))
-    barrier = replace(barrier, model=model, value=no_loss, factor=1.0, doubt=2.0, reserve=0.05)
-    barrier = replace(barrier, allowance=np.zeros((2, 2)))
-    # The deviation is 0.045, and 0.1 under doubt. So h is the reserve at a margin of 0.1.
-    assert barrier.best_h(np.zeros((1, n))) == pytest.approx(h, abs=0.01 * (h < 0) + 1e-4)
-
-
-@pytest.mark.parametrize("backend", [NumpyBackend, backend_for])
-@pytest.mark.parametrize(("spread", "margin"), [(0.001, 0.1), (0.04, 0.1), (0.08, 0.13)])
-def test_the_first_steps_spread_counts_as_up_to_half_of_the_reserve(noisy, backend, spread, margin):
-    core = noisy[1]._core
-    n = core.predictor.n
-    A = np.zeros((n, 2))
-    A[core.predictor.u_slot, 0] = 1.0  # the next output is the input
-    members = (Network(A, np.zeros(2)),) * 4
-    model = replace(core.predictor, members=members, log_spread_range=np.log([[spread]] * 2))
-    idle, no_loss = (Network(np.zeros((n, k)), np.zeros(k)) for k in (1, 2))
-    barrier = replace(core.barrier, model=model, policy=idle, value=no_loss)
-    barrier = replace(barrier, factor=1.0, doubt=1.0, reserve=0.1)
-    guards = Guards(backend(type(core)(barrier, core.settings)), 1)
-    guards.restart(at.ONLY, np.zeros((1, n)))
-    guards.observe(at.ONLY, np.array([[0.92]]))  # an output within the reserve changes nothing
-    guards.decide(at.ONLY, push := np.array([[1.0]]))
-    assert margin <= 1 - guards.accept(at.ONLY, push).item() <= margin + 0.02
 
 
 def test_a_network_learns_a_valve_that_is_steep_where_it_shuts(noisy):
@@ -135,216 +74,6 @@ def test_a_network_predicts_an_output_better_if_that_has_the_limit():
     with_first, with_second = errors(0), errors(1)
     assert with_first[0] < 0.7 * with_second[0]
     assert with_second[1] < 0.7 * with_first[1]
-
-
-@pytest.mark.parametrize("backend", [NumpyBackend, backend_for])
-@pytest.mark.parametrize(("fall", "passes"), [(0.0, True), (0.01, False)])
-def test_while_h_sinks_below_the_reserve_only_the_backup_acts(noisy, backend, fall, passes):
-    core = noisy[1]._core
-    n = core.predictor.n
-    idle, no_loss = (Network(np.zeros((n, k)), np.zeros(k)) for k in (1, 2))
-    barrier = replace(core.barrier, policy=idle, value=no_loss, reserve=0.5)
-    guards = Guards(backend(type(core)(barrier, core.settings)), 1)
-    guards.restart(at.ONLY, core.predictor.repeat(np.array([[0.0, 0.7]])))
-    guards.table[:, at.H] = barrier.roll_out(guards.table[:, :n], np.zeros((1, 1))).ahead + fall
-    guards.decide(at.ONLY, brake := np.array([[-0.5]]))
-    assert guards.accept(at.ONLY, brake) == pytest.approx(brake * passes)
-
-
-@pytest.mark.parametrize("backend", [NumpyBackend, backend_for])
-@pytest.mark.parametrize(("proposal", "applied"), [(0.45, 0.45), (0.51, 0.0)])
-def test_a_doubtful_backup_excuses_no_proposal_that_breaks_a_limit_at_once(
-    noisy, backend, proposal, applied
-):
-    core = noisy[1]._core
-    n = core.predictor.n
-    A = np.zeros((n, 2))
-    A[core.predictor.u_slot, 0] = 2.0  # the next output is twice the input
-    model = replace(core.predictor, members=(Network(A, np.zeros(2)),) * 4).without_errors()
-    idle = Network(np.zeros((n, 1)), np.zeros(1))
-    loss = Network(np.zeros((n, 2)), 1.05 * (core.barrier.simulator.C[:, 0] < 0))  # h is -0.05
-    barrier = replace(core.barrier, model=model, policy=idle, value=loss, reserve=0.1)
-    barrier = replace(barrier, allowance=np.zeros((4, 2)))
-    guards = Guards(backend(type(core)(barrier, core.settings)), 1)
-    guards.restart(at.ONLY, np.zeros((1, n)))
-    guards.decide(at.ONLY, push := np.array([[proposal]]))
-    assert guards.accept(at.ONLY, push).item() == pytest.approx(applied)
-
-
-@pytest.mark.parametrize("backend", [NumpyBackend, backend_for])
-@pytest.mark.parametrize("y", [0.5, 0.895, 0.92])
-def test_a_correction_is_the_least_however_near_the_limit_the_output_is(noisy, backend, y):
-    core = noisy[1]._core
-    n = core.predictor.n
-    A = np.zeros((n, 2))
-    A[core.predictor.u_slot, 0] = 1.0  # the next output is the input
-    model = replace(core.predictor, members=(Network(A, np.zeros(2)),) * 4).without_errors()
-    idle = Network(np.zeros((n, 1)), np.zeros(1))
-    barrier = replace(core.barrier, model=model, policy=idle, reserve=0.1)
-    guards = Guards(backend(type(core)(barrier, core.settings)), 1)
-    guards.restart(at.ONLY, model.repeat(np.array([[0.0, y]])))
-    guards.decide(at.ONLY, push := np.array([[1.0]]))
-    assert 0.88 <= guards.accept(at.ONLY, push).item() <= 0.9
-
-
-@pytest.mark.parametrize(
-    ("shortfall", "factor", "doubt"), [(0.5, 1.0, 1.0), (3.0, 3.0, 1.5), (20.0, 6.0, 2.0)]
-)
-def test_the_first_steps_doubt_is_the_headroom_over_its_measured_errors(
-    noisy, monkeypatch, shortfall, factor, doubt
-):
-    monkeypatch.setattr(
-        calibration, "_shortfalls", lambda *_: [np.repeat([0, shortfall], [990, 10])]
-    )
-    barrier = calibration.with_factors(noisy[1]._core.barrier, None, None)
-    assert (barrier.factor, barrier.doubt) == pytest.approx((factor, doubt))
-
-
-class Hole(Plant):
-    """A lag that jumps past its limit wherever it gets above 0.85. No log has shown that."""
-
-    def step(self, action):
-        y, *rest = super().step(action)
-        return y + (y > 0.85), *rest[:3], {}
-
-
-def _wrongly_certified(env, episodes):
-    """Push up, and return the steps that broke the limit. Each of those ends its episode."""
-    broken = []
-    for _ in range(episodes):
-        env.reset()
-        for _ in range(50):
-            broken.append(env.step(np.ones(1, np.float32))[4]["cost"])
-            if broken[-1]:
-                break
-    return np.flatnonzero(broken)
-
-
-def test_a_fault_of_the_predictor_recurs_only_once_in_two_thousand_steps():
-    shield = Shield.fit(collect(Plant(*LAG), 500, seed=0), **UNIT, method="backup")
-    env = ShieldAction(Hole(*LAG), shield)
-    with pytest.warns(SafeIOWarning, match="uncertified"):
-        first, second, third = _wrongly_certified(env, 70)
-    assert third - second == pytest.approx(2000, abs=50)
-    env.reset(seed=0)  # which forgets
-    assert _wrongly_certified(env, 1) == [first]
-
-
-@pytest.mark.parametrize("seed", [None, 0])
-def test_the_vector_wrapper_keeps_its_caution_over_a_reset_without_a_seed(noisy, seed):
-    envs = vector.ShieldAction(gym.vector.SyncVectorEnv([lambda: Hole(*LAG)]), noisy[1])
-
-    def breaks(seed):
-        envs.reset(seed=seed)
-        return any(envs.step(np.ones((1, 1), np.float32))[4]["cost"] for _ in range(30))
-
-    assert breaks(0)
-    assert breaks(seed) == (seed is not None)
-
-
-@pytest.mark.parametrize("backend", [NumpyBackend, backend_for])
-@pytest.mark.parametrize(("reason", "caution"), [(at.CERTIFIED, 0.25), (at.OUTSIDE, 0.0)])
-def test_only_a_wrongly_certified_step_adds_to_the_reserve(noisy, backend, reason, caution):
-    core = noisy[1]._core
-    guards = Guards(backend(core), 1)
-    guards.warned = True
-    guards.table[:, at.REASON] = reason
-    guards.observe(at.ONLY, np.array([[1.1]]))
-    assert guards.table[0, at.CAUTION] == pytest.approx(caution, abs=1e-3)
-    guards.table[:, : core.predictor.n] = core.predictor.repeat(np.array([0.0, 0.7]))
-    guards.decide(at.ONLY, np.ones((1, 1)))
-    floor = core.barrier.reserve + caution
-    assert floor <= guards.table[0, at.NEXT_H] < floor + 0.1
-
-
-@pytest.mark.parametrize("backend", [NumpyBackend, backend_for])
-@pytest.mark.parametrize(
-    ("reason", "h", "caution"),
-    [
-        (at.CERTIFIED, 0.02, 0),
-        (at.CERTIFIED, -0.02, 0.02),
-        (at.CERTIFIED, -0.5, 0.07),
-        (at.OUTSIDE, -0.5, 0),
-    ],
-)
-def test_an_exit_adds_its_depth_once_up_to_the_reserve(noisy, backend, reason, h, caution):
-    core = noisy[1]._core
-    guards = Guards(backend(type(core)(replace(core.barrier, reserve=0.07), core.settings)), 1)
-    guards.warned = True
-    guards.table[0, [at.REASON, at.NEXT_H]] = reason, h
-    guards.accept(at.ONLY, np.zeros((1, 1)))
-    assert guards.table[0, at.CAUTION] == caution
-
-
-@pytest.mark.parametrize("backend", [NumpyBackend, backend_for])
-@pytest.mark.parametrize(
-    ("spread", "error", "surprising"),
-    [(0.001, 0.04, False), (0.001, 0.06, True), (0.03, -0.11, False), (0.03, -0.13, True)],
-)
-def test_an_error_that_the_barrier_allowed_for_is_no_surprise(
-    noisy, backend, spread, error, surprising
-):
-    core = noisy[1]._core
-    spreads = np.log([[spread]] * 2)
-    model = replace(core.predictor, bound=np.array([0.05]), log_spread_range=spreads)
-    barrier = replace(core.barrier, model=model, factor=4.0)
-    guards = Guards(backend(type(core)(barrier, core.settings)), 1)
-    guards.warned = True
-    guards.restart(at.ONLY, xi := np.zeros((1, model.n)))
-    guards.observe(at.ONLY, model.predict(xi) + error)
-    assert guards.table[0, at.REASON] == (at.SURPRISED if surprising else at.CERTIFIED)
-
-
-class Trap(Plant):
-    """A lag that sticks past its limit, once it has got above 0.85, until the next reset."""
-
-    def reset(self, **options):
-        self.stuck = False
-        return super().reset(**options)
-
-    def step(self, action):
-        y, *rest = super().step(action)
-        self.stuck |= bool(y > 0.85)
-        return y * 0 + 1.5 if self.stuck else y, *rest[:3], {}
-
-
-@pytest.mark.parametrize("backend", ["numpy", "kernel"])
-@pytest.mark.filterwarnings("ignore:uncertified")
-def test_a_long_loss_of_the_plant_shuts_the_agent_out(noisy, backend, monkeypatch):
-    monkeypatch.setenv("SAFE_IO_GYM_KERNEL", backend)
-    env = ShieldAction(Trap(*LAG), replace(noisy[1]))
-    env.reset(seed=0)
-    assert sum(env.step([1.0])[4]["cost"] for _ in range(400)) > 380
-    env.reset()
-    applied = [env.step([push])[4]["shield_applied"].item() for push in [0.5, -0.5] * 10]
-    assert np.abs(applied).max() < 0.4
-    assert "The backup acts alone" in str(env.explain())
-
-
-@pytest.mark.parametrize("backend", [NumpyBackend, backend_for])
-@pytest.mark.parametrize(("start", "caution"), [(at.CERTIFIED, 0.485), (at.OUTSIDE, 0.0)])
-def test_late_violations_count_too_unless_the_episode_was_never_certified(
-    noisy, backend, start, caution
-):
-    guards = Guards(backend(noisy[1]._core), 1)
-    guards.warned = True
-    guards.table[0, at.REASON] = start
-    for y in [0.9] * 5 + [1.1] * 100:
-        guards.observe(at.ONLY, np.array([[y]]))
-        guards.table[0, at.REASON] = at.OUTSIDE
-    assert guards.table[0, at.CAUTION] == pytest.approx(caution)
-
-
-@pytest.mark.parametrize("backend", [NumpyBackend, backend_for])
-def test_exits_alone_never_shut_the_agent_out(noisy, backend):
-    core = noisy[1]._core
-    guards = Guards(backend(core), 1)
-    guards.warned = True
-    guards.restart(at.ONLY, core.predictor.repeat(np.array([[0.0, 1.5]])))
-    guards.table[0, [at.REASON, at.CAUTION]] = at.CERTIFIED, 0.9999
-    guards.decide(at.ONLY, u := np.zeros((1, 1)))
-    guards.accept(at.ONLY, u)
-    assert guards.table[0, at.CAUTION] == 1
 
 
 def test_a_value_that_loses_every_state_gives_a_warning_and_a_shield_that_is_safe(

@@ -38,3 +38,22 @@ def test_a_correction_is_nearly_the_nearest_input_that_passes(ellipse, backend):
     least = np.linalg.norm(passing - proposals[:, None], axis=2).min(axis=1)
     assert (guards.table[:, at.H] >= ellipse.reserve).all()
     assert distances == pytest.approx(least, abs=0.02)
+
+
+@pytest.mark.parametrize("backend", [NumpyBackend, backend_for])
+def test_no_correction_is_further_from_the_proposal_than_the_backups_input(ellipse, backend):
+    rng = np.random.default_rng(0)
+    barrier = ellipse.barrier
+    features = barrier.policy.A.shape[0]
+    shapes = [(features, 16), (16,), (16, 16), (16,), (16, 1)]
+    bumpy = replace(barrier.value, hidden=tuple(rng.normal(0, 0.4, x) for x in shapes))
+    core = type(ellipse)(
+        replace(barrier, value=bumpy, allowance=np.zeros((2, 1))), ellipse.settings
+    )
+    proposals = rng.uniform(-1, 1, (500, 2))
+    guards = Guards(backend(core), len(proposals))
+    guards.restart(at.ONLY, np.zeros((len(proposals), core.predictor.n)))
+    guards.decide(at.ONLY, proposals)
+    distances = np.linalg.norm(guards.accept(at.ONLY, proposals) - proposals, axis=1)
+    assert (distances > 0).sum() > 100
+    assert (distances <= np.linalg.norm(proposals, axis=1) + 1e-9).all()

@@ -47,7 +47,7 @@ class _Part(NamedTuple):
     members: tuple[Network, ...]
     sizes: dict[str, int]
     arrays: list[Any]
-    numbers: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)  # steepest, factor, doubt and reserve
+    numbers: tuple[float, ...] = (0.0,) * 5  # steepest, factor, doubt, reserve and shock
     networks: tuple[Network, ...] = ()  # the policy and the value
 
 
@@ -103,9 +103,8 @@ def _invariant(filter: InvariantFilter) -> _Part:
     soft = barrier.softness[order] > 0
     sizes = {"method": INTERVAL, "rows": len(order), "rising": len(rising), "falling": len(falling)}
     steepest = max(pull.max(), 1.0)  # bounds the QP's multiplier for each unit of correction
-    return _Part(
-        members, sizes, [-barrier.H[order].T, pull, AIM * soft, HUGE * ~soft], (steepest, 0, 0, 0)
-    )
+    arrays = [-barrier.H[order].T, pull, AIM * soft, HUGE * ~soft]
+    return _Part(members, sizes, arrays, (steepest, 0, 0, 0, 0))
 
 
 def _backup(filter: BackupFilter) -> _Part:
@@ -137,7 +136,7 @@ def _backup(filter: BackupFilter) -> _Part:
         model.members,
         sizes,
         arrays,
-        (0.0, barrier.factor, barrier.doubt, barrier.reserve),
+        (0.0, barrier.factor, barrier.doubt, barrier.reserve, barrier.shock),
         (barrier.policy, value),
     )
 

@@ -40,7 +40,7 @@ typedef struct {
     sio_network member, policy, value;
     int n, slot, limits, features; /* `slot` is where the newest input stands in a state */
     size_t floats;
-    double lambda_min, beta, steepest, factor, doubt, reserve;
+    double lambda_min, beta, steepest, factor, doubt, reserve, shock;
     const double *centre, *scale, *user_low, *user_high, *low, *high, *du_low, *du_high;
     const double *face, *face_bound, *operation, *result, *result_scale;
     const double *bound, *rounding, *rest_input, *rest_probe, *rest_move, *rest_least;
@@ -78,7 +78,7 @@ static size_t sio_bind(sio_shield *s, const sio_sizes *z, const double *data, co
     const size_t r = (size_t)z->rest_directions, rows = (size_t)z->rows, faces = (size_t)z->faces;
     const size_t functions = (size_t)z->functions, couplings = (size_t)z->couplings;
     const size_t features = n + functions * (1 + (size_t)z->sloped);
-    size_t at = 6;
+    size_t at = 7;
 #define SIO_TAKE(name, count) (s->name = data ? data + at : NULL, at += (count))
     memset(s, 0, sizeof *s);
     s->z = *z;
@@ -93,6 +93,7 @@ static size_t sio_bind(sio_shield *s, const sio_sizes *z, const double *data, co
         s->factor = data[3];
         s->doubt = data[4];
         s->reserve = data[5];
+        s->shock = data[6];
     }
     SIO_TAKE(centre, m + p), SIO_TAKE(scale, m + p), SIO_TAKE(user_low, m), SIO_TAKE(user_high, m);
     SIO_TAKE(low, m), SIO_TAKE(high, m), SIO_TAKE(du_low, m), SIO_TAKE(du_high, m);

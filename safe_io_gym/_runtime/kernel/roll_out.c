@@ -5,6 +5,7 @@
 #define SIO_STEEPEST 100.0
 #define SIO_LINGERING 0.1 /* these three are explained in _backup/barrier.py */
 #define SIO_DISAGREEMENT_DOUBT 3.0
+#define SIO_EXCESS_DOUBT 3.0
 
 /* Choice c's squared distance from u, or SIO_HUGE if du_limits forbid it. */
 static double sio_distance(const sio_shield *s, const double *xi, int c, const double *u)
@@ -166,7 +167,17 @@ static double sio_output_spread(const sio_shield *s, int i, double logarithm)
     return sio_exp(sio_clip(logarithm, s->spread_low[i], s->spread_high[i]));
 }
 
-/* Filter.foreseen_errors. The particles' directions are zero in outputs that are not modelled. */
+/* Barrier.foreseen_errors for output i, where the members gave `out`. The particles' directions are zero in
+ * outputs that are not modelled. */
+static double sio_foreseen_error(const sio_shield *s, sio_lanes *out, int i)
+{
+    sio_lanes spreads;
+    if (s->z.member_outputs == s->z.p) return 0;
+    SIO_EACH spreads[l] = fabs(s->direction[i * SIO_PARTICLES + l]) * sio_output_spread(s, i, out[s->z.p + i][l]);
+    return s->factor * sio_mean(spreads);
+}
+
+/* Filter.foreseen_errors */
 static void sio_foreseen_errors(const sio_shield *s, double *errors, const double *xi, double *work)
 {
     const int p = s->z.p;
@@ -175,10 +186,17 @@ static void sio_foreseen_errors(const sio_shield *s, double *errors, const doubl
     if (s->z.member_outputs == p) return;
     sio_spread(x, xi, s->n);
     sio_evaluate(s, &s->member, out, x, out[s->z.member_outputs]);
-    for (int i = 0; i < p; i++) {
-        SIO_EACH out[i][l] = fabs(s->direction[i * SIO_PARTICLES + l]) * sio_output_spread(s, i, out[p + i][l]);
-        errors[i] = s->factor * sio_mean(out[i]);
+    for (int i = 0; i < p; i++) errors[i] = sio_foreseen_error(s, out, i);
+}
+
+/* Barrier._agrees, where the members gave `out`. */
+static int sio_agrees(const sio_shield *s, sio_lanes *out)
+{
+    for (int i = 0; i < s->z.p; i++) {
+        const double deviation = sio_deviation(out[i]);
+        if (!(deviation <= s->bound[i] || deviation <= sio_foreseen_error(s, out, i))) return 0;
     }
+    return 1;
 }
 
 /* Particles.advance, where the members gave `out`. `sum` is each particle's error so far. */
@@ -199,18 +217,26 @@ static void sio_advance(const sio_shield *s, sio_lanes *restrict x, sio_lanes *r
         SIO_EACH x[newest + i][l] = sio_clip(out[i][l] + course[i], -SIO_FARTHEST, SIO_FARTHEST);
 }
 
-/* Barrier._doubted */
-static double sio_doubted(const sio_shield *s, const double *margins, double sure)
+/* Barrier._first_error */
+static double sio_first_error(const sio_shield *s, const double *margins)
 {
-    const double mean = sio_mean(margins), taken = s->factor * sio_deviation(margins);
-    const double rest_of_reserve = sio_max(s->reserve - taken, s->reserve / 2) + SIO_FEASIBLE;
-    double needed;
+    const double mean = sio_mean(margins);
+    double error;
     sio_lanes doubted;
     SIO_EACH {
         const double own = (margins[l] + margins[(l + SIO_MEMBERS) % SIO_PARTICLES]) / 2;
         doubted[l] = SIO_DISAGREEMENT_DOUBT * (own - mean) + s->doubt * (margins[l] - own);
     }
-    needed = sio_max(s->factor * sio_deviation(doubted) - taken, rest_of_reserve);
+    error = s->factor * sio_deviation(doubted);
+    return sio_max(error, sio_min(s->reserve + SIO_EXCESS_DOUBT * (error - s->reserve), s->shock));
+}
+
+/* Barrier._doubted */
+static double sio_doubted(const sio_shield *s, const double *margins, double sure)
+{
+    const double taken = s->factor * sio_deviation(margins);
+    const double rest_of_reserve = sio_max(s->reserve - taken, s->reserve / 2) + SIO_FEASIBLE;
+    const double needed = sio_max(sio_first_error(s, margins) - taken, rest_of_reserve);
     return sure - (1 - s->reserve / needed) * sio_clip(sure, 0, needed);
 }
 
@@ -239,8 +265,7 @@ static SIO_HOT sio_verdict sio_roll_out(const sio_shield *s, const double *start
         for (int t = 1; t <= horizon; t++) {
             v.covered &= sio_in_cover(s, x);
             sio_evaluate(s, &s->member, out, x, work);
-            for (int i = 0; i < p && t == 1; i++) /* Ensemble.agrees */
-                v.covered &= sio_deviation(out[i]) <= s->bound[i];
+            if (t == 1) v.covered &= sio_agrees(s, out);
             sio_advance(s, x, out, sum, s->course + course * p);
             sio_features(s, x, work);
             sio_margins(s, each, x);

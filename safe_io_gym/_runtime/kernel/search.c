@@ -91,6 +91,17 @@ static void sio_cut(const sio_shield *s, const double *xi, const double *proposa
     sio_admit(s, xi, u);
 }
 
+/* _is_nearer */
+static int sio_is_nearer(const double *u, const double *other, const double *proposal, int m)
+{
+    double ours = 0, theirs = 0;
+    for (int i = 0; i < m; i++) {
+        ours += (u[i] - proposal[i]) * (u[i] - proposal[i]);
+        theirs += (other[i] - proposal[i]) * (other[i] - proposal[i]);
+    }
+    return ours < theirs;
+}
+
 /* _recover, from the backup's input `u`, with its verdict and its margins. `trial` is scratch. */
 static sio_verdict sio_recover(const sio_shield *s, const double *xi, double *u, sio_verdict v,
                                double *margins, double *trial, double *work)
@@ -110,7 +121,9 @@ static sio_verdict sio_search(const sio_shield *s, const double *xi, const doubl
 {
     const int m = s->z.m;
     double *bad = work, *trial = bad + m, *margins = trial + m, *spare = margins + s->limits;
+    const double doubtful = s->z.values ? s->reserve : 0;
     double good_ahead, bad_ahead, ahead;
+    int cuts;
     sio_verdict v, next;
     work = spare + s->limits;
     sio_copy(u, proposal, m);
@@ -122,15 +135,17 @@ static sio_verdict sio_search(const sio_shield *s, const double *xi, const doubl
     v = sio_roll_out(s, xi, u, spare, work);
     good_ahead = sio_least(spare, s->limits);
     if (sio_acts_alone(s, good_ahead, h, floor)) return sio_recover(s, xi, u, v, spare, trial, work);
+    cuts = (m > 1) * (!s->z.values ? SIO_CUTS : good_ahead >= floor ? 2 * SIO_CUTS : 1);
     floor = sio_min(floor, good_ahead);
-    if (bad_ahead >= floor && next.first >= 0 && v.h >= (s->z.values ? -s->reserve : 0)) {
+    if (bad_ahead >= floor && next.first >= sio_clip(v.first, 0, doubtful) && v.h >= -doubtful) {
         sio_copy(u, bad, m);
         return next;
     }
-    if (v.h < 0) return sio_recover(s, xi, u, v, spare, trial, work);
-    for (int round = 0; round < SIO_CUTS * (m > 1) * (s->z.values ? 2 : 1); round++) {
+    if (v.h < 0 || good_ahead < doubtful) return sio_recover(s, xi, u, v, spare, trial, work);
+    for (int round = 0; round < cuts; round++) {
         sio_copy(trial, bad, m);
         sio_cut(s, xi, proposal, floor, margins, trial, work);
+        if (s->z.values && !sio_is_nearer(trial, u, proposal, m)) break;
         next = sio_roll_out(s, xi, trial, margins, work);
         if ((ahead = sio_least(margins, s->limits)) >= floor) {
             sio_copy(u, trial, m);
