@@ -1,6 +1,7 @@
 """The search for the nearest input whose roll-out keeps a margin. search.c is its twin."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,9 +18,20 @@ _LEVEL = 0.3  # this far above the floor, a value makes `h` level off, so a seca
 _CLOSE = 2e-3  # margins this near each other count as equal
 
 
-def cuts(inputs: int, *, valued: bool) -> int:
+def most_cuts(inputs: int, *, valued: bool) -> int:
     """Return the most cuts of a search. A network's margins curve, and so need more of them."""
     return CUTS * (inputs > 1) * (1 + valued)
+
+
+def _cuts(barrier: Barrier, backup_passes: Mask) -> Indices:
+    """Return each search's cuts. With a value, more than one seldom pays if the backup fails."""
+    most = most_cuts(barrier.model.limits.m, valued=bool(barrier.value))
+    return np.where(backup_passes | (not barrier.value), most, min(most, 1))
+
+
+def _value_error(barrier: Barrier) -> float:
+    """Return by how much the value may have made `h` wrong."""
+    return barrier.reserve if barrier.value else 0.0
 
 
 def _tolerance(barrier: Barrier) -> float:
@@ -86,56 +98,88 @@ def _recover(barrier: Barrier, xi: Array, backup: RollOuts) -> None:
         _overwrite(backup, rows, trial, trial.h > backup.h[rows] + FEASIBLE)
 
 
+def _is_no_worse(barrier: Barrier, proposed: RollOuts, backup: RollOuts, floor: Array) -> Mask:
+    """Mark the proposals that keep a `floor` which has been lowered to the backup's margins.
+
+    A value's error can leave the backup at rest just below zero, and only the agent will move on.
+    That is no excuse to spend the reserve in the first step, whichever limit has the least `h`.
+    """
+    error = _value_error(barrier)
+    keeps_first = proposed.first >= np.clip(backup.first, 0.0, error)
+    return np.asarray((backup.h >= -error) & (proposed.ahead >= floor) & keeps_first)
+
+
+@dataclass(frozen=True, eq=False)
+class _Bracket:
+    """For each state, a `good` input whose margins keep the floor, and a `bad` one."""
+
+    barrier: Barrier
+    xi: Array
+    floor: Array
+    good: RollOuts
+    bad: RollOuts
+
+    def _attempt(self, rows: Indices, u: Array) -> Indices:
+        """Try inputs, keep each as the good or the bad end, and return the rows that failed."""
+        if not len(rows):
+            return rows
+        trial = self.barrier.roll_out(self.xi[rows], u)
+        passed = trial.ahead >= self.floor[rows]
+        _overwrite(self.good, rows, trial, passed)
+        _overwrite(self.bad, rows, trial, ~passed)
+        return rows[~passed]
+
+    def project(self, proposal: Array, cuts: Indices) -> None:
+        """Try cuts until one passes. With a value, stop at one that the good end beats."""
+        rows = np.arange(len(proposal))
+        turn = 0
+        while len(rows := rows[cuts[rows] > turn]):
+            problem = (self.xi, proposal, self.floor, self.bad.u, self.bad.margins)
+            u = _cut(self.barrier, *(x[rows] for x in problem))
+            useful = _is_nearer(u, self.good.u[rows], proposal[rows]) | (not self.barrier.value)
+            rows = self._attempt(rows[useful], u[useful])
+            turn += 1
+
+    def narrow(self, searching: Mask) -> None:
+        """Move the ends together by secants, until the good one is just above the floor."""
+        good, bad = self.good, self.bad
+        tolerance = _tolerance(self.barrier)
+        for turn in range(NARROWINGS):
+            above = good.ahead - self.floor
+            rows = np.flatnonzero(searching & (above > tolerance))
+            level = bool(self.barrier.value) & (above > _LEVEL)
+            top = np.where(level, np.maximum(good.ahead, 1.0), good.ahead)
+            share = (top - self.floor - tolerance / 2)[rows] / (top - bad.ahead)[rows]
+            if turn % 2:  # the margin can be far from linear
+                share = np.clip(share, 0.25, 0.75)
+            self._attempt(rows, good.u[rows] + share[:, None] * (bad.u - good.u)[rows])
+
+
+def _corrected(
+    barrier: Barrier, xi: Array, proposal: Array, bad: RollOuts, h: Array, floor: Array
+) -> RollOuts:
+    """Return what acts in place of proposals whose roll-outs, `bad`, have missed the floor."""
+    good = barrier.roll_out(xi, barrier.action(xi))
+    free = ~_acts_alone(barrier, good.ahead, h, floor)
+    cuts = _cuts(barrier, good.ahead >= floor)
+    floor = np.minimum(floor, good.ahead)
+    no_worse = free & _is_no_worse(barrier, bad, good, floor)
+    searching = free & ~no_worse & (good.h >= 0) & (good.ahead >= _value_error(barrier))
+    _overwrite(good, np.arange(len(xi)), bad, no_worse)
+    bracket = _Bracket(barrier, xi, floor, good, bad)
+    bracket.project(proposal, cuts * searching)
+    bracket.narrow(searching)
+    _recover(barrier, xi, good)
+    return good
+
+
 def along_a_line(barrier: Barrier, xi: Array, proposal: Array, h: Array, floor: Array) -> RollOuts:
     """Return the proposal if it passes; else an input near it that does; else the least bad."""
     result = barrier.roll_out(xi, barrier.inputs.admissible(xi, proposal))
-    failed = np.flatnonzero(~(result.h >= floor))
-    if not len(failed):
-        return result
-    xi = xi[failed]
-    proposal = proposal[failed]
-    bad = RollOuts._make(x[failed] for x in result)
-    good = barrier.roll_out(xi, barrier.action(xi))
-    free = ~_acts_alone(barrier, good.ahead, h[failed], floor[failed])
-    # With a value, further cuts seldom pay if even the backup's input misses the floor.
-    persistent = (good.ahead >= floor[failed]) | (not barrier.value)
-    floor = np.minimum(floor[failed], good.ahead)
-    # A value's error can leave the backup at rest just below zero, and only the agent will move on.
-    # That is no excuse to spend the reserve in the first step, whichever limit has the least h.
-    doubtful = barrier.reserve if barrier.value else 0.0
-    keeps_first = bad.first >= np.clip(good.first, 0.0, doubtful)
-    no_worse = free & (good.h >= -doubtful) & (bad.ahead >= floor) & keeps_first
-    searching = free & (good.h >= 0) & (good.ahead >= doubtful) & ~no_worse
-    _overwrite(good, np.arange(len(xi)), bad, no_worse)
-
-    def attempt(rows: Indices, u: Array) -> Indices:
-        """Try inputs, keep each as the good or the bad end, and return the rows that failed."""
-        trial = barrier.roll_out(xi[rows], u)
-        passed = trial.ahead >= floor[rows]
-        _overwrite(good, rows, trial, passed)
-        _overwrite(bad, rows, trial, ~passed)
-        return rows[~passed]
-
-    rows = np.flatnonzero(searching)
-    for _ in range(cuts(proposal.shape[1], valued=bool(barrier.value))):
-        if len(rows):
-            u = _cut(barrier, *(x[rows] for x in (xi, proposal, floor, bad.u, bad.margins)))
-            useful = _is_nearer(u, good.u[rows], proposal[rows]) | (not barrier.value)
-            rows = attempt(rows[useful], u[useful]) if useful.any() else rows[useful]
-            rows = rows[persistent[rows]]
-    tolerance = _tolerance(barrier)
-    for turn in range(NARROWINGS):
-        rows = np.flatnonzero(searching & (good.ahead - floor > tolerance))
-        if not len(rows):
-            break
-        level = bool(barrier.value) & (good.ahead - floor > _LEVEL)
-        top = np.where(level, np.maximum(good.ahead, 1.0), good.ahead)
-        share = (top - floor - tolerance / 2)[rows] / (top - bad.ahead)[rows]
-        if turn % 2:  # the margin can be far from linear
-            share = np.clip(share, 0.25, 0.75)
-        attempt(rows, good.u[rows] + share[:, None] * (bad.u - good.u)[rows])
-    _recover(barrier, xi, good)
-    _overwrite(result, failed, good, np.ones(len(failed), dtype=bool))
+    if len(rows := np.flatnonzero(~(result.h >= floor))):
+        bad = RollOuts._make(x[rows] for x in result)
+        good = _corrected(barrier, xi[rows], proposal[rows], bad, h[rows], floor[rows])
+        _overwrite(result, rows, good, np.ones(len(rows), dtype=bool))
     return result
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_io_gym._backup.ensemble import PARTICLES
-from safe_io_gym._backup.search import NARROWINGS, SWEEPS, cuts
+from safe_io_gym._backup.search import NARROWINGS, SWEEPS, most_cuts
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.files import write_text
 from safe_io_gym._interfaces.filter import Filter
@@ -121,9 +121,9 @@ def _operations(z: dict[str, int]) -> int:
         return monitor + z["rows"] * (2 * n + 4 * (z["rows"] + 2) + 8 * _HALVINGS + 20)
     step = member + network(features, z["policy_width"], m) + admit + margins + 12 * (m + p)
     particle = (z["horizon"] + 1) * step + network(features, z["value_width"], z["values"])
-    most_cuts = cuts(m, valued=bool(z["values"]))
-    roll_outs = 2 + (z["choices"] or most_cuts * (m + 1) + NARROWINGS)
-    sweeps = max(most_cuts, 1) * (SWEEPS + 1) * limits * (8 * m + 5)
+    cuts = most_cuts(m, valued=bool(z["values"]))
+    roll_outs = 2 + (z["choices"] or cuts * (m + 1) + NARROWINGS)
+    sweeps = max(cuts, 1) * (SWEEPS + 1) * limits * (8 * m + 5)
     return monitor + sweeps + roll_outs * z["courses"] * PARTICLES * particle
 
 

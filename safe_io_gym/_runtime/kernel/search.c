@@ -115,61 +115,85 @@ static sio_verdict sio_recover(const sio_shield *s, const double *xi, double *u,
     return next;
 }
 
-/* along_a_line. `u` always holds an input that has passed, or else the backup's. */
+/* _cuts */
+static int sio_cuts(const sio_shield *s, int backup_passes)
+{
+    const int most = SIO_CUTS * (s->z.m > 1) * (1 + (s->z.values > 0));
+    return backup_passes || !s->z.values ? most : most > 0;
+}
+
+/* _Bracket, for one state. `verdict` is of the good end, and `margins` are of the last attempt. */
+typedef struct {
+    const double *xi;
+    double floor, *good, *bad, *margins, good_ahead, bad_ahead;
+    sio_verdict verdict;
+} sio_bracket;
+
+/* _Bracket._attempt. Returns whether `u` passed. */
+static int sio_attempt(const sio_shield *s, sio_bracket *b, const double *u, double *work)
+{
+    const sio_verdict v = sio_roll_out(s, b->xi, u, b->margins, work);
+    const double ahead = sio_least(b->margins, s->limits);
+    const int passed = ahead >= b->floor;
+    sio_copy(passed ? b->good : b->bad, u, s->z.m);
+    *(passed ? &b->good_ahead : &b->bad_ahead) = ahead;
+    if (passed) b->verdict = v;
+    return passed;
+}
+
+/* _Bracket.project. `u` is scratch. */
+static void sio_project(const sio_shield *s, sio_bracket *b, const double *proposal, int cuts, double *u, double *work)
+{
+    for (int turn = 0; turn < cuts; turn++) {
+        sio_copy(u, b->bad, s->z.m);
+        sio_cut(s, b->xi, proposal, b->floor, b->margins, u, work);
+        if (s->z.values && !sio_is_nearer(u, b->good, proposal, s->z.m)) return;
+        if (sio_attempt(s, b, u, work)) return;
+    }
+}
+
+/* _Bracket.narrow. `u` is scratch. */
+static void sio_narrow(const sio_shield *s, sio_bracket *b, double *u, double *work)
+{
+    for (int turn = 0; turn < SIO_NARROWINGS && b->good_ahead - b->floor > sio_tolerance(s); turn++) {
+        const int level = s->z.values && b->good_ahead - b->floor > SIO_LEVEL;
+        const double top = level ? sio_max(b->good_ahead, 1) : b->good_ahead;
+        double share = (top - b->floor - sio_tolerance(s) / 2) / (top - b->bad_ahead);
+        if (turn % 2) share = sio_clip(share, 0.25, 0.75);
+        for (int i = 0; i < s->z.m; i++) u[i] = b->good[i] + share * (b->bad[i] - b->good[i]);
+        sio_attempt(s, b, u, work);
+    }
+}
+
+/* along_a_line and _corrected. `u` always holds an input that has passed, or else the backup's. */
 static sio_verdict sio_search(const sio_shield *s, const double *xi, const double *proposal, double h,
                               double floor, double *u, double *work)
 {
     const int m = s->z.m;
-    double *bad = work, *trial = bad + m, *margins = trial + m, *spare = margins + s->limits;
-    const double doubtful = s->z.values ? s->reserve : 0;
-    double good_ahead, bad_ahead, ahead;
-    int cuts;
-    sio_verdict v, next;
-    work = spare + s->limits;
+    const double value_error = s->z.values ? s->reserve : 0;
+    double *bad = work, *trial = bad + m, *margins = trial + m, *backups = margins + s->limits;
+    sio_bracket b = {.xi = xi, .good = u, .bad = bad, .margins = margins};
+    sio_verdict proposed;
+    int free, keeps_first;
+    work = backups + s->limits;
     sio_copy(u, proposal, m);
     sio_admit(s, xi, u);
-    if ((next = sio_roll_out(s, xi, u, margins, work)).h >= floor) return next;
+    if ((proposed = sio_roll_out(s, xi, u, margins, work)).h >= floor) return proposed;
     sio_copy(bad, u, m);
-    bad_ahead = sio_least(margins, s->limits);
+    b.bad_ahead = sio_least(margins, s->limits);
     sio_backup_action(s, xi, u, work);
-    v = sio_roll_out(s, xi, u, spare, work);
-    good_ahead = sio_least(spare, s->limits);
-    if (sio_acts_alone(s, good_ahead, h, floor)) return sio_recover(s, xi, u, v, spare, trial, work);
-    cuts = (m > 1) * (!s->z.values ? SIO_CUTS : good_ahead >= floor ? 2 * SIO_CUTS : 1);
-    floor = sio_min(floor, good_ahead);
-    if (bad_ahead >= floor && next.first >= sio_clip(v.first, 0, doubtful) && v.h >= -doubtful) {
+    b.verdict = sio_roll_out(s, xi, u, backups, work);
+    b.good_ahead = sio_least(backups, s->limits);
+    b.floor = sio_min(floor, b.good_ahead);
+    free = !sio_acts_alone(s, b.good_ahead, h, floor);
+    keeps_first = proposed.first >= sio_clip(b.verdict.first, 0, value_error);
+    if (free && b.verdict.h >= -value_error && b.bad_ahead >= b.floor && keeps_first) { /* _is_no_worse */
         sio_copy(u, bad, m);
-        return next;
+        return proposed;
     }
-    if (v.h < 0 || good_ahead < doubtful) return sio_recover(s, xi, u, v, spare, trial, work);
-    for (int round = 0; round < cuts; round++) {
-        sio_copy(trial, bad, m);
-        sio_cut(s, xi, proposal, floor, margins, trial, work);
-        if (s->z.values && !sio_is_nearer(trial, u, proposal, m)) break;
-        next = sio_roll_out(s, xi, trial, margins, work);
-        if ((ahead = sio_least(margins, s->limits)) >= floor) {
-            sio_copy(u, trial, m);
-            v = next;
-            good_ahead = ahead;
-            break;
-        }
-        sio_copy(bad, trial, m);
-        bad_ahead = ahead;
-    }
-    for (int round = 0; round < SIO_NARROWINGS && good_ahead - floor > sio_tolerance(s); round++) {
-        const double top = s->z.values && good_ahead - floor > SIO_LEVEL ? sio_max(good_ahead, 1) : good_ahead;
-        double share = (top - floor - sio_tolerance(s) / 2) / (top - bad_ahead);
-        if (round % 2) share = sio_clip(share, 0.25, 0.75);
-        for (int i = 0; i < m; i++) trial[i] = u[i] + share * (bad[i] - u[i]);
-        next = sio_roll_out(s, xi, trial, margins, work);
-        if ((ahead = sio_least(margins, s->limits)) >= floor) {
-            sio_copy(u, trial, m);
-            v = next;
-            good_ahead = ahead;
-        } else {
-            sio_copy(bad, trial, m);
-            bad_ahead = ahead;
-        }
-    }
-    return v;
+    if (!free || b.verdict.h < 0 || b.good_ahead < value_error)
+        return sio_recover(s, xi, u, b.verdict, backups, trial, work);
+    sio_project(s, &b, proposal, sio_cuts(s, b.good_ahead >= floor), trial, work);
+    sio_narrow(s, &b, trial, work);
+    return b.verdict;
 }
