@@ -69,7 +69,7 @@ class HeatedRoom(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
         self._air += self._gain(outdoors) + _HEATER * self._heat + _SUN * sun
         self._walls += _STORAGE * (air - self._walls) + _LEAK * (outdoors - self._walls)
         self._heat = min(max(float(np.ravel(action)[0]), 0.0), _POWER)
-        self._clock = self._clock + 1
+        self._clock += 1
         if self._hostile:
             self._weather = np.where(rng.random(2) < 0.1, self._weather < 0.5, self._weather)
         else:

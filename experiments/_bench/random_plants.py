@@ -61,7 +61,7 @@ class RandomPlant(gym.Env[Any, Any]):
         """Apply an input, which acts after the delay."""
         self._queue.append(np.array(action, dtype=float))
         self._x = self._A @ self._x + self._B @ self._queue.pop(0)
-        self._age = self._age + 1
+        self._age += 1
         reading = self._read()
         escaped = bool(np.abs(self.y).max() > _ESCAPE * max(self.gain, 1))
         return reading, 0.0, escaped, self._age >= _EPISODE, {}

@@ -76,7 +76,7 @@ def _replay(barrier: Barrier, windows: Windows) -> tuple[int, float, float]:
 def _rehearse(
     barrier: Barrier, plant: Barrier, starts: Array, seed: int
 ) -> tuple[Mask, Mask, Array]:
-    """Return, for each step and run, if it kept `h`, if the log vouched for it, and its use.
+    """Return, for each step and run, if it kept `h`, if the log covered it, and its use.
 
     The use is how far out the outputs got. The members of `plant` stand in for the plant, with
     random errors. The backup acts wherever the hostile agent's proposal fails. A run starts again

@@ -10,14 +10,14 @@ import numpy as np
 from safe_io_gym._backup import hyperparameters as hp
 from safe_io_gym._backup.ensemble import PARTICLES, Ensemble
 from safe_io_gym._backup.inputs import Inputs
-from safe_io_gym._backup.simulator import Simulator
+from safe_io_gym._backup.simulator import Particles, Simulator
 from safe_io_gym._base.arrays import Array, Mask, check_count, check_number
 from safe_io_gym._base.saved import Saved, plain, saved_array
 from safe_io_gym._base.sizes import MAX_PLAN
 from safe_io_gym._base.tolerances import FEASIBLE, HUGE
 from safe_io_gym._interfaces.network import Network
 
-_MOST_COURSES = 256
+_MOST_SAVED_COURSES = 256  # a file with more is damaged
 
 # roll_out.c has these too.
 _LINGERING = 0.1  # the weight of the mean shortfall
@@ -50,31 +50,6 @@ class RollOuts(NamedTuple):
     def certifiable(self) -> Mask:
         """Whether `h` is at least 0, on a roll-out that the log covers."""
         return np.asarray((self.h >= 0) & self.covered)
-
-
-class Particles:
-    """Copies of some states, each of which errs in its own direction on every step.
-
-    Its errors add up as random ones do: to the root of the sum of the squared spreads.
-    """
-
-    def __init__(self, simulator: Simulator, directions: Array, xi: Array) -> None:
-        members = len(simulator.model.members)
-        shape = (len(directions) // members, members)
-        self._simulator = simulator
-        self._directions = directions.reshape(*shape, 1, -1)
-        self._sum = np.zeros(1)
-        self.xi: Array = np.tile(xi, (*shape, 1, 1))
-
-    def advance(self, course: Array | float = 0.0) -> Array:
-        """Apply each one's newest input, and return the new `xi`."""
-        u = self.xi[..., self._simulator.model.u_slot]
-        mean, spread = self._simulator.predict(self.xi, u)
-        before = self._sum
-        self._sum = np.sqrt(before**2 + spread**2)
-        y = mean + course + self._directions * (self._sum - before)
-        self.xi = np.asarray(self._simulator.shifted(self.xi, u, y))
-        return self.xi
 
 
 @dataclass(frozen=True, eq=False)
@@ -307,7 +282,7 @@ class Barrier:
             allowance = saved_array(part, "allowance", steps + 1, count)
             return cls(model, policy, None, np.zeros((1, p)), np.zeros((1, p)), allowance, cover)
         directions = saved_array(part, "directions", PARTICLES, p)
-        course_count = check_count("courses", len(part["courses"]), 1, _MOST_COURSES)
+        course_count = check_count("courses", len(part["courses"]), 1, _MOST_SAVED_COURSES)
         courses = saved_array(part, "courses", course_count, p)
         allowance = np.zeros((check_count("horizon", part["horizon"], 1, MAX_PLAN) + 1, count))
         numbers = (

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from safe_io_gym._backup import hyperparameters as hp
-from safe_io_gym._backup.barrier import Barrier, Particles
+from safe_io_gym._backup.barrier import Barrier
 from safe_io_gym._backup.ensemble import Ensemble
 from safe_io_gym._backup.log import CALIBRATION, Log, Windows
+from safe_io_gym._backup.simulator import Particles
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.tolerances import FEASIBLE
 from safe_io_gym._data.scaled_limits import ScaledLimits

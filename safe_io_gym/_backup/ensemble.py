@@ -115,7 +115,8 @@ class Ensemble(Predictor):
     def restored(cls, part: Saved) -> "Ensemble":
         """Read what `saved` gave."""
         limits, t_ini, bound = restored_basics(part)
-        n, p = limits.channels * t_ini, limits.p
+        n = limits.channels * t_ini
+        p = limits.p
         if "members" in part:
             check_count("the number of members", len(part["members"]), MEMBERS, MEMBERS)
             members = tuple(Network.restored(member, n, 2 * p) for member in part["members"])

@@ -32,9 +32,7 @@ class Simulator:
         self.C: Array = H / c[:, None]
         self.sloped = np.flatnonzero(limits.outputs.functions.limited & ~limits.parameters)
         steps = np.diag(_SLOPE_STEP * limits.scaling.y_scale)[:, self.sloped]
-        self._steps = np.pad(
-            steps, ((0, 0), (1, 0))
-        )  # a column for no step, and one for each slope
+        self._steps = np.pad(steps, ((0, 0), (1, 0)))  # with a first column for no step
         self._faces = self.array(self.C.T)
         self._members = self.network(model.stack)
         self._log_spread_range = self.array(model.log_spread_range)
@@ -111,3 +109,28 @@ class Simulator:
         limits = self.limits
         noise = rng.standard_normal((*shape, limits.p)) * np.sqrt(np.pi / 2)
         return noise * limits.modelled, np.sign(noise) * limits.disturbed
+
+
+class Particles:
+    """Copies of some states, each of which errs in its own direction on every step.
+
+    Its errors add up as random ones do: to the root of the sum of the squared spreads.
+    """
+
+    def __init__(self, simulator: Simulator, directions: Array, xi: Array) -> None:
+        members = len(simulator.model.members)
+        shape = (len(directions) // members, members)
+        self._simulator = simulator
+        self._directions = directions.reshape(*shape, 1, -1)
+        self._sum = np.zeros(1)
+        self.xi: Array = np.tile(xi, (*shape, 1, 1))
+
+    def advance(self, course: Array | float = 0.0) -> Array:
+        """Apply each one's newest input, and return the new `xi`."""
+        u = self.xi[..., self._simulator.model.u_slot]
+        mean, spread = self._simulator.predict(self.xi, u)
+        before = self._sum
+        self._sum = np.sqrt(before**2 + spread**2)
+        y = mean + course + self._directions * (self._sum - before)
+        self.xi = np.asarray(self._simulator.shifted(self.xi, u, y))
+        return self.xi

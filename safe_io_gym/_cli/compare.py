@@ -160,7 +160,7 @@ def run(args: argparse.Namespace) -> int:
             bar.update(task, description="training")
             for outcome in comparison.train(args.jobs, args.scheduler, complain):
                 this = outcome.run
-                done = done + 1
+                done += 1
                 if outcome.error:
                     file = comparison.folder.run_folder(this) / "error.txt"
                     news = f"FAILED, {outcome.error.splitlines()[-1]} (see {file})"

@@ -133,7 +133,8 @@ def collect(
             ended = (u := choose()) is None
             if u is not None:
                 obs, _, terminated, truncated, info = stepped(env, codec.action(u))
-                u, y = codec.applied(codec.action(u), info, "collect"), read(obs, info)
+                u = codec.applied(codec.action(u), info, "collect")
+                y = read(obs, info)
                 recorder.add(u, y)
                 ended = terminated or truncated
                 if explorer and (warning := explorer.observe(u.astype(float), y.astype(float))):

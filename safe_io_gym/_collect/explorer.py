@@ -53,7 +53,11 @@ class Explorer:
         self._unshielded_due = 0.0  # steps
         self._step_is_shielded = False
         self._alarmed_at_start = False  # whether the last alarm came in an episode's first steps
-        self._steps = self._good_fits = self._retries = self._bad_starts = self._violations = 0
+        self._steps = 0
+        self._good_fits = 0
+        self._retries = 0
+        self._bad_starts = 0
+        self._violations = 0
 
     def _margins(self, y: Array) -> Array:
         return np.asarray(margins(self._limits, y[None])[0])

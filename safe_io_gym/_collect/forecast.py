@@ -88,14 +88,15 @@ class Forecast:
         self._steps.append((self._window(u), (y - self.y) * self._predicted))
         self._past.append(np.append(u, self.y))
         self.y = y
-        self.age = self.age + 1
+        self.age += 1
         return np.asarray(miss)
 
     def refit(self) -> None:
         """Fit the latest steps, with less weight on outliers."""
         X, Y = map(np.array, zip(*self._steps, strict=True))
         length = min(len(X) // (_ROWS_A_COEFFICIENT * self._channels), self._longest)
-        X, weights = X[:, -length * self._channels :], np.ones(len(X))
+        X = X[:, -length * self._channels :]
+        weights = np.ones(len(X))
         for _ in range(_REWEIGHTINGS * (length > 0)):
             self._f = least_squares(X, Y, weights, _RIDGE)
             errors = np.abs(Y - self._f(X))

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from safe_io_gym._backup import calibration
-from safe_io_gym._backup.barrier import Particles
-from safe_io_gym._backup.simulator import Simulator
+from safe_io_gym._backup.simulator import Particles, Simulator
 from safe_io_gym._interfaces.network import Network
 from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.backend import backend_for
