@@ -10,7 +10,7 @@ from safe_io_gym._base.errors import SafeIOWarning
 from safe_io_gym._reports.tables import Table
 from safe_io_gym._shield import Shield
 from safe_io_gym.agents import BangBangAgent, RandomAgent
-from safe_io_gym.experiments._bench.nonlinear import Task, fitted, held
+from safe_io_gym.experiments._bench.nonlinear import Task, fitted, held, make_env
 from safe_io_gym.experiments._bench.race import duration, installed
 
 _FREE = [np.inf] * 5
@@ -48,6 +48,6 @@ def measure(*, quick: bool) -> Table:
     ):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SafeIOWarning)
-            tally, shield = fitted(task, 0)
-            rows += [[name, *_row(tally.env, shield, x, 5_000)] for x in (False, True)]
+            shield = fitted(task, 0)[1]
+            rows += [[name, *_row(make_env(task), shield, x, 5_000)] for x in (False, True)]
     return Table("A backup step on the hopper", header, rows)

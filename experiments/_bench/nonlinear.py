@@ -20,6 +20,7 @@ from safe_io_gym._spaces.actions import ActionCodec
 from safe_io_gym._spaces.outputs import OutputReader
 from safe_io_gym.agents._baselines import BangBangAgent, RandomAgent
 from safe_io_gym.experiments._bench.race import installed
+from safe_io_gym.experiments._compare.reseeding import Reseed
 from safe_io_gym.experiments._compare.tally import Tally
 
 _LONGEST_HOLD = 40
@@ -65,15 +66,21 @@ def held(agent: Callable[[], Any], seed: int) -> Callable[[Any], Any]:
     return lambda _: next(actions)
 
 
-def fitted(task: Task, seed: int, *, careful: bool = False) -> tuple[Tally, Shield]:
-    """Return the env, and the shield from a careful log or one of held random actions."""
+def make_env(task: Task) -> gym.Env[Any, Any]:
+    """Return a task's env."""
+    return gym.make(task.env, **task.options or {})
+
+
+def fitted(task: Task, seed: int, *, careful: bool = False) -> tuple[int, Shield]:
+    """Return the violations of a careful log, or one of held random actions, and its shield."""
     limits = (task.low, task.high)
-    bare = gym.make(task.env, **task.options or {})
-    env = Tally(bare, task.output, parse_linear("y_limits", limits, np.zeros((1, len(task.low)))))
+    box = parse_linear("y_limits", limits, np.zeros((1, len(task.low))))
+    env = Tally(Reseed(make_env(task)), task.output, box)
     policy = held(RandomAgent(env.action_space, seed=seed + 100), seed)
     how: dict[str, Any] = {"y_limits": limits} if careful else {"policy": policy}
     data = collect(env, _STEPS, output=task.output, seed=seed, **how)
-    return env, Shield.fit(data, y_limits=limits, method=task.method, seed=seed)
+    shield = Shield.fit(data, y_limits=limits, method=task.method, seed=seed)
+    return env.totals["violations"], shield
 
 
 class Attack(NamedTuple):
@@ -117,14 +124,14 @@ def _row(name: str, seed: int, *, careful: bool) -> list[str]:
     with threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore", SafeIOWarning)  # uncertified steps are counted instead
         try:
-            tally, shield = fitted(task, seed, careful=careful)
+            in_log, shield = fitted(task, seed, careful=careful)
         except SafeIOError:
             return [name, str(seed), "refused", *[""] * 6]
         seconds = process_time() - start
-        env = tally.env
+        env = make_env(task)
         broken, unforeseen, uncertified, reach = attack(task, env, shield, seed, _STEPS)
     return [
-        name, str(seed), f"{seconds:.0f} s", f"{tally.totals['violations']:,}",
+        name, str(seed), f"{seconds:.0f} s", f"{in_log:,}",
         f"{attack(task, env, None, seed, _STEPS).violations:,}", str(broken), str(unforeseen),
         f"{100 * uncertified:.1f} %", f"{reach:.3f}",
     ]  # fmt: skip

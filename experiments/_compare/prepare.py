@@ -18,6 +18,7 @@ from safe_io_gym._shield import Shield, filter_of
 from safe_io_gym._spaces.actions import ActionCodec
 from safe_io_gym._spaces.info import Info
 from safe_io_gym._spaces.outputs import OutputReader
+from safe_io_gym.experiments._compare.reseeding import Reseed
 from safe_io_gym.experiments._compare.study import LEARNERS, Plant
 from safe_io_gym.experiments._compare.tally import Tally
 from safe_io_gym.wrappers import collect
@@ -142,7 +143,7 @@ def log_plant(plant: Plant, seed: int, signal: Literal["white", "held", "careful
         first = OutputReader(plant.outputs, env.observation_space)(*env.reset(seed=seed))
         inputs = parse_linear("--u-limits", limits["u_limits"], np.zeros((1, space.low.size)))
         outputs = parse_outputs(first[None].astype(float), *(limits[name] for name in _DECLARED))
-        tally = Tally(env, plant.outputs, outputs)
+        tally = Tally(Reseed(env), plant.outputs, outputs)
         watched = _Watched(tally)
         draws = _draws(space, inputs, seed, held=signal == "held")
         how = limits if signal == "careful" else {"policy": lambda _: next(draws)}

@@ -22,6 +22,7 @@ from safe_io_gym._spaces.actions import ActionCodec
 from safe_io_gym.agents import BangBangAgent, LQRAgent, RandomAgent
 from safe_io_gym.experiments._compare.prepare import Setup, declared, make_env
 from safe_io_gym.experiments._compare.refitting import Refits, Refitting
+from safe_io_gym.experiments._compare.reseeding import Reseed
 from safe_io_gym.experiments._compare.study import LEARNERS, Run, Study
 from safe_io_gym.experiments._compare.tally import Counts, Tally
 from safe_io_gym.wrappers import ObserveHistory, ShieldAction
@@ -57,8 +58,12 @@ def versions() -> dict[str, str]:
     return found
 
 
+def _unshielded(run: Run, seed: int) -> gym.Env[Any, Any]:
+    return Reseed(make_env(run.plant, seed))
+
+
 def _shielded(run: Run, shield: Shield, seed: int, penalty: float | str = 0.0) -> ShieldAction:
-    env = make_env(run.plant, seed)
+    env = _unshielded(run, seed)
     plant = run.plant
     return ShieldAction(env, shield, output=plant.outputs, start=plant.start, penalty=penalty)
 
@@ -102,7 +107,7 @@ def _training_envs(
 ) -> tuple[Sequence[gym.Env[Any, Any]], Refits | None]:
     copies = range(study.n_envs if run.agent in LEARNERS else 1)
     if run.arm == "unshielded":
-        return [make_env(run.plant, run.seed) for _ in copies], None
+        return [_unshielded(run, run.seed) for _ in copies], None
     penalty = study.penalty if run.arm == "penalty" else 0.0
     envs = [_shielded(run, setup.shield, run.seed, penalty) for _ in copies]
     if not study.refit:
@@ -144,7 +149,7 @@ def _learned(run: Run, model: Any, tally: Tally) -> Policy:
 def _evaluate(study: Study, run: Run, setup: Setup, model: Any, shield: Shield | None) -> Record:
     seed = _EVALUATION_SEED + run.seed
     counts = Counts()
-    plant = _shielded(run, shield, seed) if shield else make_env(run.plant, seed)
+    plant = _shielded(run, shield, seed) if shield else _unshielded(run, seed)
     env, tally = _observed(run, setup, plant, counts)
     with env:
         policy = _learned(run, model, tally) if model else _baseline(run, setup, env, seed)

@@ -64,15 +64,12 @@ class Tally(gym.Wrapper[Any, Any, Any, Any]):
         self.trajectory: dict[str, list[list[float]]] = {"u": [], "y": []}
         self._return = 0.0
         self._has_broken = False  # a limit, in this episode
-        self._seeds = np.random.default_rng(0)
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
-        """Reset the env, always with a seed: without one, some envs reseed themselves at random."""
-        if seed is not None:
-            self._seeds = np.random.default_rng([seed, 2])
+        """Reset the env, and begin to count an episode."""
         self._return = 0.0
         self._has_broken = False
-        obs, info = self.env.reset(seed=int(self._seeds.integers(2**31)), options=options)
+        obs, info = self.env.reset(seed=seed, options=options)
         self._read.source(info)  # which the first reset settles
         return obs, info
 

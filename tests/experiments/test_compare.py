@@ -10,6 +10,7 @@ import pytest
 from stable_baselines3 import PPO
 
 from safe_io_gym import ObserveHistory, Shield, ShieldAction
+from safe_io_gym.envs import LinearPlant
 
 QUICK = "compare --steps 400 --eval-episodes 2 --data-steps 200 "
 OVEN = QUICK + "--agent bang-bang --seeds 1 --env users_envs:Oven-v0 --y-limits -inf 80 "
@@ -149,6 +150,22 @@ def test_copies_of_an_env_share_their_counts_and_their_refits(cli):
     assert json.loads(record.read_text())["refits"] == 2
     assert json.loads(record.read_text())["train"]["violations"] == 0
     assert "n_envs" in cli(QUICK + "--out other --agent-kwargs", '{"n_envs": 0}')[1]
+
+
+def test_the_plant_is_seeded_in_every_episode_but_the_shield_keeps_its_caution(cli, monkeypatch):
+    seeded = {LinearPlant: [], ShieldAction: []}
+    for kind, calls in seeded.items():
+
+        def spy(self, *, seed=None, options=None, reset=kind.reset, calls=calls):
+            if isinstance(self, ShieldAction) or seeded[ShieldAction]:
+                calls.append(seed is not None)
+            return reset(self, seed=seed, options=options)
+
+        monkeypatch.setattr(kind, "reset", spy)
+    assert cli(QUICK + "--agent bang-bang --seeds 1")[0] == 0
+    assert len(seeded[ShieldAction]) > 10
+    assert sum(seeded[ShieldAction]) == 3  # once in training, and once in each arm's evaluation
+    assert all(seeded[LinearPlant])
 
 
 def test_names_stay_text(cli):
