@@ -147,6 +147,8 @@ class _Bracket:
         for turn in range(NARROWINGS):
             above = good.ahead - self.floor
             rows = np.flatnonzero(searching & (above > tolerance))
+            if not len(rows):
+                break
             level = bool(self.barrier.value) & (above > _LEVEL)
             top = np.where(level, np.maximum(good.ahead, 1.0), good.ahead)
             share = (top - self.floor - tolerance / 2)[rows] / (top - bad.ahead)[rows]
