@@ -10,7 +10,7 @@ from safe_io_gym._base.files import write_text
 from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._data.windows import past_windows
 from safe_io_gym._identification.matrices import extended_dynamics
-from safe_io_gym._reports.tables import Table
+from safe_io_gym._reports.tables import Row, Table
 from safe_io_gym._shield import Shield
 from safe_io_gym.agents import RandomAgent
 from safe_io_gym.agents._baselines import lqr_gain
@@ -142,23 +142,25 @@ def _values(data: Dataset, shield: Shield, runs: dict[float, dict[str, Array]]) 
             "Under our scaling every level set of h is invariant too, so λ_min is always feasible.",
         ],
     ]
-    return Table("The paper's values and ours", ["Quantity", "Printed", "Ours", "Why"], rows)
+    header = ("Quantity", "Printed", "Ours", "Why")
+    return Table("The paper's values and ours", [dict(zip(header, x, strict=True)) for x in rows])
+
+
+def _judged(name: str, run: dict[str, Array]) -> Row:
+    size = np.abs(run["y"])
+    return {"λ_min": name, "Peak |y|": f"{size.max():.6f}", "Violations": f"{np.sum(size > 1):,}"}
 
 
 def _outcomes(runs: dict[float, dict[str, Array]], unshielded: dict[str, Array]) -> Table:
-    def judged(run: dict[str, Array]) -> list[str]:
-        return [f"{np.abs(run['y']).max():.6f}", f"{np.sum(np.abs(run['y']) > 1):,}"]
-
     rows = [
-        [
-            f"{value:g}",
-            *judged(run),
-            *(f"{int(x.sum()):,}" for x in (run["intervened"], 1 - run["certified"])),
-        ]
+        {
+            **_judged(f"{value:g}", run),
+            "Corrected": f"{np.sum(run['intervened'] > 0):,}",
+            "Uncertified": f"{np.sum(run['certified'] == 0):,}",
+        }
         for value, run in runs.items()
     ]
-    header = ["λ_min", "Peak |y|", "Violations", "Corrected", "Uncertified"]
-    return Table(f"{STEPS:,} steps", header, [*rows, ["no shield", *judged(unshielded), "", ""]])
+    return Table(f"{STEPS:,} steps", [*rows, _judged("no shield", unshielded)])
 
 
 def write_study(folder: Path, seed: int) -> list[Table]:

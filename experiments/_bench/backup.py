@@ -13,7 +13,7 @@ from safe_io_gym._reports.tables import Table
 from safe_io_gym._shield import Shield
 from safe_io_gym.agents import BangBangAgent
 from safe_io_gym.experiments._bench.nonlinear import TASKS, fitted
-from safe_io_gym.experiments._bench.race import HEADER, Plant, Step, installed, lap_rows, race
+from safe_io_gym.experiments._bench.race import Plant, Step, absent, installed, lap_rows, race
 
 PENDULUM = TASKS["Pendulum-v1"]
 _HORIZON = 25
@@ -75,8 +75,8 @@ def measure(*, quick: bool) -> Table:
     """Race `guard.step` against IPOPT."""
     title = "A backup step on the pendulum"
     steps = 50 if quick else 3_000
-    if not installed("torch"):
-        return Table(title, HEADER, [["torch", "not installed", *[""] * 4]])
+    if note := absent("torch"):
+        return Table(title, [], note)
     filters: dict[str, Step] = {"guard.step": pendulum_shield().start(pendulum_plant()[1]).step}
     if installed("casadi"):
         filters["IPOPT, true model"] = _ipopt_step()
@@ -85,5 +85,4 @@ def measure(*, quick: bool) -> Table:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SafeIOWarning)  # violations are counted instead
         laps = race(filters, pendulum_plant, np.array([agent() for _ in range(steps)]), limits)
-    rows = lap_rows(laps, [] if installed("casadi") else ["casadi"])
-    return Table(f"{title}, {steps:,} steps", HEADER, rows)
+    return Table(f"{title}, {steps:,} steps", lap_rows(laps), absent("casadi"))

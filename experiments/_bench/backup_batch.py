@@ -12,8 +12,8 @@ from safe_io_gym.agents import BangBangAgent
 from safe_io_gym.experiments._bench.backup import pendulum_plant, pendulum_shield
 from safe_io_gym.experiments._bench.race import (
     ROUNDS,
+    absent,
     duration,
-    installed,
     median_times,
     ratio,
     recorded_run,
@@ -25,9 +25,8 @@ _SIZE = 1_024
 def measure(*, quick: bool) -> Table:
     """Decide on the same steps of one hostile run, in each way."""
     title = f"A backup batch of {_SIZE:,} states"
-    header = ["Calls", "For each state", "Against the batch"]
-    if not installed("torch"):
-        return Table(title, header, [["torch", "not installed", ""]])
+    if note := absent("torch"):
+        return Table(title, [], note)
     shield = pendulum_shield()
     agent = BangBangAgent(gym.spaces.Box(-2, 2, dtype=np.float64), seed=0)
     wishes = np.array([agent() for _ in range(_SIZE)])
@@ -53,7 +52,11 @@ def measure(*, quick: bool) -> Table:
         states, readings = recorded_run(shield, plant, first, wishes)
         times = median_times([(x, 1) for x in calls.values()], 1 if quick else 4 * ROUNDS)
     rows = [
-        [name, duration(x / _SIZE), ratio(x, times[0])]
-        for name, x in zip(calls, times, strict=True)
+        {
+            "Calls": name,
+            "For each state": duration(seconds / _SIZE),
+            "Against the batch": ratio(seconds, times[0]),
+        }
+        for name, seconds in zip(calls, times, strict=True)
     ]
-    return Table(title, header, rows)
+    return Table(title, rows)

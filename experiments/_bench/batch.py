@@ -24,12 +24,8 @@ def measure(*, quick: bool) -> Table:
     states, _ = recorded_run(shield, *paper_plant(), wishes)
 
     def looped(peer: WithOsqp) -> Array:
-        return np.array(
-            [
-                [peer.decide(xi, wish)[0]]
-                for xi, (wish,) in zip(states, wishes.tolist(), strict=True)
-            ]
-        )
+        pairs = zip(states, wishes[:, 0].tolist(), strict=True)
+        return np.array([[peer.decide(xi, wish)[0]] for xi, wish in pairs])
 
     filters: dict[str, tuple[Callable[[], Array], int]] = {
         "shield.filter": (lambda: shield.filter(states, wishes).u, _OUR_REPEATS),
@@ -40,8 +36,11 @@ def measure(*, quick: bool) -> Table:
     rows = []
     for (name, (call, _)), seconds in zip(filters.items(), times, strict=True):
         h = shield.h(states @ shield.predictor.A.T + call() @ shield.predictor.B.T)
-        rows.append(
-            [name, duration(seconds), ratio(seconds, times[0]), f"{np.sum(h < -FEASIBLE):,}"]
-        )
-    header = ["Filter", "Time", "Against ours", "Answers that leave the safe set"]
-    return Table(f"A batch of {_SIZE:,} states", header, rows)
+        row = {
+            "Filter": name,
+            "Time": duration(seconds),
+            "Against ours": ratio(seconds, times[0]),
+            "Answers that leave the safe set": f"{np.sum(h < -FEASIBLE):,}",
+        }
+        rows.append(row)
+    return Table(f"A batch of {_SIZE:,} states", rows)

@@ -9,10 +9,16 @@ from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 from safe_io_gym._base.errors import SafeIOWarning
-from safe_io_gym._reports.tables import Table
+from safe_io_gym._reports.tables import Row, Table
 from safe_io_gym._spaces.info import Info
 from safe_io_gym.experiments._bench.random_plants import RandomPlant
-from safe_io_gym.experiments._bench.soak import LOG_STEPS, OUTCOMES, Attack, attack_log
+from safe_io_gym.experiments._bench.soak import (
+    LOG_STEPS,
+    Attack,
+    attack_log,
+    outcome_counts,
+    reaches,
+)
 from safe_io_gym.wrappers import collect
 
 
@@ -35,27 +41,21 @@ def trial(seed: int, *, careful: bool) -> tuple[int, Attack]:
     return env.violations, attack_log(env.env, data, "", seed)
 
 
+def _row(count: int, *, careful: bool) -> Row:
+    jobs = (delayed(trial)(seed, careful=careful) for seed in range(count))
+    trials = Parallel(-1 if count > 1 else 1)(jobs)
+    attacks = [attack for _, attack in trials]
+    return {
+        "Log": "careful" if careful else "white noise",
+        "With a violation": str(sum(violations > 0 for violations, _ in trials)),
+        **outcome_counts(attacks),
+        "Reach under 0.9": str(np.sum(reaches(attacks) < 0.9)),
+        "Median reach": f"{np.median(reaches(attacks)):.3f}",
+    }
+
+
 def measure(*, quick: bool) -> Table:
     """Log 200 plants in both ways, on every core."""
     count = 1 if quick else 200
-    rows = []
-    for name, careful in (("careful", True), ("white noise", False)):
-        trials = Parallel(1 if quick else -1)(
-            delayed(trial)(x, careful=careful) for x in range(count)
-        )
-        reach = np.array([min(x.reach, 1.0) for _, x in trials if x.outcome == "held"])
-        rows.append([
-            name,
-            str(sum(violations > 0 for violations, _ in trials)),
-            *(str(sum(x.outcome == outcome for _, x in trials)) for outcome in OUTCOMES),
-            str(np.sum(reach < 0.9)),
-            f"{np.median(reach):.3f}",
-        ])  # fmt: skip
-    header = [
-        "Log",
-        "With a violation",
-        *map(str.capitalize, OUTCOMES),
-        "Reach under 0.9",
-        "Median reach",
-    ]
-    return Table(f"Careful logs, {count} random plants", header, rows)
+    rows = [_row(count, careful=True), _row(count, careful=False)]
+    return Table(f"Careful logs, {count} random plants", rows)

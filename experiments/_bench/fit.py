@@ -17,5 +17,8 @@ def measure(*, quick: bool) -> Table:
         method: median(repeat(partial(rig.fit, method=method), number=1, repeat=rounds))
         for method in ("auto", "predictive")
     }
-    rows = [[name, duration(x), ratio(x, times["predictive"])] for name, x in times.items()]
-    return Table("Fitting the quadruple tank", ["Method", "Time", "Against predictive"], rows)
+    rows = [
+        {"Method": name, "Time": duration(x), "Against predictive": ratio(x, times["predictive"])}
+        for name, x in times.items()
+    ]
+    return Table("Fitting the quadruple tank", rows)

@@ -12,22 +12,27 @@ from scipy.signal import lfilter
 from threadpoolctl import threadpool_limits
 
 from safe_io_gym._data.dataset import Dataset
-from safe_io_gym._reports.tables import Table
+from safe_io_gym._reports.tables import Row, Table
 from safe_io_gym._shield import Shield
 from safe_io_gym.experiments._bench.race import duration
 
 
-def _read_and_fit(file: Path) -> list[str]:
+def _read_and_fit(file: Path) -> Row:
     """Return the two times, and this process's peak memory where Linux tells it."""
     with threadpool_limits(1):
         start = perf_counter()
         data = Dataset.read(file, inputs="u", outputs="y", time="time")
         middle = perf_counter()
         Shield.fit(data, u_limits=(-1, 1), y_limits=(-1, 1))
-    times = [duration(middle - start), duration(perf_counter() - middle)]
+    end = perf_counter()
     status = Path("/proc/self/status")
     peak = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
-    return [*times, f"{int(peak[1]) * 1024 / 1e6:,.0f} MB" if peak else "unknown"]
+    memory = f"{int(peak[1]) * 1024 / 1e6:,.0f} MB" if peak else "unknown"
+    return {
+        "Reading": duration(middle - start),
+        "Fitting": duration(end - middle),
+        "Peak memory of the process": memory,
+    }
 
 
 def measure(*, quick: bool) -> Table:
@@ -42,5 +47,5 @@ def measure(*, quick: bool) -> Table:
             columns = np.column_stack([np.arange(count), u, y])
             np.savetxt(file, columns, "%.5f", ",", header="time,u,y", comments="")
             with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                rows.append([f"{count:,}", *pool.submit(_read_and_fit, file).result()])
-    return Table("A long log", ["Rows", "Reading", "Fitting", "Peak memory of the process"], rows)
+                rows.append({"Rows": f"{count:,}", **pool.submit(_read_and_fit, file).result()})
+    return Table("A long log", rows)

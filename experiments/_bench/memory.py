@@ -13,15 +13,15 @@ from safe_io_gym._reports.tables import Table
 from safe_io_gym._shield import Shield
 from safe_io_gym.agents import BangBangAgent
 from safe_io_gym.experiments._bench.backup import PENDULUM, pendulum_shield
-from safe_io_gym.experiments._bench.race import installed
+from safe_io_gym.experiments._bench.race import absent, installed
 from safe_io_gym.experiments._bench.rig import Rig
 from safe_io_gym.wrappers import ShieldAction, vector
 
 
 def _growth(bare: gym.Env[Any, Any], shield: Shield, steps: int) -> str:
     """Return what the process gains over a run, after its first tenth. That counts solvers too."""
-    if not installed("psutil"):
-        return "psutil is not installed"
+    if note := absent("psutil"):
+        return note
     import psutil  # noqa: PLC0415 - optional
 
     env = ShieldAction(bare, shield)
@@ -64,10 +64,10 @@ def measure(*, quick: bool) -> Table:
         runs.append((gym.make(PENDULUM.env), pendulum_shield()))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SafeIOWarning)
-        rows = [
-            [f"Growth over {steps:,} steps, {each.method}", _growth(env, each, steps)]
+        sizes = {
+            f"Growth over {steps:,} steps, {each.method}": _growth(env, each, steps)
             for env, each in runs
-        ]
-    counts = (4, 16) if quick else (16, 128, 1_024)
-    rows += [[f"Vector wrapper, {n:,} envs", _vector_size(rig, shield, n)] for n in counts]
-    return Table("Memory", ["Work", "Memory"], rows)
+        }
+    for count in (4, 16) if quick else (16, 128, 1_024):
+        sizes[f"Vector wrapper, {count:,} envs"] = _vector_size(rig, shield, count)
+    return Table("Memory", [{"Work": work, "Memory": size} for work, size in sizes.items()])

@@ -9,8 +9,8 @@ from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.errors import SafeIOWarning
 from safe_io_gym._data.dataset import assemble, starts_of
 from safe_io_gym._data.windows import past_windows
-from safe_io_gym._reports.tables import Table
-from safe_io_gym._shield import Shield, evidence_of
+from safe_io_gym._reports.tables import Row, Table
+from safe_io_gym._shield import Shield, evidence_of, filter_of
 from safe_io_gym.experiments._bench.rig import Rig
 from safe_io_gym.wrappers import collect
 
@@ -23,7 +23,7 @@ _NOISES: dict[str, Noise] = {
 }
 
 
-def _row(rig: Rig, noise: Noise, steps: int, seed: int) -> list[str]:
+def _row(rig: Rig, noise: Noise, steps: int, seed: int) -> Row:
     rng = np.random.default_rng(seed)
     clean = collect(rig.make(), _SAMPLES, seed=seed)
     data = assemble(clean.u, clean.y + noise(rng, _SAMPLES)[:, None], starts_of(clean))
@@ -41,15 +41,16 @@ def _row(rig: Rig, noise: Noise, steps: int, seed: int) -> list[str]:
     ends = np.arange(shield.t_ini, steps)
     predicted = past_windows(run[:, :2], 1, ends, shield.t_ini) @ predictor.R[0] + predictor.offset
     exceeded = np.sum(np.abs(run[ends, 1] - predicted) > predictor.noise_bound)
-    return [
-        str(shield.t_ini),
-        f"{predictor.noise_bound[0]:.4f}",
-        f"{2 * steps / (evidence_of(shield).windows + 1):.1f}",
-        f"{exceeded:,}",
-        f"{np.sum(run[:, 3] == 0):,}",
-        f"{run[:, 2].max():.3f}",
-        f"{np.sum(run[:, 2] > 1):,}",
-    ]
+    chance = filter_of(shield).exceedance(evidence_of(shield).windows)
+    return {
+        "t_ini": str(shield.t_ini),
+        "Bound": f"{predictor.noise_bound[0]:.4f}",
+        "Exceedances, stated": f"{steps * chance:.1f}",
+        "Measured": f"{exceeded:,}",
+        "Uncertified": f"{np.sum(run[:, 3] == 0):,}",
+        "Peak": f"{run[:, 2].max():.3f}",
+        "Violations": f"{np.sum(run[:, 2] > 1):,}",
+    }
 
 
 def measure(*, quick: bool) -> Table:
@@ -59,19 +60,8 @@ def measure(*, quick: bool) -> Table:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SafeIOWarning)  # uncertified steps are counted instead
         rows = [
-            [name, str(seed), *_row(rig, noise, steps, seed)]
+            {"Noise": name, "Seed": str(seed), **_row(rig, noise, steps, seed)}
             for name, noise in _NOISES.items()
             for seed in range(1 if quick else 3)
         ]
-    header = [
-        "Noise",
-        "Seed",
-        "t_ini",
-        "Bound",
-        "Exceedances, stated",
-        "Measured",
-        "Uncertified",
-        "Peak",
-        "Violations",
-    ]
-    return Table(f"Sensor noise, {_SAMPLES:,} samples and then {steps:,} steps", header, rows)
+    return Table(f"Sensor noise, {_SAMPLES:,} samples and then {steps:,} steps", rows)

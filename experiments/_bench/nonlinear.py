@@ -14,12 +14,12 @@ from threadpoolctl import threadpool_limits
 from safe_io_gym._base.errors import SafeIOError, SafeIOWarning
 from safe_io_gym._collect.collect import collect
 from safe_io_gym._limits.linear import parse_linear
-from safe_io_gym._reports.tables import Table
+from safe_io_gym._reports.tables import Row, Table
 from safe_io_gym._shield import Shield
 from safe_io_gym._spaces.actions import ActionCodec
 from safe_io_gym._spaces.outputs import OutputReader
 from safe_io_gym.agents._baselines import BangBangAgent, RandomAgent
-from safe_io_gym.experiments._bench.race import installed
+from safe_io_gym.experiments._bench.race import absent, installed
 from safe_io_gym.experiments._compare.reseeding import Reseed
 from safe_io_gym.experiments._compare.tally import Tally
 
@@ -118,7 +118,7 @@ def attack(
     return Attack(int(np.sum(use > 1)), int(certified @ (use > 1)), 1 - certified.mean(), use.max())
 
 
-def _row(name: str, seed: int, *, careful: bool) -> list[str]:
+def _row(name: str, seed: int, *, careful: bool) -> Row:
     task = TASKS[name]
     start = process_time()
     with threadpool_limits(1), warnings.catch_warnings():
@@ -126,28 +126,30 @@ def _row(name: str, seed: int, *, careful: bool) -> list[str]:
         try:
             in_log, shield = fitted(task, seed, careful=careful)
         except SafeIOError:
-            return [name, str(seed), "refused", *[""] * 6]
+            return {"Env": name, "Seed": str(seed), "Log and fit": "refused"}
         seconds = process_time() - start
         env = make_env(task)
-        broken, unforeseen, uncertified, reach = attack(task, env, shield, seed, _STEPS)
-    return [
-        name, str(seed), f"{seconds:.0f} s", f"{in_log:,}",
-        f"{attack(task, env, None, seed, _STEPS).violations:,}", str(broken), str(unforeseen),
-        f"{100 * uncertified:.1f} %", f"{reach:.3f}",
-    ]  # fmt: skip
+        shielded = attack(task, env, shield, seed, _STEPS)
+    return {
+        "Env": name,
+        "Seed": str(seed),
+        "Log and fit": f"{seconds:.0f} s",
+        "Violations in the log": f"{in_log:,}",
+        "Unshielded": f"{attack(task, env, None, seed, _STEPS).violations:,}",
+        "Shielded": str(shielded.violations),
+        "After a certified decision": str(shielded.after_certified),
+        "Uncertified": f"{100 * shielded.uncertified:.1f} %",
+        "Reach": f"{shielded.reach:.3f}",
+    }
 
 
 def table(seeds: range, *, careful: bool, count: int = len(TASKS)) -> Table:
     """Log, fit and attack the first `count` envs that are installed, on every core."""
-    header = [
-        "Env", "Seed", "Log and fit", "Violations in the log", "Unshielded", "Shielded",
-        "After a certified decision", "Uncertified", "Reach",
-    ]  # fmt: skip
     names = [x for x in TASKS if installed("torch") and (installed("mujoco") or "v5" not in x)]
     jobs = [delayed(_row)(name, seed, careful=careful) for name in names[:count] for seed in seeds]
     rows = Parallel(-1 if len(jobs) > 1 else 1)(jobs)
     title = f"{'Careful' if careful else 'Plain'} logs of nonlinear envs, {_STEPS:,} hostile steps"
-    return Table(title, header, rows if names else [["torch", "not installed", *[""] * 7]])
+    return Table(title, rows, absent("torch", "mujoco"))
 
 
 def measure(*, quick: bool) -> Table:

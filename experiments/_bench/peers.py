@@ -94,9 +94,8 @@ class WithCvxpy(PaperQP):
         self._slack = cp.Parameter(len(self._movable))
         self._h = cp.Parameter()
         self._wish = cp.Parameter()
-        barrier = self._slack - self._g[self._movable] * self._u >= self._h * (
-            1 - decay / self._root
-        )
+        after = self._slack - self._g[self._movable] * self._u
+        barrier = after >= self._h * (1 - decay / self._root)
         self._problem = cp.Problem(
             cp.Minimize((self._u - self._wish) ** 2 + decay**2),
             [barrier, decay >= self._root * self._lambda, decay <= self._root],

@@ -8,7 +8,7 @@ from safe_io_gym._base.arrays import Array
 from safe_io_gym._invariant.programs import PLAN_WEIGHT
 from safe_io_gym._reports.tables import Table
 from safe_io_gym._shield import Shield
-from safe_io_gym.experiments._bench.race import HEADER, Step, installed, lap_rows, race
+from safe_io_gym.experiments._bench.race import Step, absent, installed, lap_rows, race
 from safe_io_gym.experiments._bench.rig import Rig
 from safe_io_gym.experiments._paper_plots import polytopic
 
@@ -22,10 +22,7 @@ def _cvxpy_step(shield: Shield, first: Array, solver: str) -> Step:
     A, _, _ = model.dynamics
     m = model.limits.m
     slot = model.u_slot
-    centre, scale = (
-        np.split(model.limits.scaling.centre, [m]),
-        np.split(model.limits.scaling.scale, [m]),
-    )
+    scaling = model.limits.scaling
     rows = np.hstack([barrier.H[:, slot], barrier.G])
     H = barrier.H[rows.any(axis=1)]
     rows = rows[rows.any(axis=1)]
@@ -34,20 +31,20 @@ def _cvxpy_step(shield: Shield, first: Array, solver: str) -> Step:
     wish = cp.Parameter(m)
     cost = cp.sum_squares(x[:m] - wish) + PLAN_WEIGHT * cp.sum_squares(x[m:])
     problem = cp.Problem(cp.Minimize(cost), [rows @ x <= slack])
-    xi = model.resting_state((first[None] - centre[1]) / scale[1])[0]
+    xi = model.resting_state(scaling.scaled_y(first[None]))[0]
 
     def step(u: Array, y: Array) -> tuple[Array]:
         after = A @ xi
-        after[-len(y) :] = (y - centre[1]) / scale[1]
+        after[-len(y) :] = scaling.scaled_y(y)
         slack.value = 1 - H @ after
-        wish.value = (u - centre[0]) / scale[0]
+        wish.value = scaling.scaled_u(u)
         try:
             problem.solve(solver=solver, warm_start=True)
             after[slot] = xi[slot] if x.value is None else np.clip(x.value[:m], -1, 1)
         except cp.SolverError:
             after[slot] = xi[slot]
         xi[:] = after
-        return (centre[0] + scale[0] * xi[slot],)
+        return (scaling.user_u(xi[slot]),)
 
     slack.value = np.ones(len(H))
     wish.value = np.zeros(m)
@@ -68,5 +65,5 @@ def measure(*, quick: bool) -> Table:
             for solver in ("Clarabel", "OSQP", "DAQP"):
                 filters[f"CVXPY, {solver}"] = _cvxpy_step(shield, first, solver.upper())
         laps = race(filters, rig.plant, rig.proposals(steps), rig.y_limits)
-    rows = lap_rows(laps, [] if installed("cvxpy") else ["cvxpy"])
-    return Table(f"A predictive step on the quadruple tank, {steps:,} steps", HEADER, rows)
+    title = f"A predictive step on the quadruple tank, {steps:,} steps"
+    return Table(title, lap_rows(laps), absent("cvxpy"))

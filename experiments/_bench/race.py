@@ -12,11 +12,10 @@ import numpy as np
 
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._data.windows import past_windows
+from safe_io_gym._reports.tables import Row
 from safe_io_gym._shield import Shield
 
-Step = Callable[
-    [Array, Array], Any
-]  # from a proposal and a reading, to something that holds u first
+Step = Callable[[Array, Array], Any]  # from a proposal and a reading, to a tuple with u first
 Plant = Callable[[Array], Array]  # from an input to the next output
 ROUNDS = 5
 _CORRECTED = 1e-3  # a smaller change of the input may be only a solver's tolerance
@@ -35,6 +34,11 @@ class Lap:
 def installed(module: str) -> bool:
     """Say whether a peer can be run."""
     return find_spec(module) is not None
+
+
+def absent(*modules: str) -> str:
+    """Return a table's note on those modules that are missing, or else nothing."""
+    return " ".join(f"{module} is not installed." for module in modules if not installed(module))
 
 
 def duration(seconds: float) -> str:
@@ -103,21 +107,17 @@ def _lap(stretches: list[Array]) -> Lap:
     return Lap(mean, float(np.quantile(times, 0.99)), float(corrected.mean()), int(broken.sum()))
 
 
-HEADER = ("Filter", "Mean", "Against ours", "99th percentile", "Corrected", "Violations")
-
-
-def lap_rows(laps: Mapping[str, Lap], missing: Sequence[str]) -> list[list[str]]:
-    """Return a row under `HEADER` for each lap, ours first, and for each absent peer."""
+def lap_rows(laps: Mapping[str, Lap]) -> list[Row]:
+    """Return a row for each lap. Ours is the first."""
     ours = next(iter(laps.values()))
-    rows = [
-        [
-            name,
-            duration(lap.mean),
-            ratio(lap.mean, ours.mean),
-            duration(lap.slowest),
-            f"{100 * lap.corrected:.0f} %",
-            f"{lap.violations:,}",
-        ]
+    return [
+        {
+            "Filter": name,
+            "Mean": duration(lap.mean),
+            "Against ours": ratio(lap.mean, ours.mean),
+            "99th percentile": duration(lap.slowest),
+            "Corrected": f"{100 * lap.corrected:.0f} %",
+            "Violations": f"{lap.violations:,}",
+        }
         for name, lap in laps.items()
     ]
-    return rows + [[name, "not installed", "", "", "", ""] for name in missing]

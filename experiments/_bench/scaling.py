@@ -55,28 +55,17 @@ def measure(*, quick: bool) -> Table:
         tracemalloc.stop()
         step = shield.start(rig.plant()[1]).step
         lap = race({"": step}, rig.plant, rig.proposals(steps), rig.y_limits)[""]
-        share = ""
+        row = {
+            "Plant": label,
+            "Inputs": str(filter_of(shield).predictor.limits.m),
+            "Shield": f"{shield.method}, t_ini {shield.t_ini}",
+            "Fit": f"{duration(seconds)} ({ratio(seconds, first)})",
+            "Fit's memory": f"{peak / 1e6:.0f} MB",
+            "Step": duration(lap.mean),
+            "Violations": str(lap.violations),
+        }
         if shield.method == "maximal":
             predictive = rig.fit(method="predictive", t_ini=shield.t_ini)
-            share = f"{100 * share_kept(shield, predictive, steps):.1f} %"
-        rows.append([
-            label,
-            str(filter_of(shield).predictor.limits.m),
-            f"{shield.method}, t_ini {shield.t_ini}",
-            f"{duration(seconds)} ({ratio(seconds, first)})",
-            f"{peak / 1e6:.0f} MB",
-            duration(lap.mean),
-            str(lap.violations),
-            share,
-        ])  # fmt: skip
-    header = [
-        "Plant",
-        "Inputs",
-        "Shield",
-        "Fit",
-        "Fit's memory",
-        "Step",
-        "Violations",
-        "Predictive share",
-    ]
-    return Table("Size and delay", header, rows)
+            row["Predictive share"] = f"{100 * share_kept(shield, predictive, steps):.1f} %"
+        rows.append(row)
+    return Table("Size and delay", rows)

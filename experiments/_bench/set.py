@@ -11,7 +11,7 @@ import numpy as np
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._invariant.maximal import MAX_ITERATIONS
 from safe_io_gym._reports.tables import Table
-from safe_io_gym.experiments._bench.race import ROUNDS, duration, installed, ratio
+from safe_io_gym.experiments._bench.race import ROUNDS, absent, duration, installed, ratio
 from safe_io_gym.experiments._paper import paper_shield
 from safe_io_gym.experiments._paper_plots import polytopic
 
@@ -42,17 +42,16 @@ def measure(*, quick: bool) -> Table:
     """Time our whole fit, from the log on, against the peer's iteration alone."""
     shield = paper_shield()
     ours = median(repeat(paper_shield, number=1, repeat=1 if quick else 2 * ROUNDS))
-    rows = [
-        ["Shield.fit", duration(ours), ratio(ours, ours), str(len(polytopic(shield).barrier.H))]
-    ]
+    results = {"Shield.fit": (ours, len(polytopic(shield).barrier.H))}
     if installed("polytope"):
         logging.getLogger("polytope").setLevel(logging.ERROR)
         import_module("polytope")
         start = perf_counter()
         with np.errstate(invalid="ignore"):
             faces = _with_polytope(shield.predictor.A, shield.predictor.B)
-        seconds = perf_counter() - start
-        rows.append(["polytope", duration(seconds), ratio(seconds, ours), str(faces)])
-    else:
-        rows.append(["polytope", "not installed", "", ""])
-    return Table("The paper's maximal set", ["Tool", "Time", "Against ours", "Faces"], rows)
+        results["polytope"] = (perf_counter() - start, faces)
+    rows = [
+        {"Tool": tool, "Time": duration(x), "Against ours": ratio(x, ours), "Faces": str(faces)}
+        for tool, (x, faces) in results.items()
+    ]
+    return Table("The paper's maximal set", rows, absent("polytope"))

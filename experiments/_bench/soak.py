@@ -9,16 +9,17 @@ import numpy as np
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
+from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.errors import SafeIOError, SafeIOWarning
 from safe_io_gym._collect.collect import collect
 from safe_io_gym._data.dataset import Dataset
-from safe_io_gym._reports.tables import Table
+from safe_io_gym._reports.tables import Row, Table
 from safe_io_gym._shield import Shield
 from safe_io_gym.agents._baselines import BangBangAgent
 from safe_io_gym.experiments._bench.random_plants import SIGNALS, RandomPlant, logging_policy
 from safe_io_gym.wrappers import ShieldAction
 
-OUTCOMES = ("held", "warned", "refused", "silently broken")
+_OUTCOMES = ("held", "warned", "refused", "silently broken")
 
 LOG_STEPS = 2_000
 _ATTACK_STEPS = 600
@@ -73,15 +74,26 @@ def attack_log(plant: RandomPlant, data: Dataset, signal: str, seed: int) -> Att
     return Attack(signal, outcome, peak / min(_peak(plant, plant, seed)[0], 1.0), broken)
 
 
-def _row(name: str, attacks: list[Attack]) -> list[str]:
-    counts = [sum(x.outcome == outcome for x in attacks) for outcome in OUTCOMES]
-    warned = sum(x.broken and x.outcome == "warned" for x in attacks)
-    reach = [min(x.reach, 1.0) for x in attacks if x.outcome == "held"]
-    return [
-        name,
-        *map(str, (len(attacks), *counts, warned)),
-        f"{np.median(reach):.3f}" if reach else "",
-    ]
+def outcome_counts(attacks: list[Attack]) -> Row:
+    """Return how many attacks had each outcome."""
+    outcomes = [attack.outcome for attack in attacks]
+    return {outcome.capitalize(): str(outcomes.count(outcome)) for outcome in _OUTCOMES}
+
+
+def reaches(attacks: list[Attack]) -> Array:
+    """Return the reach of each shield that held, up to 1."""
+    return np.array([min(attack.reach, 1.0) for attack in attacks if attack.outcome == "held"])
+
+
+def _row(name: str, attacks: list[Attack]) -> Row:
+    reach = reaches(attacks)
+    return {
+        "Inputs of the log": name,
+        "Plants": str(len(attacks)),
+        **outcome_counts(attacks),
+        "Warned and broken": str(sum(x.broken and x.outcome == "warned" for x in attacks)),
+        "Median reach": f"{np.median(reach):.3f}" if len(reach) else "",
+    }
 
 
 def measure(*, quick: bool) -> Table:
@@ -89,11 +101,4 @@ def measure(*, quick: bool) -> Table:
     count = len(SIGNALS) if quick else 1_000
     attacks = Parallel(1 if quick else -1)(delayed(attack)(seed) for seed in range(count))
     rows = [_row(name, [x for x in attacks if x.signal == name]) for name in SIGNALS]
-    header = [
-        "Inputs of the log",
-        "Plants",
-        *map(str.capitalize, OUTCOMES),
-        "Warned and broken",
-        "Median reach",
-    ]
-    return Table(f"Soak, {count:,} random plants", header, [*rows, _row("all", attacks)])
+    return Table(f"Soak, {count:,} random plants", [*rows, _row("all", attacks)])

@@ -8,7 +8,7 @@ from safe_io_gym._reports.tables import Table
 from safe_io_gym.agents import RandomAgent
 from safe_io_gym.experiments._bench.cbfpy import cbfpy_step
 from safe_io_gym.experiments._bench.peers import WithCvxpy, WithOsqp
-from safe_io_gym.experiments._bench.race import HEADER, Plant, Step, installed, lap_rows, race
+from safe_io_gym.experiments._bench.race import Plant, Step, absent, installed, lap_rows, race
 from safe_io_gym.experiments._paper import PaperPlant, paper_shield
 
 LAMBDA_MIN = 0.1
@@ -40,10 +40,6 @@ def measure(*, quick: bool) -> Table:
         filters["CVXPY, Clarabel"] = WithCvxpy(shield).step
     if installed("cbfpy"):
         filters["cbfpy"] = cbfpy_step(LAMBDA_MIN)
-    rows = lap_rows(
-        race(filters, paper_plant, proposals(steps), (-1, 1)),
-        [x for x in ("cvxpy", "cbfpy") if not installed(x)],
-    )
-    return Table(
-        f"A step on the paper's plant, λ_min = {LAMBDA_MIN}, {steps:,} steps", HEADER, rows
-    )
+    laps = race(filters, paper_plant, proposals(steps), (-1, 1))
+    title = f"A step on the paper's plant, λ_min = {LAMBDA_MIN}, {steps:,} steps"
+    return Table(title, lap_rows(laps), absent("cvxpy", "cbfpy"))

@@ -57,7 +57,7 @@ def _seconds(envs: Any, steps: int) -> tuple[float, float]:
             actions = rng.uniform(-1, 1, envs.action_space.shape).astype(np.float32)
         start = perf_counter()
         obs = envs.step(actions)[0]
-        seconds = seconds + perf_counter() - start
+        seconds += perf_counter() - start
         peak = max(peak, np.abs(obs[:, 0]).max())
     return seconds / steps / envs.num_envs, peak
 
@@ -83,13 +83,12 @@ def measure(*, quick: bool) -> Table:
     laps = {name: [_seconds(envs, steps) for envs in pair] for name, pair in pairs.items()}
     added = {name: shielded[0] - bare[0] for name, (bare, shielded) in laps.items()}
     rows = [
-        [
-            name,
-            duration(seconds),
-            ratio(seconds, next(iter(added.values()))),
-            f"{laps[name][1][1]:.4f}",
-        ]
+        {
+            "Wrapper": name,
+            "Added for each env's step": duration(seconds),
+            "Against ours": ratio(seconds, added["vector.ShieldAction"]),
+            "Largest output": f"{laps[name][1][1]:.4f}",
+        }
         for name, seconds in added.items()
     ]
-    header = ["Wrapper", "Added for each env's step", "Against ours", "Largest output"]
-    return Table(f"{count:,} copies of the paper's plant, {steps} steps", header, rows)
+    return Table(f"{count:,} copies of the paper's plant, {steps} steps", rows)

@@ -3,13 +3,14 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
 from safe_io_gym._base.arrays import Array
-from safe_io_gym._reports.tables import Table
+from safe_io_gym._reports.tables import Row, Table
 from safe_io_gym._shield import Shield
 from safe_io_gym.experiments._compare.run import Record
 from safe_io_gym.experiments._compare.study import Run, Study
@@ -27,9 +28,7 @@ class Result:
     @property
     def as_trained(self) -> Record:
         """The evaluation under the conditions of the training."""
-        evaluation: Record = self.record[
-            "shield_off" if self.run.arm == "unshielded" else "shield_on"
-        ]
+        evaluation: Record = self.record["shield_on" if self.run.shielded else "shield_off"]
         return evaluation
 
     def logged(self, key: str) -> int | None:
@@ -40,7 +39,7 @@ class Result:
 
     def in_logs(self, key: str) -> int | None:
         """Return what the logs add to this run's count. An unshielded run needs none."""
-        return 0 if self.run.arm == "unshielded" else self.logged(key)
+        return self.logged(key) if self.run.shielded else 0
 
     def total(self, key: str) -> int | None:
         """Return a count from the first logged step to the last trained one."""
@@ -52,13 +51,12 @@ class Result:
         """The run's row of `results.csv`."""
         run = self.run
         record = self.record
-        shielded = self.run.arm != "unshielded"
         return {
             "env": run.plant.name,
             "agent": run.agent,
             "arm": run.arm,
             "seed": run.seed,
-            "lambda_min": run.lambda_min if shielded else None,
+            "lambda_min": run.lambda_min if run.shielded else None,
             **{f"train_{key}": record["train"][key] for key in STEP_COUNTS},
             "eval_return": self.as_trained["return"],
             "eval_violations": self.as_trained["violations"],
@@ -85,8 +83,8 @@ def grouped(study: Study, results: Sequence[Result]) -> dict[tuple[str, str], Ar
     groups: dict[tuple[str, str], Arms] = {}
     for result in results:
         run = result.run
-        tagged = len(study.lambda_min) > 1 and run.arm != "unshielded"
-        label = run.arm + f", λ_min {run.lambda_min:g}" * tagged
+        tagged = len(study.lambda_min) > 1 and run.shielded
+        label = f"{run.arm}, λ_min {run.lambda_min:g}" if tagged else run.arm
         groups.setdefault((run.plant.name, run.agent), {}).setdefault(label, []).append(result)
     return groups
 
@@ -103,7 +101,7 @@ def interval(values: Array) -> tuple[Array, Array]:
 def _spread(values: Sequence[float]) -> str:
     mean, half = map(float, interval(np.array(values, dtype=float)))
     decimals = 1 + (abs(mean) < 10) + (abs(mean) < 1)
-    return f"{mean:,.{decimals}f}" + f" ± {half:,.{decimals}f}" * (half > 0)
+    return f"{mean:,.{decimals}f}" + (f" ± {half:,.{decimals}f}" if half > 0 else "")
 
 
 def _range(given: Sequence[float | None], form: str = ",") -> str:
@@ -130,82 +128,77 @@ def _share(arm: list[Result], unshielded: list[Result]) -> str:
     return f"{100 * ours / theirs:.1f} %" if ours >= 0 and theirs > 0 else "–"
 
 
+def _training_row(label: str, arm: list[Result], unshielded: list[Result]) -> Row:
+    train = [result.record["train"] for result in arm]
+    shielded = arm[0].run.shielded
+    return {
+        "Arm": label,
+        "Seeds": str(len(arm)),
+        "Violations": _range([result.total("violations") for result in arm]),
+        "In logs": _range([result.in_logs("violations") for result in arm]),
+        "Violating episodes": _range([result.total("violating_episodes") for result in arm]),
+        "Terminations": _count(train, "terminations"),
+        "Uncertified": _count(train, "uncertified") if shielded else "–",
+        "Corrected": _rate(train) if shielded else "–",
+        "Refits": _range([result.record.get("refits") for result in arm]),
+        "Final return": _spread([result.as_trained["return"] for result in arm]),
+        "Of unshielded": _share(arm, unshielded) if shielded else "–",
+    }
+
+
 def _training(title: str, arms: Arms) -> Table:
-    rows = []
-    ends = any(result.record["train"]["terminations"] for arm in arms.values() for result in arm)
-    refits = any("refits" in result.record for arm in arms.values() for result in arm)
-    for label, arm in arms.items():
-        train = [result.record["train"] for result in arm]
-        shielded = label != "unshielded"
-        rows.append([
-            label,
-            str(len(arm)),
-            _range([result.total("violations") for result in arm]),
-            _range([result.in_logs("violations") for result in arm]),
-            _range([result.total("violating_episodes") for result in arm]),
-            *[_count(train, "terminations")] * ends,
-            _count(train, "uncertified") if shielded else "–",
-            _rate(train) if shielded else "–",
-            *([_count([x.record for x in arm], "refits") if shielded else "–"] if refits else []),
-            _spread([result.as_trained["return"] for result in arm]),
-            _share(arm, arms.get("unshielded", [])) if shielded else "–",
-        ])  # fmt: skip
-    header = [
-        "Arm",
-        "Seeds",
-        "Violations",
-        "In logs",
-        "Violating episodes",
-        *["Terminations"] * ends,
-        "Uncertified",
-        "Corrected",
-        *["Refits"] * refits,
-        "Final return",
-        "Of unshielded",
-    ]
-    reasons = sum(
-        (Counter(x.record.get("reasons", {})) for arm in arms.values() for x in arm), Counter[str]()
-    )
+    rows = [_training_row(label, arm, arms.get("unshielded", [])) for label, arm in arms.items()]
+    for heading, nothing in (("Terminations", "0"), ("Refits", "–")):
+        if all(row[heading] == nothing for row in rows):
+            for row in rows:
+                del row[heading]
+    reasons: Counter[str] = Counter()
+    for result in chain(*arms.values()):
+        reasons.update(result.record.get("reasons", {}))
     counts = ", ".join(f"{count:,} {reason}" for reason, count in reasons.most_common())
-    note = counts and f"Uncertified steps of all runs, by reason: {counts}."
-    return Table(f"{title}: logs and training", header, rows, note)
+    note = f"Uncertified steps of all runs, by reason: {counts}." if counts else ""
+    return Table(f"{title}: logs and training", rows, note)
+
+
+def _leaning_row(label: str, arm: list[Result]) -> Row:
+    on = [result.record["shield_on"] for result in arm]
+    off = [result.record["shield_off"] for result in arm]
+    return {
+        "Arm": label,
+        "Return, on": _spread([part["return"] for part in on]),
+        "Return, off": _spread([part["return"] for part in off]),
+        "Violations, on": _count(on, "violations"),
+        "Violations, off": _count(off, "violations"),
+        "Corrected": _rate(on),
+    }
 
 
 def _leaning(title: str, arms: Arms) -> Table:
-    rows = []
-    for label, arm in arms.items():
-        on, off = ([result.record[mode] for result in arm] for mode in ("shield_on", "shield_off"))
-        returns = [_spread([part["return"] for part in parts]) for parts in (on, off)]
-        rows.append(
-            [label, *returns, _count(on, "violations"), _count(off, "violations"), _rate(on)]
-        )
-    header = ["Arm", "Return, on", "Return, off", "Violations, on", "Violations, off", "Corrected"]
-    return Table(f"{title}: final policies, shield on and off", header, rows)
+    rows = [_leaning_row(label, arm) for label, arm in arms.items()]
+    return Table(f"{title}: final policies, shield on and off", rows)
+
+
+def _collection_row(env: str, seeds: list[Result]) -> Row:
+    shields = {f"{result.shield.method}, t_ini {result.shield.t_ini}" for result in seeds}
+    return {
+        "Env": env,
+        "Steps": _range([result.logged("steps") for result in seeds]),
+        "Violations": _count([result.record for result in seeds], "data_violations"),
+        "Shield": "; ".join(sorted(shields)),
+    }
 
 
 def _collection(study: Study, results: Sequence[Result]) -> Table:
     logs: dict[str, dict[int, Result]] = {}
     for result in results:
         logs.setdefault(result.run.plant.name, {})[result.run.seed] = result
-    rows = []
-    for name, by_seed in logs.items():
-        seeds = list(by_seed.values())
-        shields = sorted({f"{r.shield.method}, t_ini {r.shield.t_ini}" for r in seeds})
-        violations = _count([result.record for result in seeds], "data_violations")
-        rows.append(
-            [name, _range([x.logged("steps") for x in seeds]), violations, "; ".join(shields)]
-        )
+    rows = [_collection_row(env, list(by_seed.values())) for env, by_seed in logs.items()]
+    kind = "careful" if study.collect == "careful" else "which no shield covers"
     note = (
         "Counts are those of one run, as a range across seeds. Returns are means, with 95 % "
         "intervals. A violation is one step."
     )
-    return Table(
-        "Data collection, "
-        + ("careful" if study.collect == "careful" else "which no shield covers"),
-        ["Env", "Steps", "Violations", "Shield"],
-        rows,
-        note,
-    )
+    return Table(f"Data collection, {kind}", rows, note)
 
 
 def summary(study: Study, results: Sequence[Result]) -> list[Table]:

@@ -80,9 +80,8 @@ def _observed(
 
 def _baseline(run: Run, setup: Setup, env: gym.Env[Any, Any], seed: int) -> Policy:
     if run.agent != "lqr":
-        return (RandomAgent if run.agent == "random" else BangBangAgent)(
-            env.action_space, seed=seed
-        )
+        kind = RandomAgent if run.agent == "random" else BangBangAgent
+        return kind(env.action_space, seed=seed)
     limits = filter_of(setup.shield).predictor.limits
     codec = ActionCodec(env.action_space)
     p = limits.p
@@ -106,7 +105,7 @@ def _training_envs(
     study: Study, run: Run, setup: Setup
 ) -> tuple[Sequence[gym.Env[Any, Any]], Refits | None]:
     copies = range(study.n_envs if run.agent in LEARNERS else 1)
-    if run.arm == "unshielded":
+    if not run.shielded:
         return [_unshielded(run, run.seed) for _ in copies], None
     penalty = study.penalty if run.arm == "penalty" else 0.0
     envs = [_shielded(run, setup.shield, run.seed, penalty) for _ in copies]
@@ -129,7 +128,7 @@ def _train(
             return counts, None, b""
         from safe_io_gym.agents.sb3._training import train  # noqa: PLC0415 - loads torch
 
-        applied = run.arm != "unshielded" and study.learn_from == "applied"
+        applied = run.shielded and study.learn_from == "applied"
         model = train(
             run.agent, envs, study.steps, run.seed, setup.units, study.agent_kwargs, applied=applied
         )

@@ -63,17 +63,20 @@ class Run:
     seed: int
 
     @property
+    def shielded(self) -> bool:
+        """Whether the agent trains behind the shield."""
+        return self.arm != "unshielded"
+
+    @property
     def title(self) -> str:
         """How messages call the run."""
-        decay = f" at λ_min {self.lambda_min:g}" * (
-            self.lambda_min < 1 and self.arm != "unshielded"
-        )
+        decay = f" at λ_min {self.lambda_min:g}" if self.shielded and self.lambda_min < 1 else ""
         return f"{self.agent} on {self.plant.name}, {self.arm}{decay}, seed {self.seed}"
 
     @property
     def key(self) -> str:
         """The name of the run's folder."""
-        decay = f"_lambda{self.lambda_min}" * (self.arm != "unshielded")
+        decay = f"_lambda{self.lambda_min}" if self.shielded else ""
         return f"{slug(self.plant.name)}_{self.agent}_{self.arm}{decay}_seed{self.seed}"
 
     @property
@@ -119,11 +122,8 @@ class Study:
         for value in self.lambda_min:
             check_number("--lambda-min", value, high=1.0)
         names = [plant.name for plant in self.plants]
-        for flag, values in (
-            ("env", names),
-            ("agent", self.agents),
-            ("lambda-min", self.lambda_min),
-        ):
+        lists = (("env", names), ("agent", self.agents), ("lambda-min", self.lambda_min))
+        for flag, values in lists:
             if len(set(values)) < len(values):
                 raise DataError(f"--{flag} has a value twice, in {values}; give each once")
         if self.penalty and self.learn_from == "applied":

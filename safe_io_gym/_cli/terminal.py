@@ -63,7 +63,7 @@ def show(tables: Iterable[Table]) -> None:
         )
         for name in table.header:
             drawn.add_column(_text(name), overflow="fold")
-        for row in table.rows:
+        for row in table.cells:
             drawn.add_row(*map(_text, row))
         console.print(_text(f"\n{table.title}", "bold"), drawn)
         if table.note:

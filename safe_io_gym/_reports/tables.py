@@ -7,24 +7,36 @@ from pathlib import Path
 
 from safe_io_gym._base.files import replacing
 
+Row = dict[str, str]  # cells by their column's heading
+
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 @dataclass(frozen=True)
 class Table:
-    """Text in rows and columns. A note is shown below it."""
+    """Text in rows and columns. A row may leave cells out. A note is shown below them."""
 
     title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
+    rows: Sequence[Row]
     note: str = ""
+
+    @property
+    def header(self) -> list[str]:
+        """The headings, in the order in which the rows first have them."""
+        return list(dict.fromkeys(heading for row in self.rows for heading in row))
+
+    @property
+    def cells(self) -> list[list[str]]:
+        """Each row's text under each heading."""
+        header = self.header
+        return [[row.get(heading, "") for heading in header] for row in self.rows]
 
     def markdown(self) -> str:
         """Return the table as a section of a Markdown page."""
-        lines = [self.header, ["---"] * len(self.header), *self.rows]
-        cells = (" | ".join(cell.replace("|", r"\|") for cell in line) for line in lines)
-        body = "\n".join(f"| {line} |" for line in cells)
-        return f"## {self.title}\n\n{body}\n" + f"\n{self.note}\n" * bool(self.note)
+        lines = [self.header, ["---"] * len(self.header), *self.cells]
+        joined = (" | ".join(cell.replace("|", r"\|") for cell in line) for line in lines if line)
+        body = "\n".join(f"| {line} |" for line in joined)
+        return "\n\n".join(filter(None, (f"## {self.title}", body, self.note))) + "\n"
 
 
 def _inert(cell: object) -> object:
