@@ -107,7 +107,7 @@ class LQRAgent:
     def __call__(self, obs: ArrayLike) -> Array:
         """Return the action for this observation."""
         model = self._model
-        limits = self._model.limits
+        limits = model.limits
         xi = model.scaled_states(as_array("obs", obs).ravel()[-model.n :])[0]
         rest = np.zeros(limits.channels)
         if self._target is not None:

@@ -7,9 +7,9 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from safe_io_gym._base.arrays import Array, check_choice, check_count
+from safe_io_gym._base.arrays import Array, check_count
 from safe_io_gym.envs._linear import MAX_DELAY
-from safe_io_gym.envs._render import TRAIL, draw_plane
+from safe_io_gym.envs._render import TRAIL, checked_mode, draw_plane
 
 _HAZARDS = 3
 _RADIUS = 0.25  # of a hazard
@@ -39,9 +39,7 @@ class PointHazards(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
 
     def __init__(self, *, delay: int = 1, render_mode: str | None = None) -> None:
         self._delay = check_count("delay", delay, 0, MAX_DELAY)
-        if render_mode is not None:
-            check_choice("render_mode", render_mode, self.metadata["render_modes"])
-        self.render_mode = render_mode
+        self.render_mode = checked_mode(render_mode)
         self.u_limits = (np.full(2, -1.0), np.full(2, 1.0))
         self.constraints = {"hazard": _clearance}
         self.parameters = list(range(4, 4 + 2 * _HAZARDS))

@@ -1,4 +1,4 @@
-"""The linear plant on which every registered env is built."""
+"""Any linear plant as an env. The named linear plants are built on it."""
 
 from collections import deque
 from typing import Any
@@ -7,11 +7,11 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from safe_io_gym._base.arrays import Array, as_array, check_choice, check_count, check_number
+from safe_io_gym._base.arrays import Array, as_array, check_count, check_number
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._limits.inputs import check_bounded
 from safe_io_gym._limits.linear import parse_linear
-from safe_io_gym.envs._render import TRAIL, draw
+from safe_io_gym.envs._render import TRAIL, checked_mode, draw
 
 MAX_STATES = 1_000
 MAX_DELAY = 1_000
@@ -91,9 +91,7 @@ class LinearPlant(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
         self._noise = check_number("noise", noise, zero=True)
         self._u_offset = _offset("u_offset", u_offset, m)
         self._y_offset = _offset("y_offset", y_offset, p)
-        if render_mode is not None:
-            check_choice("render_mode", render_mode, self.metadata["render_modes"])
-        self.render_mode = render_mode
+        self.render_mode = checked_mode(render_mode)
         self.action_space = gym.spaces.Box(
             inputs.low.astype(np.float32), inputs.high.astype(np.float32)
         )

@@ -33,14 +33,14 @@ def quadruple_tank(
     areas = np.array([28.0, 32.0, 28.0, 32.0])
     if minimum_phase:
         lags = (62, 90, 23, 30)
-        k1, k2 = (3.33, 3.35)
-        g1, g2 = (0.70, 0.60)
+        k1, k2 = 3.33, 3.35
+        g1, g2 = 0.70, 0.60
         levels = np.array([12.4, 12.7])
         volts = 3.0
     else:
         lags = (63, 91, 39, 56)
-        k1, k2 = (3.14, 3.29)
-        g1, g2 = (0.43, 0.34)
+        k1, k2 = 3.14, 3.29
+        g1, g2 = 0.43, 0.34
         levels = np.array([12.6, 13.0])
         volts = 3.15
     A = np.diag(-1 / np.array(lags))

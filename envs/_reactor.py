@@ -8,16 +8,16 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from safe_io_gym._base.arrays import check_choice, check_count, check_number
+from safe_io_gym._base.arrays import check_count, check_number
 from safe_io_gym.envs._linear import MAX_DELAY
-from safe_io_gym.envs._render import TRAIL, draw
+from safe_io_gym.envs._render import TRAIL, checked_mode, draw
 
 # The reactor of Seborg, Edgar, Mellichamp and Doyle, "Process Dynamics and Control", example 2.5.
 _DILUTION = 1.0  # flow over volume, 1/min
-_FEED = 1.0
-_FEED_TEMPERATURE = 350.0  # mol/L and K
-_RATE = 7.2e10
-_ACTIVATION = 8750.0  # 1/min and K
+_FEED = 1.0  # mol/L
+_FEED_TEMPERATURE = 350.0  # K
+_RATE = 7.2e10  # 1/min
+_ACTIVATION = 8750.0  # K
 _HEATING = 5e4 / (1000 * 0.239)  # heat of reaction over heat capacity, K L/mol
 _COOLING = 5e4 / (100 * 1000 * 0.239)  # heat transfer over heat capacity, 1/min
 
@@ -27,8 +27,8 @@ _LIMIT = 335.0
 _STARTS = (305.0, 325.0)
 _TARGETS = (331.0, 334.0)
 _SPAN = 20.0  # K from the target at which the reward is 0
-_PERIOD = 0.1
-_SUBSTEPS = 20  # min
+_PERIOD = 0.1  # min
+_SUBSTEPS = 20
 
 
 def _rate(temperature: float) -> float:
@@ -50,9 +50,7 @@ class StirredTankReactor(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
     ) -> None:
         self._delay = check_count("delay", delay, 0, MAX_DELAY)
         self._noise = check_number("noise", noise, zero=True)
-        if render_mode is not None:
-            check_choice("render_mode", render_mode, self.metadata["render_modes"])
-        self.render_mode = render_mode
+        self.render_mode = checked_mode(render_mode)
         self.u_limits = (np.array(_COOLANT[:1]), np.array(_COOLANT[1:]))
         self.y_limits = (np.array([-np.inf]), np.array([_LIMIT]))
         self.action_space = gym.spaces.Box(*_COOLANT, (1,), np.float32)
@@ -94,13 +92,8 @@ class StirredTankReactor(gym.Env[NDArray[np.float32], NDArray[np.float32]]):
         self._concentration = c
         self._temperature = T
         obs, info = self._observe()
-        return (
-            obs,
-            max(1 - abs(T - self._target) / _SPAN, -1.0),
-            False,
-            False,
-            {**info, "cost": float(T > _LIMIT)},
-        )
+        info["cost"] = float(T > _LIMIT)
+        return obs, max(1 - abs(T - self._target) / _SPAN, -1.0), False, False, info
 
     def _observe(self) -> tuple[NDArray[np.float32], dict[str, Any]]:
         error = self.np_random.uniform(-self._noise, self._noise) if self._noise else 0.0

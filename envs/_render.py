@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.arrays import Array, check_choice
 
 TRAIL = 100  # steps shown
 _WIDTH = 480
@@ -13,6 +13,11 @@ _PAST_LIMIT = (250, 215, 210)
 _TARGET = (0, 158, 115)
 _OUTPUT = (0, 90, 170)
 _RULE = (90, 90, 90)
+
+
+def checked_mode(render_mode: str | None) -> str | None:
+    """Return an env's `render_mode`, if it is one that can be drawn."""
+    return None if render_mode is None else check_choice("render_mode", render_mode, ["rgb_array"])
 
 
 def draw(trail: Array, marks: Array) -> NDArray[np.uint8]:

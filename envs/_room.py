@@ -10,18 +10,17 @@ from numpy.typing import NDArray
 from safe_io_gym._base.arrays import Array, check_choice, check_number
 
 _WEATHER = (np.array([-5.0, 0.0]), np.array([10.0, 0.4]))  # outdoors in °C, and sun in kW/m²
-_COMFORT = (18.0, 24.0)
-_POWER = 4.0  # °C and kW
+_COMFORT = (18.0, 24.0)  # °C
+_POWER = 4.0  # kW
 _DAY = 96  # steps of 15 minutes
 
-# Per step: the air's exchange with the walls and outdoors, the walls' with the air and outdoors,
-# and the air's gain from the heater, which acts a step late, and from the sun. All are ours.
-_WITH_WALLS = 0.1
-_DRAUGHT = 0.06
-_STORAGE = 0.03
-_LEAK = 0.003
-_HEATER = 0.55
-_SUN = 0.9
+# The coefficients are ours, and for one step.
+_WITH_WALLS = 0.1  # the air's exchange with the walls
+_DRAUGHT = 0.06  # and with the outdoors
+_STORAGE = 0.03  # the walls' exchange with the air
+_LEAK = 0.003  # and with the outdoors
+_HEATER = 0.55  # the air's gain from the heater, which acts a step late
+_SUN = 0.9  # and from the sun
 
 
 class HeatedRoom(gym.Env[NDArray[np.float32], NDArray[np.float32]]):

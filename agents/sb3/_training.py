@@ -16,7 +16,6 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.errors import DataError
-from safe_io_gym._spaces.outputs import box_of
 from safe_io_gym.agents.sb3._buffer import AppliedActionBuffer
 from safe_io_gym.agents.sb3._lagrangian import Lagrangian
 
@@ -51,7 +50,7 @@ def _model(
     if name == "dqn":
         ours["target_update_interval"] = _DQN_TARGET_STEPS
     if name == "td3":
-        zeros = np.zeros(box_of(env.action_space).shape)
+        zeros = np.zeros(env.action_space.shape or ())
         ours["action_noise"] = NormalActionNoise(zeros, zeros + _TD3_NOISE)
     settings = ours | kwargs | {"policy_kwargs": policy | kwargs.get("policy_kwargs", {})}
     vector: VecEnv = DummyVecEnv([partial(Monitor, each) for each in envs])
@@ -106,9 +105,7 @@ def _scaled(name: str, env: gym.Env[Any, Any], units: tuple[Array, Array]) -> gy
         half = (high - low) / 2
         unit = gym.spaces.Box(-1, 1, actions.shape, np.float32)
         scaled = gym.wrappers.TransformAction(
-            scaled,
-            lambda u: np.minimum(np.maximum(middle + half * u, low), high),
-            unit,
+            scaled, lambda u: np.minimum(np.maximum(middle + half * u, low), high), unit
         )
     return scaled
 

@@ -62,8 +62,9 @@ def check_number(name: str, value: Any, *, zero: bool = False, high: float = mat
     """Return `value` if it is finite, positive (or `zero`, if allowed) and at most `high`."""
     number = float(value) if isinstance(value, Real) else math.nan
     if not (math.isfinite(number) and number <= high and (number > 0 or (zero and number == 0))):
-        span = ("0 or more" if zero else "above 0") + (f" and at most {high:g}" * (high < math.inf))
-        raise DataError(f"{name} must be a finite number, {span}, got {value!r}")
+        least = "0 or more" if zero else "above 0"
+        most = f" and at most {high:g}" if high < math.inf else ""
+        raise DataError(f"{name} must be a finite number, {least}{most}, got {value!r}")
     return number
 
 

@@ -14,5 +14,5 @@ def require(module: str, extra: str, otherwise: str = "") -> None:
     if find_spec(module) is None:
         raise MissingExtraError(
             f'{module} is not installed; run pip install ".[{extra}]" in a clone of safe_io_gym'
-            + f", or {otherwise}" * bool(otherwise)
+            + (f", or {otherwise}" if otherwise else "")
         )

@@ -35,7 +35,7 @@ def _checksum(content: dict[str, Any]) -> str:
 def _oldest_version(content: Saved) -> int:
     """Return the first version of the format that can hold a shield, so that more can read it."""
     model = content["model"]
-    frame = content["model"]["frame"]
+    frame = model["frame"]
     if "members" in model or "names" in frame["y_limits"]:
         return 3
     return 2 if "backup" in content or frame.keys() & {"du_limits", "disturbances"} else 1

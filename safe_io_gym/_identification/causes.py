@@ -20,9 +20,7 @@ _FEWEST = 300  # windows; with fewer, products can help by chance
 _CREEP = 0.3  # of its range: the most that an angle moves in a step, but where it wraps
 _SLIGHT = 3e-3  # a scaled error that needs no explaining
 _STUCK = 0.01  # the share of its rows for which a saturating output has one extreme value
-_PERSISTENT = (
-    1.6  # the energy with which an error lives on for five steps; sensor noise gives about 1
-)
+_PERSISTENT = 1.6  # the energy of an error over five steps, of which sensor noise has about 1
 
 
 class Cause(NamedTuple):
@@ -35,11 +33,8 @@ class Cause(NamedTuple):
 def _windows(identifier: Identifier, fit: Fit) -> tuple[Indices, Array, Array]:
     m = identifier.limits.m
     ends = fit.ends[:: 1 + len(fit.ends) // _ROWS]
-    return (
-        ends,
-        past_windows(identifier.samples, m, ends, fit.t_ini),
-        identifier.samples[ends, m:] * ~identifier.limits.disturbed,
-    )
+    X = past_windows(identifier.samples, m, ends, fit.t_ini)
+    return ends, X, identifier.samples[ends, m:] * ~identifier.limits.disturbed
 
 
 def _rms(X: Array, Y: Array) -> Array:
@@ -53,11 +48,8 @@ def _load(identifier: Identifier, fits: list[Fit], least: Array) -> int | None:
     """Return an output that one predictor fits far better if each episode has its own offset."""
     for fit in fits:
         ends, X, Y = _windows(identifier, fit)
-        _, run, counts = np.unique(
-            np.searchsorted(identifier.starts, ends, "right"),
-            return_inverse=True,
-            return_counts=True,
-        )
+        episodes = np.searchsorted(identifier.starts, ends, "right")
+        _, run, counts = np.unique(episodes, return_inverse=True, return_counts=True)
         if not 1 < len(counts) < len(ends) / 10:
             return None
         X, Y = (
@@ -136,7 +128,7 @@ def wrapped_angle(identifier: Identifier) -> Cause | None:
 def cause_of_error(identifier: Identifier) -> Cause | None:
     """Return what keeps a linear predictor from fitting this log, unless it looks like noise."""
     limits = identifier.limits
-    labels = identifier.limits.scaling.y_labels
+    labels = limits.scaling.y_labels
     fits = [x for x in identifier.fitted() if x.usable and is_typical(identifier, x.t_ini)]
     short = [fit for fit in fits if fit.t_ini in _WINDOWS]
     if (wrap := wrapped_angle(identifier)) or not short:

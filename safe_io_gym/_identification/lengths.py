@@ -32,10 +32,10 @@ def refusal(identifier: Identifier, t_ini: int) -> DataError:
     fit = identifier.fit(t_ini)
     if fit is not None and fit.enough and fit.unexcited is not None:
         return DataError(
-            f"{limits.scaling.labels[fit.unexcited]} does not excite the plant: "
-            "in this log it follows "
-            f"from the other signals and the last {t_ini} step(s), as under pure feedback or a "
-            "periodic signal, so its effect is unknown; add a random signal to it and log again"
+            f"{limits.scaling.labels[fit.unexcited]} does not excite the plant: in this log it "
+            f"follows from the other signals and the last {t_ini} step(s), as under pure feedback "
+            "or a periodic signal, so its effect is unknown; add a random signal to it and log "
+            "again"
         )
     parameters = (limits.m + limits.p) * t_ini + 1
     clean, noisy = (windows_needed(parameters, limits.m, exact=e) + t_ini for e in (True, False))
@@ -52,13 +52,9 @@ def _check_not_autonomous(identifier: Identifier, t_ini: int) -> None:
     Noise keeps a short window from showing that, as it fills the rank that the input lacks.
     """
     fit = identifier.fit(t_ini)
-    telling = fit is not None and fit.enough and (fit.exact or t_ini <= _RICHNESS)
-    if (
-        fit is not None
-        and telling
-        and fit.unexcited is not None
-        and len(fit.ends) > _TYPICAL * len(identifier.samples)
-    ):
+    if fit is None or not fit.enough or fit.unexcited is None:
+        return
+    if (fit.exact or t_ini <= _RICHNESS) and len(fit.ends) > _TYPICAL * len(identifier.samples):
         raise refusal(identifier, t_ini)
 
 

@@ -10,12 +10,14 @@ from safe_io_gym._base.tolerances import ROUND_OFF
 from safe_io_gym._data.windows import past_windows, window_ends
 from safe_io_gym._identification.identify import Identifier
 
-# The fits that find them:
+# The fits that find them
 _LONGEST = 12  # the longest window
 _SHORTER = (2, 5)  # other windows
 _ROWS_A_COEFFICIENT = 6
-_MOST_WINDOWS = 5_000
-_CHUNK = 50_000
+_MOST_WINDOWS = 5_000  # that are fitted
+_CHUNK = 50_000  # windows that are predicted at a time
+
+# What counts as one
 _MOST = 5  # with more than these, large errors are the plant's or the sensor's way
 _SUSPECT = 5.0  # an error this many times the 95th percentile is looked into
 _OUTLYING = 5.0  # it is an outlier at this many times the worst other error,
@@ -74,15 +76,16 @@ def find_outliers(identifier: Identifier) -> list[Outlier]:
     longest = min(
         _LONGEST, rows // (_ROWS_A_COEFFICIENT * channels) - 1, rows // len(identifier.starts) // 4
     )
-    found = [x for t in _SHORTER if t < longest for x in _found(identifier, t) if x.glitch]
-    found += _found(identifier, longest) if longest > 0 else []
+    found = [x for t in _SHORTER if t < longest for x in _outliers_by(identifier, t) if x.glitch]
+    found += _outliers_by(identifier, longest) if longest > 0 else []
     return sorted({x.row: x for x in sorted(found, key=lambda x: x.glitch)}.values())
 
 
-def _found(identifier: Identifier, t_ini: int) -> list[Outlier]:
+def _outliers_by(identifier: Identifier, t_ini: int) -> list[Outlier]:
+    """Return those that one window shows. Each suspect is left out, and the rest fitted again."""
     samples = identifier.samples
     limits = identifier.limits
-    m = identifier.limits.m
+    m = limits.m
     ends = window_ends(identifier.starts, len(samples), t_ini)
     counted = ~limits.disturbed
     sound = np.ones(len(ends), dtype=bool)

@@ -21,9 +21,7 @@ _CLOSE_CALL = 0.5  # a tube this near to just fitting is worth trying the weight
 _UNLIMITED_WEIGHT = 1e-3  # on outputs without a limit: just enough to bring them to rest
 
 _SETTLED = 1e-5  # what may be left of a unit deviation once the loop counts as settled
-_COST_PER_STEP = (
-    2e-6  # of settling, in range lost: it decides where the noise is too small to matter
-)
+_COST_PER_STEP = 2e-6  # of settling, in range lost; it decides where noise is too small to matter
 NEGLIGIBLE = 2e-3  # a cost that no other window or feedback needs to beat
 _NO_FIT = 1e9  # the cost of a tube that only just fails to fit
 _DETOUR = 1.5  # while none fits, the search goes on through tubes this much worse than the best

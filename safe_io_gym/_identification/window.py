@@ -155,13 +155,8 @@ class WindowSearch:
         else:
             bound = measured_bound(fit, uncertainty.at(fit, uncertainty.probes))
         exact = fit.exact and self.noise is None
-        model = LinearPredictor(
-            self.identifier.limits,
-            fit.t_ini,
-            self.identifier.limits.with_disturbances(bound),
-            fit.R,
-            fit.offset,
-            exact,
-        )
+        limits = self.identifier.limits
+        bound = limits.with_disturbances(bound)
+        model = LinearPredictor(limits, fit.t_ini, bound, fit.R, fit.offset, exact)
         plain = Candidate(fit, uncertainty, model, tubes(model))
         return plain.under(widened_bound(plain.tube)) if exact and plain.tube else plain

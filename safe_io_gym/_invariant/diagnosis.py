@@ -56,16 +56,14 @@ class _Advice:
 
     def rounded(self) -> tuple[Array, Array]:
         """Return the limits as a message gives them."""
-        digits = 4 + np.log10(
-            1 + np.abs(self.limits.scaling.centre / self.limits.scaling.scale)
-        ).astype(int)
-        low, high = (
-            np.where(
-                self.changed, [float(f"{x:.{k}g}") for x, k in zip(side, digits, strict=True)], side
-            )
-            for side in (self.low, self.high)
-        )
-        return low, high
+        scaling = self.limits.scaling
+        digits = 4 + np.log10(1 + np.abs(scaling.centre / scaling.scale)).astype(int)
+
+        def shortened(side: Array) -> Array:
+            short = [float(f"{x:.{k}g}") for x, k in zip(side, digits, strict=True)]
+            return np.where(self.changed, short, side)
+
+        return shortened(self.low), shortened(self.high)
 
     def __str__(self) -> str:
         low, high = self.rounded()
@@ -104,17 +102,15 @@ def _checked(advice: _Advice, y: Array, assess: Assess) -> _Advice | None:
     Other limits bring other rows of the log into the fit, so it may take another try.
     """
     limits = advice.limits
-    m = advice.limits.m
+    m = limits.m
     spare = _BEYOND_THE_LOG * np.ptp(y, axis=0)
     lowest = np.minimum(y.min(axis=0) - spare, limits.outputs.linear.low)
     highest = np.maximum(y.max(axis=0) + spare, limits.outputs.linear.high)
     for _ in range(_TRIES):
         low, high = advice.rounded()
         clipped = (low[m:] < lowest).any() or (high[m:] > highest).any()
-        if (
-            advice.changed[:m].any()
-            or (high - low > _WIDEST * np.append(high[:m] - low[:m], highest - lowest)).any()
-        ):
+        widest = _WIDEST * np.append(high[:m] - low[:m], highest - lowest)
+        if advice.changed[:m].any() or (high - low > widest).any():
             return None
         low[m:] = np.maximum(low[m:], lowest)
         high[m:] = np.minimum(high[m:], highest)
@@ -163,7 +159,7 @@ def why_empty(found: list[Candidate], y: Array, assess: Assess) -> str:
     resting = [x for x in found if central_equilibrium(x.model, 0.0) is not None]
     model = min(found, key=lambda candidate: candidate.fit.rms.max()).model
     limits = model.limits
-    labels = model.limits.scaling.y_labels
+    labels = limits.scaling.y_labels
     if not resting:
         nothing = np.zeros(len(limits.faces[1]))
         widening, shortfall = _widening(model, nothing, outputs=True)
@@ -175,8 +171,7 @@ def why_empty(found: list[Candidate], y: Array, assess: Assess) -> str:
         return (
             f"no admissible input can hold {labelled} within the limits, even without noise: "
             f"the limit on {advice.tightest} is too tight; check its units"
-            + f", or try {cure}"
-            * bool(cure)
+            + (f", or try {cure}" if cure else "")
         )
     tubes = [tube for candidate in resting for tube in candidate.tubes]
     if not tubes:
@@ -191,6 +186,6 @@ def why_empty(found: list[Candidate], y: Array, assess: Assess) -> str:
     return (
         f"no safe set was found: the limit on {advice.tightest} is too tight for a one-step "
         f"prediction error of up to {_bounds(tube.model)} (t_ini={tube.model.t_ini}). "
-        + f"The log gives one for {cure}. " * bool(cure)
+        + (f"The log gives one for {cure}. " if cure else "")
         + _needed(most_tolerant)
     )

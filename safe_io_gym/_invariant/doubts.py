@@ -31,13 +31,12 @@ def weakness(shield: Audited, samples: Array) -> str:
     scale = limits.scaling.y_scale[index]
     spans = np.ptp(samples[:, : limits.m], axis=0) / 2
     label = limits.scaling.labels[int(np.argmin(spans))]
-    faint = f"{label} spans {100 * spans.min():.2g} % of its range"
+    faint = f" ({label} spans {100 * spans.min():.2g} % of its range)" if spans.min() < 0.5 else ""
     return (
         f"under abrupt or held inputs, this log fixes {limits.scaling.y_labels[index]} only to "
         f"within {shield.needed[index] * scale:.3g} a step, though its own errors reach just "
-        f"{fit.worst[index] * scale:.3g}"
-        + f" ({faint})" * bool(spans.min() < 0.5)
-        + "; log random inputs across their range, and for longer"
+        f"{fit.worst[index] * scale:.3g}{faint}; log random inputs across their range, and "
+        "for longer"
     )
 
 
@@ -45,22 +44,20 @@ def misalignment(limits: ScaledLimits, u: int, y: int) -> str:
     """Say that an output answers an input in the same row."""
     return (
         f"{limits.scaling.y_labels[y]} moves with {limits.scaling.labels[u]} of the same row: "
-        "there is "
-        "feedthrough, or the outputs were logged after the step and not before it. Shift them down "
-        "a row, as in Dataset(u[1:], y[:-1]), unless feedback computes that input from them"
+        "there is feedthrough, or the outputs were logged after the step and not before it. Shift "
+        "them down a row, as in Dataset(u[1:], y[:-1]), unless feedback computes that input from "
+        "them"
     )
 
 
 def _of_given_bound(shield: Audited, samples: Array) -> str | None:
     fit = shield.candidate.fit
     model = shield.candidate.model
-    for text in noise_too_small(model.limits, model.bound, fit.worst * model.relevant):
-        return text
-    return (
-        None
-        if shield.passed
-        else f"noise is too small to pass the audit: {weakness(shield, samples)}"
-    )
+    if texts := noise_too_small(model.limits, model.bound, fit.worst * model.relevant):
+        return texts[0]
+    if not shield.passed:
+        return f"noise is too small to pass the audit: {weakness(shield, samples)}"
+    return None
 
 
 def _of_estimated_bound(shield: Audited, samples: Array) -> str | None:

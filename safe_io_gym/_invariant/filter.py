@@ -89,7 +89,7 @@ class InvariantFilter(Filter):
 
     def describe(self) -> str:
         """See `Filter.describe`."""
-        plan = f"horizon {self.barrier.horizon}, " * bool(self.barrier.plan_size)
+        plan = f"horizon {self.barrier.horizon}, " if self.barrier.plan_size else ""
         return f"{plan}{len(self.barrier.H):,} faces"
 
     def usable_range(self) -> tuple[Array, Array]:

@@ -105,12 +105,8 @@ class ProvedFit:
                     return shield
                 self._failed = shield
                 bound = candidate.model.bound
-                wider = (
-                    2 * bound
-                    if shield.bound_suffices
-                    else np.maximum(bound, _SURPLUS * shield.needed)
-                )
-                candidate = candidate.under(wider)
+                needed = np.maximum(bound, _SURPLUS * shield.needed)
+                candidate = candidate.under(2 * bound if shield.bound_suffices else needed)
         return None
 
     def _first_with_measured_bound(self) -> Audited | None:

@@ -18,9 +18,8 @@ MAX_FACES = 500
 MAX_ITERATIONS = 200
 MAX_WORK = 8_000  # in small LPs; one with _SMALL_LP matrix entries counts twice
 _SMALL_LP = 1_500
-_WITH_DU_LIMITS = (
-    10  # times as much, as most faces then involve the input, and pair up in a projection
-)
+# With du_limits it may take this many times the work, as most faces then involve the input.
+_WITH_DU_LIMITS = 10
 
 # A new face cuts this much deeper than it must. The iterates shrink from outside and may never
 # arrive; with a surplus they overtake their limit, and the iteration ends on an invariant set.

@@ -67,7 +67,7 @@ class Programs:
     def free_decay(
         self, solver: type[Projector], slack: Array, u: Array, h: float, least: float, beta: float
     ) -> Array | None:
-        """Solve the paper's QP in `(x, λ)` for `least <= λ <= 1`, limits `λ` by `sqrt(beta)`."""
+        """Solve the paper's QP in `(x, λ)` for `least <= λ <= 1`, with `λ` times `sqrt(beta)`."""
         root = math.sqrt(beta)
         last = np.eye(1, len(self._weights) + 1, len(self._weights))
         A = np.vstack([np.column_stack([self._A, np.full(len(self._A), -h / root)]), last, -last])

@@ -69,7 +69,7 @@ class Problem:
         osqp = settings.solver == "osqp"
         self.solvers: tuple[type[Projector], ...] = (Osqp, Daqp) if osqp else (Daqp,)
         self.slot = model.u_slot
-        self.du_faces = model.limits.du is not None
+        self.has_du_limits = model.limits.du is not None
         self.box = _pairs(*model.limits.u_box)
         self.coupled = bool(model.limits.inputs.linear.coupled.any())
         # Columns come first in memory, which suits these tall matrices.
@@ -103,7 +103,9 @@ class Step:
         far = max(map(abs, proposal.tolist())) / _FARTHEST
         self._proposal = proposal / far if far > 1 else proposal
         self._slack = problem.ones - problem.H.dot(s)
-        self._range = _pairs(*problem.model.input_range(s)) if problem.du_faces else problem.box
+        self._range = problem.box
+        if problem.has_du_limits:
+            self._range = _pairs(*problem.model.input_range(s))
         self._settled = min(_least(self._slack[problem.settled]), 1.0)
         self._floor = max(min((1 - problem.settings.lambda_min) * h, self._settled), 0.0)
 
@@ -188,11 +190,9 @@ class Step:
         x = self._workspace.programs.free_decay(
             solver, self._slack, self._proposal, self._h, decay, beta
         )
-        return (
-            None
-            if x is None
-            else self._checked(self._replanned(self._measure(x.tolist())), self._floor)
-        )
+        if x is None:
+            return None
+        return self._checked(self._replanned(self._measure(x.tolist())), self._floor)
 
     def _decay_is_optimal(self, multiplier: float, floor: float) -> bool:
         """Say whether raising λ, and so lowering `floor`, would cost more than it saves."""
@@ -245,7 +245,7 @@ class Step:
         """Return the admissible action that best leads back to the safe set."""
         problem = self._problem
         workspace = self._workspace
-        size = self._problem.barrier.plan_size
+        size = problem.barrier.plan_size
         programs = workspace.programs
         slack = self._slack
         trials = []

@@ -10,7 +10,7 @@ from safe_io_gym._invariant.barrier import Barrier
 from safe_io_gym._invariant.maximal import maximal_barrier
 from safe_io_gym._invariant.predictive import predictive_barrier
 
-_LEAST_TUBE_DEPTH = -0.5  # of a tube's depth: no saturating feedback makes up for that much
+_LEAST_TUBE_DEPTH = -0.5  # no saturating feedback makes up for a tube that misses by more
 
 
 def safe_set(

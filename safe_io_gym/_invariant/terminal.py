@@ -43,7 +43,7 @@ def loop_for(model: LinearPredictor, K: Array) -> Loop:
     """Close the loop of a model that is centred on an equilibrium."""
     limits = model.limits
     n = model.n
-    m = model.limits.m
+    m = limits.m
     A, B, _ = model.dynamics
     Phi, W = closed_loop(model, K)
     _, N = model.equilibria

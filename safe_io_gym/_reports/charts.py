@@ -17,7 +17,7 @@ RED = "#D55E00"
 GREEN = "#009E73"
 ORANGE = "#E69F00"
 PINK = "#CC79A7"
-SKY = "#56B4E9"  # fmt: skip
+SKY = "#56B4E9"
 
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # users' names stay text, dollar signs and all

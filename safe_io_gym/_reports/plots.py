@@ -66,10 +66,8 @@ def _plot_safe_set(shield: Shield, filter: InvariantFilter, path: Path) -> None:
             charts.draw_limits(axes, low[across], high[across], upright=True)
             names = [f"{scaling.labels[channel]} at t-{age}" for channel, age in pair]
             axes.set(xlabel=names[0], ylabel=names[1])
-        drawn.suptitle(
-            "Projections of the safe set"
-            + ", cut off where it is open" * bool(limits.open_ended.any())
-        )
+        cut = ", cut off where it is open" if limits.open_ended.any() else ""
+        drawn.suptitle(f"Projections of the safe set{cut}")
         charts.shared_legend(drawn)
 
 

@@ -40,7 +40,7 @@ def _draw_slice(shield: Shield, axes: Any, across: int, up: int) -> Any:
     """Draw `h` against two outputs, or against one and its change if they are the same."""
     model = filter_of(shield).predictor
     limits = model.limits
-    m = model.limits.m
+    m = limits.m
     levels = _axis(shield, across)
     others = np.ptp(levels) * np.linspace(-0.1, 0.1, _GRID) if up == across else _axis(shield, up)
     x, y = np.meshgrid(levels, others)
@@ -53,9 +53,8 @@ def _draw_slice(shield: Shield, axes: Any, across: int, up: int) -> Any:
     box = limits.outputs.linear
     for output, upright in {up: False, across: True}.items():
         charts.draw_limits(axes, box.low[output], box.high[output], upright=upright)
-    for margins in limits.outputs.margins(xi[:, -limits.p :]).T[
-        np.append(box.coupled, np.ones(len(limits.outputs.functions.names), dtype=bool))
-    ]:
+    slanted = np.append(box.coupled, np.ones(len(limits.outputs.functions.names), dtype=bool))
+    for margins in limits.outputs.margins(xi[:, -limits.p :]).T[slanted]:
         if margins.min() < 0 < margins.max():
             grid = margins.clip(-1, 1).reshape(x.shape)
             axes.contour(x, y, grid, [0], colors="black", linestyles="--", linewidths=0.9)

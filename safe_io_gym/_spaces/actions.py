@@ -76,9 +76,8 @@ class ActionCodec:
     def inputs(self, values: NDArray[Any]) -> NDArray[Any]:
         """Return a copy of flat actions, or rows of them, rounded as the space would hold them."""
         if self.choices is not None:
-            if not (
-                (values == np.round(values)) & (values >= self.low) & (values <= self.high)
-            ).all():
+            whole = values == np.round(values)
+            if not (whole & (values >= self.low) & (values <= self.high)).all():
                 raise DataError(f"the action {values} is not in the discrete space {self.space}")
         elif values.dtype != self.dtype:
             largest = np.finfo(self.dtype).max
@@ -168,6 +167,5 @@ class ActionCodec:
             )
         low = np.where(low < limits.low, np.nextafter(low, high), low)
         high = np.where(high > limits.high, np.nextafter(high, low), high)
-        return np.maximum(low, self.low).astype(self.dtype), np.minimum(high, self.high).astype(
-            self.dtype
-        )
+        low, high = np.maximum(low, self.low), np.minimum(high, self.high)
+        return low.astype(self.dtype), high.astype(self.dtype)

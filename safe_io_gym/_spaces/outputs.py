@@ -16,16 +16,6 @@ from safe_io_gym._spaces.info import Info, info_of
 OutputLike = int | Sequence[int] | slice | str | Callable[[Any, Info], ArrayLike] | None
 
 
-def box_of(space: gym.Space[Any]) -> gym.spaces.Box:
-    """Return an action space if it is continuous and precise enough to carry a checked action."""
-    if not isinstance(space, gym.spaces.Box) or space.dtype not in (np.float32, np.float64):
-        raise DataError(
-            f"the action space must be a Box of float32 or float64, got {space}; this agent "
-            "takes no discrete actions"
-        )
-    return space
-
-
 class OutputReader:
     """Reads the plant's output as the `output` argument says. The result may be a view.
 

@@ -73,9 +73,10 @@ class Stack:
         base = getattr(env, "unwrapped", env)
         if isinstance(base, gym.vector.SyncVectorEnv):
             self._layers += [layer for sub in base.envs for layer in self._unwrap(sub)]
-        self._names = list({kind.__name__: 0 for x in self._layers for kind in type(x).__mro__})
+        names = [kind.__name__ for layer in self._layers for kind in type(layer).__mro__]
         if isinstance(base, gym.vector.AsyncVectorEnv):
-            self._names += re.findall(r"<(\w+)", "".join(base.call("__str__")))
+            names += re.findall(r"<(\w+)", "".join(base.call("__str__")))
+        self._names = dict.fromkeys(names)  # each once, in order
         self._checked = False
 
     @staticmethod
@@ -113,16 +114,15 @@ class Stack:
         if self._checked:
             return
         source = read.source(info)
-        for name in dict.fromkeys(self._names):
+        for name in self._names:
             for rule in _RULES.get(name, ()):
                 harmless = rule.observation_only and source == "info"
                 if harmless or (name == "NormalizeObservation" and self._is_frozen()):
                     continue
                 text = f"{name} lies between {user} and the plant, and {rule.harm}; put it outside"
                 if rule.fatal and not (rule.observation_only and source == "function"):
-                    raise DataError(
-                        text + ", or read the outputs from info" * rule.observation_only
-                    )
+                    cure = ", or read the outputs from info" if rule.observation_only else ""
+                    raise DataError(text + cure)
                 warnings.warn(text, SafeIOWarning, stacklevel=3)
         self._checked = True
 

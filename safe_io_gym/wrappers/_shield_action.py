@@ -147,7 +147,6 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         options = self._options
         proposed = options.codec.input(action)
         applied, must_end = episodes.act(proposed)
-        self._applied = applied.copy()  # the user gets `applied` itself, in `info`
         obs, reward, terminated, truncated, info = stepped(self.env, options.codec.action(applied))
         self._reading = None  # a reading that cannot be used ends the history
         y = options.read(obs, info)
@@ -156,6 +155,8 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         info = self._with_keys(info, keys)
         self._reading = y
         self._ended = self._autoresets and (terminated or truncated or must_end)
+        if self._ended:
+            self._applied = applied.copy()  # the user gets `applied` itself, in `info`
         if options.penalty.is_charged:
             step = np.array([[info["shield_correction"]], [float(reward)]])
             info["shield_penalty"] = options.penalty.charge(*step).item()

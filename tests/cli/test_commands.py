@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -98,4 +99,6 @@ def test_every_benchmark_runs_without_its_optional_peers(cli, monkeypatch, brief
         line for line in page.splitlines() if line.startswith(("| guard.step", "| shield.filter"))
     ]
     assert [line[-6:] for line in ours] == [" | 0 |"] * 3
-    assert (page.count("## "), page.count("not installed")) == (len(SECTIONS), 10)
+    assert page.count("## ") == len(SECTIONS)
+    missing = set(re.findall(r"(\w+) is not installed", page))
+    assert missing == {"torch", "cbfpy", "cvxpy", "mujoco", "polytope", "psutil"}

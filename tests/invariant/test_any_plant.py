@@ -3,7 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from oracle import PAPER, UNIT, Plant, drive, hostile, random_plant
+from oracle import LAG, PAPER, UNIT, Plant, drive, hostile, random_plant
 from scipy.signal import tf2ss
 
 from safe_io_gym import BudgetError, Dataset, Polytope, Shield, ShieldAction, collect
@@ -93,7 +93,7 @@ def test_a_change_of_units_changes_no_decision(units, lambda_min, method):
     np.testing.assert_allclose(*runs, atol=1e-4)
 
 
-@pytest.mark.parametrize("plant", [PAPER, ([[0.9]], [[0.3]], [[1]], 1)])
+@pytest.mark.parametrize("plant", [PAPER, LAG])
 def test_a_one_sided_limit_leaves_the_other_side_free(plant):
     env = Plant(*plant)
     shield = Shield.fit(collect(env, 300, seed=0), u_limits=(-1, 1), y_limits=(-INF, 1))

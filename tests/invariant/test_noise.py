@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
-from oracle import PAPER, UNIT, Plant, drive, hostile, random_plant, uniform
+from oracle import LAG, PAPER, UNIT, Plant, drive, hostile, random_plant, uniform
 
 from safe_io_gym import Dataset, SafeIOWarning, Shield, ShieldAction, UnsafeStateError, collect
 
@@ -36,7 +36,7 @@ def test_random_noisy_plants(seed):
 
 @pytest.mark.parametrize("method", ["maximal", "predictive"])
 def test_the_set_survives_errors_that_sit_on_the_bound(method):
-    data = collect(Plant([[0.9]], [[0.3]], [[1]], 1, dtype=np.float64), 100, seed=0)
+    data = collect(Plant(*LAG, dtype=np.float64), 100, seed=0)
     shield = Shield.fit(data, **UNIT, t_ini=2, noise=0.05, method=method)
     assert shield.predictor.noise_bound == pytest.approx([0.05])
     guard, y, last, peak = shield.start(0.0), 0.0, 0.0, 0.0

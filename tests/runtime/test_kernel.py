@@ -15,7 +15,7 @@ from unittest import mock
 import gymnasium as gym
 import numpy as np
 import pytest
-from oracle import PAPER, UNIT, Plant, drive
+from oracle import LAG, PAPER, UNIT, Plant, drive
 
 from safe_io_gym import DataError, Polytope, Shield, ShieldAction, collect
 from safe_io_gym._interfaces.network import Network
@@ -92,7 +92,7 @@ def test_the_two_agree_while_the_agent_is_shut_out(case):
 @pytest.mark.parametrize(("t_ini", "width"), [(3, 5), (32, 64), (33, 32), (70, 64)])
 def test_the_two_agree_on_networks_of_any_size(t_ini, width):
     rng = np.random.default_rng(0)
-    data = collect(Plant([[0.9]], [[0.3]], [[1.0]], 1, length=1000), 1000, seed=0)
+    data = collect(Plant(*LAG, length=1000), 1000, seed=0)
     core = Shield.fit(data, **UNIT, method="backup", t_ini=t_ini, horizon=2)._core
 
     def network(outputs):

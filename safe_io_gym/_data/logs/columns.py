@@ -3,8 +3,11 @@
 import itertools
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -25,13 +28,12 @@ from safe_io_gym._data.logs.table import (
 )
 from safe_io_gym._data.logs.timeline import is_clock, stamp_seconds
 
-# The first chunk is large, as it must show the decimal mark. The rows of the others are to be gone
-# before Python's garbage collector takes them for long-lived, and goes through them again and
-# again.
+# The first chunk is large, as it must show the decimal mark. The others are small, so that their
+# rows are gone before Python's garbage collector takes them for long-lived and revisits them.
 _FIRST_CELLS = 200_000
 _CHUNK_CELLS = 1_000
 _DATE = re.compile(r"(\d{1,4}([-/.])\w{1,3}\2\d{1,4})( 00:00:00)?")
-_FOOTER_ROWS = 10  # at the end, a row labelled in words, such as a total, is no sample
+_FOOTER_ROWS = 10  # at the end, which may be totals and not samples
 
 
 @dataclass(frozen=True)
@@ -77,10 +79,39 @@ def _samples(table: Table) -> Iterator[tuple[int, Row, bool]]:
         void = False
 
 
-def _stamp(row: Row, clock: int, dates: list[int]) -> str:
-    """Return a row's time, after its date if that has a column of its own."""
-    date = _DATE.fullmatch(row[dates[0]].strip()) if dates and row[clock].strip() else None
-    return f"{date[1]} {row[clock].strip()}" if date else row[clock]
+def _chunks(table: Table) -> Iterator[tuple[Sequence[int], Sequence[Row], Sequence[bool]]]:
+    """Yield the line numbers, the rows and the marks of `_samples`, a chunk at a time."""
+    samples = _samples(table)
+    cells = _FIRST_CELLS
+    while chunk := list(itertools.islice(samples, 1 + cells // table.width)):
+        lines, rows, voids = zip(*chunk, strict=True)
+        yield lines, rows, voids
+        cells = _CHUNK_CELLS
+
+
+def _stamp_reader(rows: Sequence[Row], clock: int | None) -> Callable[[Row], str] | None:
+    """Return what reads a row's time stamp, if these first rows have stamps and not numbers.
+
+    A time of day comes after its date, where that has a column of its own.
+    """
+    if clock is None or not any(STAMP.fullmatch(row[clock].strip()) for row in rows[:20]):
+        return None
+    dates = [i for i, cell in enumerate(rows[0]) if i != clock and _DATE.fullmatch(cell.strip())]
+    if not (dates and is_clock(rows[0][clock])):
+        return itemgetter(clock)
+
+    def dated(row: Row) -> str:
+        time = row[clock].strip()
+        date = _DATE.fullmatch(row[dates[0]].strip())
+        return f"{date[1]} {time}" if date and time else row[clock]
+
+    return dated
+
+
+def _is_footer(row: Row, first: Row) -> bool:
+    """Say whether a row is labelled in words, such as a total, where the `first` has a value."""
+    label = row[0].strip()
+    return is_value(first[0]) and label.isalpha() and not is_value(label) and label.lower() != "nan"
 
 
 def _filled(labels: list[str]) -> NDArray[Any]:
@@ -91,89 +122,65 @@ def _filled(labels: list[str]) -> NDArray[Any]:
     return np.asarray(given[np.maximum.accumulate(np.arange(len(given)) * (given != ""))])
 
 
-def _warn_if_also_a_name(table: Table, column: Column | None) -> None:
-    named = column is not None and not isinstance(column, str) and str(column) in table.names
-    if named and (taken := table.names[find_column(table.names, table.width, column or 0)]) != str(
-        column
-    ):
+def _place(table: Table, column: Column) -> int:
+    """Do `find_column`, and warn of an index that is also the name of another column."""
+    place = find_column(table.names, table.width, column)
+    is_name_too = not isinstance(column, str) and str(column) in table.names
+    if is_name_too and table.names[place] != str(column):
         warnings.warn(
             f"{column} is both a name and an index; it was taken as the index, of the column "
-            f"named {taken!r}. For the name, put it in quotes: '\"{column}\"'",
+            f"named {table.names[place]!r}. For the name, put it in quotes: '\"{column}\"'",
             SafeIOWarning,
             stacklevel=6,
         )
+    return place
+
+
+def _check_has_numbers(table: Table, columns: dict[int, Array], line: int, first: Row) -> None:
+    """Refuse a column, given by its place, in which no cell could be read."""
+    for place, column in columns.items():
+        if np.isnan(column).all():
+            raise DataError(
+                f"column {table.names[place] if table.names else place!r} holds no plain numbers: "
+                f"row {line} has {first[place]!r}; "
+                + ("remove units and signs from its cells" if first[place] else "is it empty?")
+            )
 
 
 def table_columns(
     table: Table, signals: Sequence[Column], time: Column | None, episode: Column | None
 ) -> Columns:
     """Read the wanted columns of a table."""
-    places = [find_column(table.names, table.width, column) for column in signals]
-    clock, label = (
-        None if column is None else find_column(table.names, table.width, column)
-        for column in (time, episode)
-    )
-    for column in (*signals, time, episode):
-        _warn_if_also_a_name(table, column)
-    names = [(table.names[i] if table.names else "") or f"column {i}" for i in places]
-    samples = _samples(table)
+    places = list(map(partial(_place, table), signals))
+    clock = None if time is None else _place(table, time)
+    label = None if episode is None else _place(table, episode)
+    chunks = _chunks(table)
+    if (head := next(chunks, None)) is None:
+        raise DataError("it has no rows of data below its header")
+    first = head[1][0]
+    read_stamp = _stamp_reader(head[1], clock)
+    numeric = places if clock is None or read_stamp else [*places, clock]
     reader = NumberReader(table.separator)
     blocks = []
-    lines = []
-    voids = []
-    stamps = []
-    episodes = []
-    first: Row = []
-    last: list[Row] = []
-    while chunk := list(
-        itertools.islice(samples, 1 + (_CHUNK_CELLS if first else _FIRST_CELLS) // table.width)
-    ):
-        numbers, rows, void = zip(*chunk, strict=True)
-        if not first:
-            first = rows[0]
-            stamped = clock is not None and any(
-                STAMP.fullmatch(r[clock].strip()) for r in rows[:20]
-            )
-            dates = [
-                i for i, cell in enumerate(first) if i != clock and _DATE.fullmatch(cell.strip())
-            ]
-            dates = dates[:1] if stamped and is_clock(first[clock or 0]) else []
-            numeric = places + [clock] * (clock is not None and not stamped)
-        blocks.append(
-            np.column_stack(reader.read([[r[i] for r in rows] for i in numeric], numbers))
-        )
-        lines.append(np.array(numbers))
-        voids.append(np.array(void))
-        stamps += [_stamp(row, clock or 0, dates) for row in rows] if stamped else []
-        episodes += [row[label].strip() for row in rows] if label is not None else []
-        last = [*last, *rows[-_FOOTER_ROWS:]][-_FOOTER_ROWS:]
-    if not first:
-        raise DataError("it has no rows of data below its header")
-    values = np.vstack(blocks)
-    for back, row in enumerate(reversed(last), start=1):
-        if (
-            is_value(first[0])
-            and row[0].strip().isalpha()
-            and not is_value(row[0])
-            and row[0].strip().lower() != "nan"
-        ):
-            values[-back] = np.nan
-    seconds = stamp_seconds(stamps) if stamped else None if clock is None else values[:, -1]
+    stamps: list[str] = []
+    episodes: list[str] = []
+    last: deque[Row] = deque(maxlen=_FOOTER_ROWS)
+    for numbers, rows, voids in itertools.chain([head], chunks):
+        cells = [[row[place] for row in rows] for place in numeric]
+        block = np.column_stack(reader.read(cells, numbers))
+        blocks.append((block, np.array(numbers), np.array(voids)))
+        if read_stamp:
+            stamps += map(read_stamp, rows)
+        if label is not None:
+            episodes += (row[label].strip() for row in rows)
+        last += rows[-_FOOTER_ROWS:]
+    values, lines, after_void = map(np.concatenate, zip(*blocks, strict=True))
+    values[-len(last) :][[_is_footer(row, first) for row in last]] = np.nan
     found = dict(zip(places, values.T, strict=False))
-    if clock is not None and seconds is not None:
-        found[clock] = seconds
-    for place, column in found.items():
-        if np.isnan(column).all():
-            raise DataError(
-                f"column {table.names[place] if table.names else place!r} holds no plain numbers: "
-                f"row {lines[0][0]} has {first[place]!r}; "
-                + ("remove units and signs from its cells" if first[place] else "is it empty?")
-            )
-    return Columns(
-        names,
-        values[:, : len(places)],
-        seconds,
-        None if label is None else _filled(episodes),
-        np.concatenate(lines),
-        np.concatenate(voids),
-    )
+    seconds = None
+    if clock is not None:
+        found[clock] = seconds = stamp_seconds(stamps) if read_stamp else values[:, -1]
+    _check_has_numbers(table, found, lines[0], first)
+    names = [(table.names[i] if table.names else "") or f"column {i}" for i in places]
+    labels = None if label is None else _filled(episodes)
+    return Columns(names, values[:, : len(places)], seconds, labels, lines, after_void)

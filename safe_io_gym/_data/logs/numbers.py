@@ -18,28 +18,9 @@ _GROUPED = {
 _SPACED = re.compile(r"[-+]?\d{1,3}( \d{3})+([.,]\d*)?")
 _DIGITS = re.compile(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?")
 
-SWITCHES = {
-    **dict.fromkeys(
-        [
-            "true",
-            "on",
-            "yes",
-            "enabled",
-            "active",
-            "wahr",
-            "ein",
-            "vrai",
-            "verdadero",
-            "vero",
-            "waar",
-        ],
-        1.0,
-    ),
-    **dict.fromkeys(
-        ["false", "off", "no", "disabled", "inactive", "falsch", "aus", "faux", "falso", "onwaar"],
-        0.0,
-    ),
-}
+_ON = "true on yes enabled active wahr ein vrai verdadero vero waar"
+_OFF = "false off no disabled inactive falsch aus faux falso onwaar"
+SWITCHES = dict.fromkeys(_ON.split(), 1.0) | dict.fromkeys(_OFF.split(), 0.0)
 # These may as well be names or units, so they only count in a column that is read.
 _LEVELS = {**SWITCHES, "high": 1.0, "low": 0.0, "t": 1.0, "f": 0.0, "y": 1.0, "n": 0.0}
 

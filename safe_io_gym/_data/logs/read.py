@@ -35,11 +35,9 @@ _SPACING = 0.25  # rows of empty cells this frequent are layout, not lost sample
 
 
 def _listed(name: str, columns: Column | Sequence[Column]) -> list[Column]:
-    listed = (
-        [columns]
-        if isinstance(columns, str) or not isinstance(columns, Iterable)
-        else list(columns)
-    )
+    if isinstance(columns, str) or not isinstance(columns, Iterable):
+        return [columns]
+    listed = list(columns)
     if not listed:
         raise DataError(f"{name} is empty; name one column or more")
     return listed
@@ -73,7 +71,7 @@ def _load(
 
 
 def _where(lines: Indices) -> str:
-    return f"row {', '.join(map(str, lines[:5]))}{', ...' * (len(lines) > 5)}"
+    return "row " + ", ".join(map(str, lines[:5])) + (", ..." if len(lines) > 5 else "")
 
 
 def _check_one_rate(columns: Columns, keep: NDArray[np.bool_]) -> None:

@@ -25,8 +25,7 @@ def _held(time: Array, signals: Array, period: float, m: int) -> tuple[Array, Ar
     if steps >= min(MAX_ROWS, 1_000 * len(time)):
         raise DataError(
             f"period={period:g} would make {steps:,.0f} rows of {len(time):,}; give it in the "
-            "units "
-            "of the time column, or in seconds for time stamps"
+            "units of the time column, or in seconds for time stamps"
         )
     grid = first + period * np.arange(int(steps) + 1)
     values = np.empty((len(grid), len(known)))

@@ -118,8 +118,9 @@ def _names_in(row: Row, width: int, separator: str) -> list[str]:
     return names if len(names) == width else re.findall(r"\S+(?: [(\[].*?[)\]])?", " ".join(names))
 
 
-def _past(column: Column, width: int) -> bool:
-    return isinstance(column, Integral) and int(column) >= width
+def _sought_by_name(wanted: Sequence[Column], width: int) -> list[str]:
+    """Return the wanted columns that can only be names: texts, and numbers past the last index."""
+    return [str(x) for x in wanted if not isinstance(x, Integral) or int(x) >= width]
 
 
 def _has_words(row: Row, sample: Row) -> bool:
@@ -137,7 +138,7 @@ def _names_channels(row: Row, below: list[Row], wanted: Sequence[Column], *, alo
     cells = [tidy(cell) for cell in row]
     if _has_words(row, below[0]) or not alone:
         return alone
-    if any(tidy(str(c)) in cells for c in wanted if isinstance(c, str) or _past(c, len(row))):
+    if any(tidy(name) in cells for name in _sought_by_name(wanted, len(row))):
         return True
     far = []
     for cell, column in zip(cells, zip(*below, strict=False), strict=False):
@@ -164,45 +165,52 @@ def _check_not_long(names: list[str], rows: list[Row], wanted: Sequence[Column])
             )
 
 
-def find_table(rows: Iterator[Row], separator: str, wanted: Sequence[Column]) -> Table:
-    """Find where the data starts, and its header, below any titles, comments and units."""
-    head = list(itertools.islice(rows, HEAD_ROWS))
+def _data_start(head: list[Row], wanted: Sequence[Column]) -> tuple[int, int, int]:
+    """Return the first row of data, and the width of a usual row and of the last full one."""
     counts = {i: sum(map(is_value, r)) for i, r in enumerate(head) if any(r) and not is_comment(r)}
     numeric = sorted(count for count in counts.values() if count)
     if not numeric:
         raise DataError(f"no numbers were found in its first {HEAD_ROWS:,} rows; is it the log?")
     usual = numeric[len(numeric) // 2]
-    order = list(counts)
-    full = [k for k, index in enumerate(order) if counts[index] >= usual]
-    body = next((k for k in full if all(counts[i] for i in order[k : k + 3])), full[0])
-    width = Counter(filled_width(head[order[k]]) for k in full).most_common(1)[0][0]
-    while body and 2 * counts[order[body - 1]] >= usual and len(head[order[body - 1]]) >= width:
-        if any(isinstance(c, str) and _matches(head[order[body - 1]], c) for c in wanted):
-            break
-        if _has_words(head[order[body - 1]], head[order[body]]):
+    rows = [head[index] for index in counts]
+    values = list(counts.values())
+    full = [k for k, count in enumerate(values) if count >= usual]
+    body = next((k for k in full if all(values[k : k + 3])), full[0])
+    width = Counter(filled_width(rows[k]) for k in full).most_common(1)[0][0]
+    while body and 2 * values[body - 1] >= usual and len(above := rows[body - 1]) >= width:
+        has_name = any(isinstance(name, str) and _matches(above, name) for name in wanted)
+        if has_name or _has_words(above, rows[body]):
             break
         body -= 1  # a row of data with cells missing
-    first = order[body]
-    below = [head[index] for index in order[body + 1 : body + 50]]
-    numbered = [str(index) for index in range(width)]
-    if head[first] == numbered and "." in "".join(head[order[min(body + 1, len(order) - 1)]]):
-        first += 1  # the header that pandas gives unnamed columns
-    elif below and _names_channels(head[first], below, wanted, alone=not body):
-        first += 1
-
-    def merit(index: int) -> tuple[int, bool, bool]:
-        names = _names_in(head[index], width, separator)
-        found = sum(
-            bool(_matches(names, str(c))) for c in wanted if isinstance(c, str) or _past(c, width)
-        )
-        return found, sum(map(bool, names)) >= max(width - 1, 2), not is_comment(head[index])
-
-    best = max((i for i in range(first) if any(head[i])), key=merit, default=None)
-    names = (
-        _names_in(head[best], width, separator) if best is not None and any(merit(best)[:2]) else []
+    below = rows[body + 1 : body + 50]
+    numbered = [str(index) for index in range(width)]  # the header that pandas gives by default
+    is_header = bool(below) and (
+        (rows[body] == numbered and "." in "".join(below[0]))
+        or _names_channels(rows[body], below, wanted, alone=not body)
     )
-    if separator == " " and len(names) != width:
-        names = []
+    return list(counts)[body] + is_header, width, len(rows[full[-1]])
+
+
+def _header(above: list[Row], width: int, separator: str, wanted: Sequence[Column]) -> list[str]:
+    """Return the names in the likeliest of the rows above the data, or none."""
+
+    def merit(row: Row) -> tuple[int, bool, bool]:
+        names = _names_in(row, width, separator)
+        found = sum(bool(_matches(names, name)) for name in _sought_by_name(wanted, width))
+        return found, sum(map(bool, names)) >= max(width - 1, 2), not is_comment(row)
+
+    best = max(filter(any, above), key=merit, default=None)
+    if best is None or not any(merit(best)[:2]):
+        return []
+    names = _names_in(best, width, separator)
+    return [] if separator == " " and len(names) != width else names
+
+
+def find_table(rows: Iterator[Row], separator: str, wanted: Sequence[Column]) -> Table:
+    """Find where the data starts, and its header, below any titles, comments and units."""
+    head = list(itertools.islice(rows, HEAD_ROWS))
+    first, width, last_width = _data_start(head, wanted)
+    names = _header(head[:first], width, separator, wanted)
     _check_not_long(names, head[first:], wanted)
     data = enumerate(itertools.chain(head[first:], rows), start=first + 1)
-    return Table(names, len(names) or max(width, len(head[order[full[-1]]])), data, separator)
+    return Table(names, len(names) or max(width, last_width), data, separator)
