@@ -78,15 +78,14 @@ class ShieldAction(gym.vector.VectorWrapper):
         self.set_shield(shield)
         # Gymnasium's own vector envs share their metadata between instances, so it can be stale.
         declared = envs.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
-        self._mode = AutoresetMode(getattr(envs.unwrapped, "autoreset_mode", declared))
+        self._mode = AutoresetMode(getattr(base, "autoreset_mode", declared))
         # Without shared memory, a reset leaves a finished sub-env about to reset itself again.
-        self._resets_twice = self._mode == AutoresetMode.NEXT_STEP and not getattr(
-            envs.unwrapped, "shared_memory", True
-        )
+        shares_memory = getattr(base, "shared_memory", True)
+        self._resets_twice = self._mode == AutoresetMode.NEXT_STEP and not shares_memory
         if on_unsafe == "truncate":
             self._check_partial_resets()
-        self._ended = np.zeros(envs.num_envs, dtype=bool)  # and waiting for a reset
-        self._cut = np.zeros(envs.num_envs, dtype=bool)  # ended by the shield, unknown to the env
+        self._ended = np.zeros(count, dtype=bool)  # and waiting for a reset
+        self._cut = np.zeros(count, dtype=bool)  # ended by the shield, unknown to the env
 
     def set_shield(self, shield: ShieldLike) -> None:
         """Use another shield in each sub-env from its next reset on."""
@@ -165,7 +164,7 @@ class ShieldAction(gym.vector.VectorWrapper):
         restarting = self._ended
         cut = self._cut
         live = ~self._ended
-        must_end = self._check(actions, live)
+        must_end = self._decide(actions, live)
         obs, rewards, terminated, truncated, infos = self.env.step(
             self._options.codec.actions(self._applied)
         )
@@ -173,7 +172,7 @@ class ShieldAction(gym.vector.VectorWrapper):
         terminated = np.array(terminated)
         truncated = np.array(truncated)
         ended = terminated | truncated
-        self._cut = must_end & live & ~(terminated | truncated)
+        self._cut = must_end & live & ~ended
         self._check_types(infos)
         paid = None
         if self._options.penalty.is_charged:
@@ -209,7 +208,7 @@ class ShieldAction(gym.vector.VectorWrapper):
         ]
         return [(group, rows) for group, rows in groups if len(rows)]
 
-    def _check(self, actions: Any, live: Mask) -> Mask:
+    def _decide(self, actions: Any, live: Mask) -> Mask:
         """Choose the inputs to apply, and return which episodes must end.
 
         The actions of finished sub-envs are ignored. One that the shield cut short is still
@@ -217,11 +216,8 @@ class ShieldAction(gym.vector.VectorWrapper):
         """
         codec = self._options.codec
         count = self.num_envs
-        given = (
-            actions
-            if getattr(actions, "dtype", None) == codec.dtype
-            else as_array("the actions", actions)
-        )
+        ready = getattr(actions, "dtype", None) == codec.dtype
+        given = actions if ready else as_array("the actions", actions)
         if given.shape[:1] != (count,) or given.size != count * codec.size:
             raise DataError(
                 f"the actions must have shape {self.action_space.shape}, got {given.shape}"
@@ -266,19 +262,18 @@ class ShieldAction(gym.vector.VectorWrapper):
 
     def _begin(self, mask: Mask, obs: Any, infos: Info) -> Info:
         rows = np.flatnonzero(mask)
-        start = self._options.start
-        histories = []
         if not len(rows):
             return infos
+        start = self._options.start
+        histories = []
         if callable(start):
             observations = list(iterate(self.observation_space, obs))
             histories = [start(observations[row], info_of(infos, row)) for row in rows.tolist()]
         group = self._groups[-1]
         self._group_of[rows] = -1
         self._totals[:, rows] = 0
-        keys = group.begin(
-            rows, self._options.read.rows(obs, infos, rows, self.observation_space), histories
-        )
+        y = self._options.read.rows(obs, infos, rows, self.observation_space)
+        keys = group.begin(rows, y, histories)
         self._group_of[rows] = len(self._groups) - 1
         return self._with_masks(group, rows, infos, keys)
 
@@ -298,9 +293,7 @@ class ShieldAction(gym.vector.VectorWrapper):
             self._masks[rows] = keys["action_mask"]
         return with_columns(infos, rows, keys, self.num_envs)
 
-    def _restart(
-        self, mask: NDArray[np.bool_], obs: Any, infos: Info, *, keep_final: bool
-    ) -> tuple[Any, Info]:
+    def _restart(self, mask: Mask, obs: Any, infos: Info, *, keep_final: bool) -> tuple[Any, Info]:
         """Reset the sub-envs that the shield has truncated, as the env would have."""
         # Copied first, as the env may write its next observations into the same buffer.
         observations = list(iterate(self.observation_space, deepcopy(obs)))

@@ -41,13 +41,23 @@ class Constants(NamedTuple):
     floats: NDArray[np.float32]
 
 
+class _Numbers(NamedTuple):
+    """The single numbers that follow a filter's settings. Each method has only some."""
+
+    steepest: float = 0.0  # bounds the QP's multiplier for each unit of correction
+    factor: float = 0.0
+    doubt: float = 0.0
+    reserve: float = 0.0
+    shock: float = 0.0
+
+
 class _Part(NamedTuple):
     """What a method adds to the constants that all share."""
 
     members: tuple[Network, ...]
     sizes: dict[str, int]
     arrays: list[Any]
-    numbers: tuple[float, ...] = (0.0,) * 5  # steepest, factor, doubt, reserve and shock
+    numbers: _Numbers = _Numbers()
     networks: tuple[Network, ...] = ()  # the policy and the value
 
 
@@ -102,9 +112,8 @@ def _invariant(filter: InvariantFilter) -> _Part:
     pull = 1 / np.abs(np.where(slope == 0, 1.0, slope))[order]
     soft = barrier.softness[order] > 0
     sizes = {"method": INTERVAL, "rows": len(order), "rising": len(rising), "falling": len(falling)}
-    steepest = max(pull.max(), 1.0)  # bounds the QP's multiplier for each unit of correction
     arrays = [-barrier.H[order].T, pull, AIM * soft, HUGE * ~soft]
-    return _Part(members, sizes, arrays, (steepest, 0, 0, 0, 0))
+    return _Part(members, sizes, arrays, _Numbers(steepest=max(pull.max(), 1.0)))
 
 
 def _backup(filter: BackupFilter) -> _Part:
@@ -132,13 +141,8 @@ def _backup(filter: BackupFilter) -> _Part:
         barrier.cover, inputs.U, inputs.bound, inputs.inner, inputs.choices,
         [] if choices is None else choices,
     ]  # fmt: skip
-    return _Part(
-        model.members,
-        sizes,
-        arrays,
-        (0.0, barrier.factor, barrier.doubt, barrier.reserve, barrier.shock),
-        (barrier.policy, value),
-    )
+    numbers = _Numbers(0.0, barrier.factor, barrier.doubt, barrier.reserve, barrier.shock)
+    return _Part(model.members, sizes, arrays, numbers, (barrier.policy, value))
 
 
 def _limits(model: Predictor) -> tuple[dict[str, int], list[Any]]:
