@@ -54,7 +54,7 @@ def measure(*, quick: bool) -> Table:
     if note := absent("stable_baselines3"):
         return Table(title, [], note)
     rig = Rig("DelayedDoubleIntegrator")
-    turns = 2 if quick else 80
+    turns = 2 if quick else 320  # a pair differs by several percent at random
     shield = rig.fit()
     linear: list[Make] = [
         lambda: ObserveHistory(rig.make(), shield.t_ini),
