@@ -62,8 +62,9 @@ class _Part(NamedTuple):
 
 
 def _doubles(stack: tuple[Network, ...]) -> list[Any]:
-    """Return the affine parts, by result, then input, then network; and any softsign layers."""
-    affine = np.array([np.vstack([x.A, x.b]) for x in stack]).T
+    """Return the affine parts, by result, then input, then particle; and any softsign layers."""
+    lanes = stack if len(stack) == 1 else stack * (PARTICLES // len(stack))
+    affine = np.array([np.vstack([x.A, x.b]) for x in lanes]).T
     return [affine, *(stack[0].hidden if stack[0].activation == "softsign" else ())]
 
 

@@ -27,8 +27,8 @@ typedef struct {
     int courses, horizon, sloped, policy_width, values, value_width, couplings, choices;
 } sio_sizes;
 
-/* A stack of `count` networks. In `W`, their affine parts are interleaved, and softsign layers
- * follow. `F` has hardswish layers, as layers.c reads them. */
+/* A stack of `count` networks. In `W`, their affine parts are interleaved, by particle, and softsign
+ * layers follow. `F` has hardswish layers, as layers.c reads them. */
 typedef struct {
     int count, in, width, out;
     const double *W;
@@ -68,7 +68,7 @@ static size_t sio_bind_networks(sio_shield *s, sio_network *f, int count, int in
     f->W = data ? data + at : NULL;
     f->F = floats ? floats + s->floats : NULL;
     if (s->z.hardswish && width) s->floats += (size_t)count * (k * rows + (k + 1) * (k + padded));
-    return at + (size_t)count * rows * (size_t)out + (s->z.hardswish ? 0 : k * (rows + k + 1 + (size_t)out));
+    return at + (count == 1 ? 1 : SIO_PARTICLES) * rows * (size_t)out + (s->z.hardswish ? 0 : k * (rows + k + 1 + (size_t)out));
 }
 
 /* Point into the arrays of constants.py, and return the length of `data`. With NULL, only count. */

@@ -23,23 +23,15 @@ static double sio_deviation(const double *x)
     return sqrt(sio_mean(squares));
 }
 
-/* y = x A + b, where the particles take the `count` networks of a stack in turn. */
+/* y = x A + b. A weight has `count` values: one for each particle, or one for them all. */
 static inline void sio_affine_part(const sio_network *f, sio_lanes *y, sio_lanes *x, const int count)
 {
     const double *W = f->W;
     for (sio_lanes *result = y; result < y + f->out; result++, W += count) {
-        double first[SIO_MEMBERS] = {0}, second[SIO_MEMBERS] = {0};
+        sio_lanes sum = {0};
         for (sio_lanes *input = x; input < x + f->in; input++, W += count)
-            SIO_LANES
-            for (int k = 0; k < SIO_MEMBERS; k++) {
-                first[k] += (*input)[k] * W[k % count];
-                second[k] += (*input)[k + SIO_MEMBERS] * W[k % count];
-            }
-        SIO_LANES
-        for (int k = 0; k < SIO_MEMBERS; k++) {
-            (*result)[k] = first[k] + W[k % count];
-            (*result)[k + SIO_MEMBERS] = second[k] + W[k % count];
-        }
+            SIO_EACH sum[l] += (*input)[l] * W[count == 1 ? 0 : l];
+        SIO_EACH (*result)[l] = sum[l] + W[count == 1 ? 0 : l];
     }
 }
 
@@ -61,7 +53,7 @@ static void sio_softsign_layers(const sio_network *f, sio_lanes *y, sio_lanes *x
 /* Network.__call__ */
 static SIO_HOT void sio_evaluate(const sio_shield *s, const sio_network *f, sio_lanes *y, sio_lanes *x, double *work)
 {
-    if (f->count == 1) sio_affine_part(f, y, x, 1); else sio_affine_part(f, y, x, SIO_MEMBERS);
+    if (f->count == 1) sio_affine_part(f, y, x, 1); else sio_affine_part(f, y, x, SIO_PARTICLES);
     if (f->width && !s->z.hardswish) sio_softsign_layers(f, y, x, work);
     if (f->width && s->z.hardswish) SIO_LAYERS(*y, *x, f->F, f->in, f->width, f->out, f->count);
 }
