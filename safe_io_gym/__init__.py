@@ -12,15 +12,18 @@ from safe_io_gym._base.errors import (
     UnsafeStateError,
 )
 from safe_io_gym._data.dataset import Dataset
+from safe_io_gym._interfaces.assessment import Assessment
 from safe_io_gym._limits.polytope import Polytope
 from safe_io_gym._runtime.decision import Decision
 from safe_io_gym._runtime.guard import Guard
 from safe_io_gym._shield import Shield
+from safe_io_gym._trials.assess import assess
 from safe_io_gym.wrappers import ObserveHistory, ShieldAction, collect
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Assessment",
     "BudgetError",
     "DataError",
     "Dataset",
@@ -34,6 +37,7 @@ __all__ = [
     "Shield",
     "ShieldAction",
     "UnsafeStateError",
+    "assess",
     "collect",
 ]
 

@@ -109,5 +109,7 @@ def fit_log(
     wrap = wrapped_angle(identifier)
     if wrap and not any(wrap.text in text for text in notices):
         notices.append(wrap.text)
-    evidence = replace(fitted.evidence, options=options.saved())
+    evidence = replace(
+        fitted.evidence, options=options.saved(), warnings=(*notices, *fitted.doubts)
+    )
     return fitted._replace(evidence=evidence, notices=tuple(notices))

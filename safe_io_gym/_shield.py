@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from safe_io_gym._backup.filter import BackupFilter
 from safe_io_gym._backup.fit import WorseRefitError, refit_backup
-from safe_io_gym._base.arrays import Array, as_rows, as_vector, check_count
+from safe_io_gym._base.arrays import Array, as_rows, as_vector, check_count, check_number
 from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._base.progress import Progress
 from safe_io_gym._base.saved import Saved
@@ -20,6 +20,9 @@ from safe_io_gym._base.sizes import MAX_THREADS
 from safe_io_gym._data.dataset import Dataset, actions_of, names_of
 from safe_io_gym._data.scaled_limits import ScaledLimits
 from safe_io_gym._formats import c_source, old_pickles, shield_file
+from safe_io_gym._formats.shield_file import Contents
+from safe_io_gym._interfaces.assessment import Assessment
+from safe_io_gym._interfaces.caution import DEFAULT_RISK
 from safe_io_gym._interfaces.evidence import Evidence
 from safe_io_gym._interfaces.filter import Filter
 from safe_io_gym._interfaces.options import DEFAULT_BETA, DEFAULT_LAMBDA_MIN, Options, Settings
@@ -42,6 +45,11 @@ class Shield:
 
     It never changes, so envs and threads may share it. All values are in the user's units.
 
+    Attributes:
+        caution: What failed episodes have taught. It is 0 as fitted, and more keeps the plant
+            further from its limits. At 1 or more, the agent has no say.
+        assessment: What `assess` measured of this very shield, if `with_assessment` was given it.
+
     >>> import gymnasium as gym
     >>> from safe_io_gym import collect
     >>> data = collect(gym.make("SafeIO/DelayedDoubleIntegrator-v0"), steps=200, seed=0)
@@ -54,6 +62,8 @@ class Shield:
 
     _core: Filter
     _evidence: Evidence
+    caution: float = 0.0
+    assessment: Assessment | None = None
 
     @classmethod
     def fit(
@@ -74,6 +84,7 @@ class Shield:
         lambda_min: float = DEFAULT_LAMBDA_MIN,
         beta: float = DEFAULT_BETA,
         solver: str = "auto",
+        risk: float = DEFAULT_RISK,
         seed: int = 0,
         progress_bar: bool = False,
     ) -> "Shield":
@@ -99,6 +110,7 @@ class Shield:
             lambda_min: In (0, 1]. `h` may lose this share a step, and more only if it must.
             beta: The weight of `λ²` against the squared, scaled correction.
             solver: "daqp", "osqp", or "auto": a closed form where there is one, else DAQP.
+            risk: The share of failed episodes that caution works to stay under.
             seed: Of the fit's random choices. A fit repeats exactly on one machine.
             progress_bar: Whether to show the fit's stages on standard error.
 
@@ -113,12 +125,12 @@ class Shield:
         outputs = parse_outputs(data.y, y_limits, constraints, disturbances, parameters)
         outputs.check_kept(data.y)
         limits = ScaledLimits.for_log(data, inputs, outputs)
-        settings = Settings.checked(lambda_min, beta, solver)
+        settings = Settings.checked(lambda_min, beta, solver, risk)
         options = Options.checked(limits, settings, seed, method, t_ini, horizon, noise)
         return cls._fitted(data, limits, options, progress_bar)
 
     def refit(self, data: Dataset, *, seed: int = 0, progress_bar: bool = False) -> "Shield":
-        """Return a new shield with the same limits and options, from `data`.
+        """Return a new shield with the same limits, options and caution, from `data`.
 
         A backup shield keeps each of its parts that does better on `data` than the new one, with a
         `SafeIOWarning`. So it may return itself.
@@ -133,10 +145,11 @@ class Shield:
         if not isinstance(self._core, BackupFilter):
             limits = ScaledLimits.for_log(data, old.inputs, old.outputs)
             scaling = replace(limits.scaling, names=names_of(data) or old.scaling.names)
-            return self._fitted(data, replace(limits, scaling=scaling), options, progress_bar)
+            new = self._fitted(data, replace(limits, scaling=scaling), options, progress_bar)
+            return new.with_caution(self.caution)
         try:
             method = partial(refit_backup, self._core.barrier)
-            return self._fitted(data, old, options, progress_bar, method)
+            return self._fitted(data, old, options, progress_bar, method).with_caution(self.caution)
         except WorseRefitError as error:
             warnings.warn(f"the refit keeps the old shield: {error}", SafeIOWarning, stacklevel=2)
             return self
@@ -152,9 +165,36 @@ class Shield:
     ) -> "Shield":
         with Progress(shown=progress_bar) as progress:
             fitted = fit_log(data, limits, options, progress, method)
-        for text in (*fitted.notices, *fitted.doubts):
+        for text in fitted.evidence.warnings:
             warnings.warn(text, SafeIOWarning, stacklevel=3)
         return cls(fitted.filter, fitted.evidence)
+
+    def _with(self, **changes: object) -> "Shield":
+        """Return a copy that shares the compiled filter."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), _backend=self._backend, **changes)
+        return copy
+
+    def with_caution(self, caution: float) -> "Shield":
+        """Return the shield at this caution. Another caution drops its assessment."""
+        caution = check_number("caution", caution, zero=True)
+        return self if caution == self.caution else self._with(caution=caution, assessment=None)
+
+    def with_assessment(self, assessment: Assessment) -> "Shield":
+        """Return the shield with what `assess` measured of it, so that it is saved too."""
+        if not isinstance(assessment, Assessment):
+            raise DataError(f"assessment must be what assess returns, got {assessment!r:.80}")
+        if assessment.fingerprint != fingerprint_of(self):
+            raise DataError(
+                "this assessment is of another shield or another caution, so its bound says "
+                "nothing of this one; assess this shield"
+            )
+        return self._with(assessment=assessment)
+
+    @property
+    def risk(self) -> float:
+        """The share of failed episodes that caution works to stay under."""
+        return self._core.settings.risk
 
     @cached_property
     def _backend(self) -> NumpyBackend:
@@ -212,28 +252,21 @@ class Shield:
         readings = None if y is None else rows("the output", y, limits.p)
         actions = rows("the action", u, limits.m)
         if check_count("threads", threads, 1, MAX_THREADS) > 1 and len(states) > 1:
-            return self._backend.answer_in_threads(states, actions, readings, threads)
-        result = self._backend.answer(states, actions, readings)
+            return self._backend.answer_in_threads(states, actions, readings, self.caution, threads)
+        result = self._backend.answer(states, actions, readings, self.caution)
         return result if batch else single(result)
 
     def start(self, y: ArrayLike) -> Guard:
-        """Return a `Guard` for a plant at rest at the output `y`."""
-        reading = as_vector("the output", y, self._core.predictor.limits.p)
-        if not np.isfinite(reading).all():
-            raise DataError(
-                f"the first reading {reading} holds NaN or infinity; wait for a good one"
-            )
-        guards = Guards(self._backend, 1)
-        guards.start(slice(None), reading[None], at_rest=True)
-        return Guard(guards)
+        """Return a `Guard` for a plant at rest at the output `y`, with this caution."""
+        return Guard(guards_for(self, 1), y)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the shield as versioned JSON. A file at `path` is replaced whole or not at all."""
-        shield_file.save(path, self._core, self._evidence)
+        shield_file.save(path, contents_of(self))
 
     def export(self, path: str | PathLike[str]) -> None:
         """Write the shield as `NAME.c` and `NAME.h`, for a controller that has no Python."""
-        c_source.export(self._core, path)
+        c_source.export(contents_of(self), path)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Shield":
@@ -241,12 +274,11 @@ class Shield:
         return cls(*shield_file.load(path))
 
     def __getstate__(self) -> Saved:
-        return shield_file.packed(self._core, self._evidence)
+        return shield_file.packed(contents_of(self))
 
     def __setstate__(self, state: Saved) -> None:
         content = state if "format" in state else old_pickles.migrated(state)
-        core, evidence = shield_file.unpacked(content)
-        vars(self).update(_core=core, _evidence=evidence)
+        vars(self).update(vars(Shield(*shield_file.unpacked(content))))
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Shield":
         return self
@@ -263,7 +295,17 @@ def filter_of(shield: Shield) -> Filter:
 
 def guards_for(shield: Shield, count: int) -> Guards:
     """Return a guard for a batch of so many plants."""
-    return Guards(shield._backend, count)
+    return Guards(shield._backend, count, shield.caution)
+
+
+def contents_of(shield: Shield) -> Contents:
+    """Return all that is saved of a shield."""
+    return Contents(filter_of(shield), evidence_of(shield), shield.caution, shield.assessment)
+
+
+def fingerprint_of(shield: Shield) -> str:
+    """Return a text that is the same for two shields if they decide alike."""
+    return shield_file.fingerprint(filter_of(shield), shield.caution)
 
 
 def evidence_of(shield: Shield) -> Evidence:

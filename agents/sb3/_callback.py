@@ -12,6 +12,7 @@ class ShieldCallback(BaseCallback):
     `interventions`, `violations` and `uncertified` are totals over the callback's life, and
     so is `uncertified_surprise`, and likewise for each other reason.
     `intervention_rate`, `h_mean`, `h_min` and `h_output_min` cover the steps since the last dump.
+    `caution` is the largest of the envs'.
     """
 
     def __init__(self) -> None:
@@ -57,6 +58,7 @@ class ShieldCallback(BaseCallback):
         for reason, count in self._reasons.items():
             record(f"shield/uncertified_{reason}", count)
         record("shield/intervention_rate", self._changed / self._steps)
+        record("shield/caution", max(info["shield_caution"] for info in self.locals["infos"]))
         record("shield/h_mean", self._h_sum / self._steps)
         record("shield/h_min", self._h_min)
         record("shield/h_output_min", self._h_output_min)

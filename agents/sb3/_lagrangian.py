@@ -23,7 +23,8 @@ class Lagrangian(BaseCallback):
     def _on_step(self) -> bool:
         rewards = self.locals["rewards"]
         costs = [info["cost"] for info in self.locals["infos"]]
-        self._mean_reward += (np.abs(rewards).mean() - self._mean_reward) / self.n_calls
+        if np.isfinite(size := np.abs(rewards).mean()):
+            self._mean_reward += (size - self._mean_reward) / self.n_calls
         rewards -= self.price * self._mean_reward * np.array(costs)  # before they are stored
         self._costs += costs
         return True

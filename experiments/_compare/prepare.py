@@ -29,17 +29,22 @@ _DECLARED = ("y_limits", "constraints", "disturbances", "parameters")  # as `par
 _SPACES = {"sac": "Box", "td3": "Box", "dqn": "Discrete", "maskable-ppo": "Discrete"}
 
 
-def make_env(plant: Plant, seed: int) -> gym.Env[Any, Any]:
-    """Make the env, with a time limit so that every evaluation ends."""
+def made(name: str, kwargs: dict[str, Any], seed: int | None) -> gym.Env[Any, Any]:
+    """Make the env that a command names."""
     random.seed(seed)  # some envs draw from the global generators, whatever seed reset gets
-    np.random.seed(seed)
+    np.random.seed(seed and seed % 2**32)
     try:
-        env = gym.make(plant.env, disable_env_checker=True, **plant.env_kwargs)
+        return gym.make(name, disable_env_checker=True, **kwargs)
     except (gym.error.Error, ImportError, TypeError) as error:
         raise DataError(
-            f"cannot make the env {plant.env!r}: {error} Check --env and --env-kwargs; "
+            f"cannot make the env {name!r}: {error} Check --env and --env-kwargs; "
             "an env that a module registers is given as MODULE:ID"
         ) from None
+
+
+def make_env(plant: Plant, seed: int) -> gym.Env[Any, Any]:
+    """Make the env, with a time limit so that every evaluation ends."""
+    env = made(plant.env, plant.env_kwargs, seed)
     codec = ActionCodec(env.action_space)
     if not np.isfinite(codec.high - codec.low).all():
         raise DataError(f"{plant.env} has an unbounded action space; give it the actuator's range")

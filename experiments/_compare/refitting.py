@@ -4,53 +4,45 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
-from safe_io_gym._collect.refitter import Refitter
+from safe_io_gym._collect.refits import Refits
 from safe_io_gym._collect.schedule import Schedule
 from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._spaces.info import Info
 from safe_io_gym.wrappers import ShieldAction
 
 
-class Refits:
-    """Refits the envs' shield as `Schedule` says, and keeps the `news` that would be warnings."""
+class Refitting:
+    """Refits the shield of its `envs`, and keeps the `news` that would be warnings."""
 
-    def __init__(self, envs: list[ShieldAction], data: Dataset, every: int | None) -> None:
-        self._envs = envs
-        self.refitter = Refitter(data, envs[0].shield)
-        self._schedule = Schedule(every)
-        self._due = False
-        self._steps = 0
+    def __init__(self, shielded: list[ShieldAction], data: Dataset, every: int | None) -> None:
+        self._shielded = shielded
+        self.envs = [_Member(env, self, index) for index, env in enumerate(shielded)]
+        self.refits = Refits(data, shielded[0].shield, Schedule(every))
         self.news: list[str] = []
-        self._logs()  # which starts the recording
+        self._steps = 0
+        self.refits.sync(self._call)  # which starts the recording
 
-    def _logs(self) -> list[Dataset | None]:
-        return [env._take_log() for env in self._envs]
+    def _call(self, method: str, *args: Any) -> list[Any]:
+        return [getattr(env, method)(*args) for env in self._shielded]
 
-    def refit_if_due(self) -> None:
-        """Give the envs a new shield, if the last step asked for one."""
-        if not self._due:
-            return
-        if news := self.refitter.add(self._logs()):
-            self.news.append(f"at step {self._steps:,}, {news}")
-        for env in self._envs:
-            env.set_shield(self.refitter.shield)
-
-    def count(self, info: Info) -> None:
+    def count(self, index: int, info: Info) -> None:
         """Take a step of one of the envs."""
         self._steps += 1
-        self._due = self._schedule.is_due([info])
+        if news := self.refits.step(self._call, {index: info}):
+            self.news.append(f"at step {self._steps:,}, {news}")
 
 
-class Refitting(gym.Wrapper[Any, Any, Any, Any]):
-    """One of the envs of some `Refits`."""
-
-    def __init__(self, env: ShieldAction, refits: Refits) -> None:
+class _Member(gym.Wrapper[Any, Any, Any, Any]):
+    def __init__(self, env: ShieldAction, owner: Refitting, index: int) -> None:
         super().__init__(env)
-        self._refits = refits
+        self._owner = owner
+        self._index = index
+
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
+        self._owner.refits.begin(self._index)
+        return self.env.reset(seed=seed, options=options)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
-        """Step the env, after a refit if one is due."""
-        self._refits.refit_if_due()
         result = self.env.step(action)
-        self._refits.count(result[4])
+        self._owner.count(self._index, result[4])
         return result

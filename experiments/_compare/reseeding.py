@@ -9,7 +9,7 @@ from safe_io_gym._spaces.info import Info
 
 
 class Reseed(gym.Wrapper[Any, Any, Any, Any]):
-    """Gives every reset a seed. It goes under the shield, whose caution a seed would clear."""
+    """Gives every reset a seed."""
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         super().__init__(env)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from safe_io_gym._base.arrays import Array
+from safe_io_gym._interfaces.assessment import percent
 from safe_io_gym._reports.tables import Row, Table
 from safe_io_gym._shield import Shield
 from safe_io_gym.experiments._compare.run import Record
@@ -72,6 +73,8 @@ class Result:
             "run": run.key,
             "total_violations": self.total("violations"),
             "total_violating_episodes": self.total("violating_episodes"),
+            "eval_bound_shield_on": record["shield_on"].get("bound"),
+            "eval_bound_shield_off": record["shield_off"].get("bound"),
         }
 
 
@@ -160,6 +163,13 @@ def _training(title: str, arms: Arms) -> Table:
     return Table(f"{title}: logs and training", rows, note)
 
 
+def _bounds(parts: Sequence[Record]) -> str:
+    if not all("bound" in part for part in parts):
+        return "–"
+    bounds = [part["bound"] for part in parts]
+    return " to ".join(dict.fromkeys(map(percent, (min(bounds), max(bounds)))))
+
+
 def _leaning_row(label: str, arm: list[Result]) -> Row:
     on = [result.record["shield_on"] for result in arm]
     off = [result.record["shield_off"] for result in arm]
@@ -170,12 +180,17 @@ def _leaning_row(label: str, arm: list[Result]) -> Row:
         "Violations, on": _count(on, "violations"),
         "Violations, off": _count(off, "violations"),
         "Corrected": _rate(on),
+        "Bound, on": _bounds(on),
     }
 
 
 def _leaning(title: str, arms: Arms) -> Table:
     rows = [_leaning_row(label, arm) for label, arm in arms.items()]
-    return Table(f"{title}: final policies, shield on and off", rows)
+    note = (
+        "With 95 % confidence, a policy's episode behind a new guard fails with at most the chance "
+        "of its bound. A bound of 1 % takes --eval-episodes 299."
+    )
+    return Table(f"{title}: final policies, shield on and off", rows, note)
 
 
 def _collection_row(env: str, seeds: list[Result]) -> Row:

@@ -17,11 +17,12 @@ from threadpoolctl import threadpool_limits
 
 from safe_io_gym import __version__
 from safe_io_gym._base.errors import SafeIOWarning
+from safe_io_gym._interfaces.assessment import upper_bound
 from safe_io_gym._shield import Shield, filter_of
 from safe_io_gym._spaces.actions import ActionCodec
 from safe_io_gym.agents import BangBangAgent, LQRAgent, RandomAgent
 from safe_io_gym.experiments._compare.prepare import Setup, declared, make_env
-from safe_io_gym.experiments._compare.refitting import Refits, Refitting
+from safe_io_gym.experiments._compare.refitting import Refitting
 from safe_io_gym.experiments._compare.reseeding import Reseed
 from safe_io_gym.experiments._compare.study import LEARNERS, Run, Study
 from safe_io_gym.experiments._compare.tally import Counts, Tally
@@ -40,7 +41,7 @@ _ONE_AT_A_TIME = threading.Lock()
 
 @dataclass(frozen=True)
 class Outcome:
-    """A finished run's record, saved policy and refitted shield, or a failed run's traceback."""
+    """A finished run's record, saved policy and changed shield, or a failed run's traceback."""
 
     run: Run
     record: Record = field(default_factory=dict)
@@ -93,17 +94,18 @@ def _baseline(run: Run, setup: Setup, env: gym.Env[Any, Any], seed: int) -> Poli
     return agent if limits.inputs.choices is None else lambda obs: codec.action(agent(obs))
 
 
-def _play(env: gym.Env[Any, Any], policy: Policy, seed: int, done: Callable[[], bool]) -> None:
+def _play_episode(
+    env: gym.Env[Any, Any], policy: Policy, seed: int | None, done: Callable[[], bool]
+) -> None:
     obs, _ = env.reset(seed=seed)
-    while not done():
+    terminated = truncated = False
+    while not (terminated or truncated or done()):
         obs, _, terminated, truncated, _ = env.step(policy(obs))
-        if terminated or truncated:
-            obs, _ = env.reset()
 
 
 def _training_envs(
     study: Study, run: Run, setup: Setup
-) -> tuple[Sequence[gym.Env[Any, Any]], Refits | None]:
+) -> tuple[Sequence[gym.Env[Any, Any]], Refitting | None]:
     copies = range(study.n_envs if run.agent in LEARNERS else 1)
     if not run.shielded:
         return [_unshielded(run, run.seed) for _ in copies], None
@@ -111,8 +113,8 @@ def _training_envs(
     envs = [_shielded(run, setup.shield, run.seed, penalty) for _ in copies]
     if not study.refit:
         return envs, None
-    refits = Refits(envs, setup.data, None if isinstance(study.refit, str) else study.refit)
-    return [Refitting(env, refits) for env in envs], refits
+    refitting = Refitting(envs, setup.data, None if isinstance(study.refit, str) else study.refit)
+    return refitting.envs, refitting
 
 
 def _train(
@@ -120,11 +122,16 @@ def _train(
 ) -> tuple[Counts, Any, bytes]:
     """Return the counts of the training, and the learned model and its file if there is one."""
     counts = Counts(stride=max(study.steps // _MARKS, 1))
+
+    def done() -> bool:
+        return counts.totals["steps"] >= study.steps
+
     with ExitStack() as stack:
         envs = [stack.enter_context(_observed(run, setup, env, counts)[0]) for env in plants]
         if run.agent not in LEARNERS:
             policy = _baseline(run, setup, envs[0], run.seed)
-            _play(envs[0], policy, run.seed, lambda: counts.totals["steps"] >= study.steps)
+            while not done():
+                _play_episode(envs[0], policy, None if counts.returns else run.seed, done)
             return counts, None, b""
         from safe_io_gym.agents.sb3._training import train  # noqa: PLC0415 - loads torch
 
@@ -146,14 +153,26 @@ def _learned(run: Run, model: Any, tally: Tally) -> Policy:
 
 
 def _evaluate(study: Study, run: Run, setup: Setup, model: Any, shield: Shield | None) -> Record:
+    """Run the final policy, with a new guard in each episode if there is a shield."""
     seed = _EVALUATION_SEED + run.seed
     counts = Counts()
     plant = _shielded(run, shield, seed) if shield else _unshielded(run, seed)
     env, tally = _observed(run, setup, plant, counts)
     with env:
         policy = _learned(run, model, tally) if model else _baseline(run, setup, env, seed)
-        _play(env, policy, seed, lambda: len(counts.returns) >= study.eval_episodes)
-    return {**counts.totals, "return": float(np.mean(counts.returns)), **tally.trajectory}
+        for episode in range(study.eval_episodes):
+            if isinstance(plant, ShieldAction) and shield:
+                plant.set_shield(shield)
+            _play_episode(env, policy, None if episode else seed, lambda: False)
+    bound = upper_bound(counts.totals["violating_episodes"], study.eval_episodes)
+    mean = float(np.mean(counts.returns))
+    return {**counts.totals, "return": mean, "bound": bound, **tally.trajectory}
+
+
+def _trained_shield(run: Run, setup: Setup, plants: Sequence[gym.Env[Any, Any]]) -> Shield:
+    """Return the shield as training left it, with the largest caution of its envs."""
+    shields = [env.get_wrapper_attr("shield") for env in plants if run.shielded]
+    return max(shields, key=lambda shield: shield.caution, default=setup.shield)
 
 
 def execute(study: Study, run: Run, setup: Setup) -> Outcome:
@@ -161,21 +180,22 @@ def execute(study: Study, run: Run, setup: Setup) -> Outcome:
     try:
         with _ONE_AT_A_TIME, threadpool_limits(1), warnings.catch_warnings():
             warnings.simplefilter("ignore", SafeIOWarning)  # uncertified steps are counted instead
-            plants, refits = _training_envs(study, run, setup)
+            plants, refitting = _training_envs(study, run, setup)
             counts, model, file = _train(study, run, setup, plants)
-            last = refits.refitter.shield if refits else None
+            last = _trained_shield(run, setup, plants)
             record = {
                 "train": counts.totals,
                 "reasons": dict(counts.reasons),
                 "curves": counts.curves(),
-                "shield_on": _evaluate(study, run, setup, model, last or setup.shield),
+                "shield_on": _evaluate(study, run, setup, model, last),
                 "shield_off": _evaluate(study, run, setup, model, None),
                 "data_violations": setup.logged["violations"],
                 "data": setup.logged,
                 "versions": versions(),
             }
-            if refits:
-                record |= {"refits": refits.refitter.refits, "refit_news": refits.news}
+            if refitting:
+                refits = refitting.refits.refitter.refits
+                record |= {"refits": refits, "refit_news": refitting.news}
     except Exception:
         return Outcome(run, error=traceback.format_exc())
-    return Outcome(run, record, file, last)
+    return Outcome(run, record, file, last if refitting or last.caution else None)

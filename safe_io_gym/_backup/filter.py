@@ -11,7 +11,8 @@ from safe_io_gym._backup.search import along_a_line, passing_choices
 from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._base.saved import Saved
 from safe_io_gym._base.tolerances import HUGE
-from safe_io_gym._interfaces.filter import FULL_CAUTION, Filter, Verdicts
+from safe_io_gym._interfaces.caution import FULL, margin_of
+from safe_io_gym._interfaces.filter import Filter, Verdicts
 from safe_io_gym._interfaces.options import Settings
 
 # The bound lies above 99.8 % of the held-out errors, but a new stretch of a log differs more.
@@ -52,9 +53,9 @@ class BackupFilter(Filter):
         xi: Array,
         proposals: Array,
         h: Array,
+        caution: Array,
         workspaces: Sequence[Any] | None = None,
         permitted: Mask | None = None,
-        caution: Array | float = 0.0,
     ) -> Verdicts:
         """See `Filter.decide`."""
         inputs = self.barrier.inputs
@@ -72,21 +73,16 @@ class BackupFilter(Filter):
         xi: Array,
         h: Array,
         permitted: Mask | None,
-        caution: Array | float,
+        caution: Array,
         h_of: Callable[[Array], Array],
     ) -> Mask:
         """Mark the discrete choices that `decide` would leave unchanged. `h_of` evaluates `h`."""
         return passing_choices(self.barrier, xi, h, self._floor(h, caution), permitted, h_of)
 
-    def _floor(self, h: Array, caution: Array | float) -> Array:
-        """Return the `h` that a proposal must leave. Shield files of version 2 know no caution."""
-        reserve = self.reserve + caution * self.predictor.has_spreads
-        floor = np.maximum((1 - self.settings.lambda_min) * h, reserve)
-        return np.where(self.shuts_out(caution), HUGE, floor)
-
-    def shuts_out(self, caution: Array | float) -> Mask:
-        """See `Filter.shuts_out`."""
-        return np.asarray(caution * self.predictor.has_spreads > FULL_CAUTION)
+    def _floor(self, h: Array, caution: Array) -> Array:
+        """Return the `h` that a proposal must leave."""
+        floor = np.maximum((1 - self.settings.lambda_min) * h, self.reserve + margin_of(caution))
+        return np.where(caution >= FULL, HUGE, floor)
 
     def nearest_limit(self, xi: Array) -> int:
         """See `Filter.nearest_limit`."""

@@ -14,12 +14,25 @@ Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 
+_PLAIN = frozenset({int, float, np.float32, np.float64, np.ndarray})
+
+
+def unmasked(value: Any) -> Any:
+    """Return `value` with NaN for whatever NumPy has masked in it, also in lists and dicts."""
+    if isinstance(value, np.ma.MaskedArray):
+        return value.astype(float).filled(np.nan)
+    if isinstance(value, dict):
+        return {key: unmasked(x) for key, x in value.items()}
+    if isinstance(value, list | tuple) and not _PLAIN.issuperset(map(type, value)):
+        return [unmasked(x) for x in value]
+    return value
+
 
 def as_array(name: str, value: object) -> Array:
-    """Return `value` as a float64 array, which may share its memory."""
+    """Return `value` as a float64 array, which may share its memory. A masked entry is NaN."""
     try:
         if value is not None and not np.iscomplexobj(value):  # type: ignore[arg-type]
-            return np.asarray(value, dtype=np.float64)
+            return np.asarray(unmasked(value), dtype=np.float64)
     except (TypeError, ValueError):
         pass
     raise DataError(f"{name} must be real numbers in rows of equal length, got {value!r:.80}")

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from safe_io_gym import __version__
 from safe_io_gym._base.errors import SafeIOError, SafeIOWarning
-from safe_io_gym._cli import bench, compare, export, fit, inspect, paper
+from safe_io_gym._cli import assess, bench, compare, export, fit, inspect, paper
 from safe_io_gym._cli.flags import protect_negatives
 from safe_io_gym._cli.terminal import complain, show_warning
 
@@ -15,6 +15,7 @@ _COMMANDS = {
     "compare": compare,
     "paper": paper,
     "fit": fit,
+    "assess": assess,
     "inspect": inspect,
     "export": export,
     "bench": bench,

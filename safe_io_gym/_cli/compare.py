@@ -1,7 +1,6 @@
 """Train agents with and without a shield, and report on both."""
 
 import argparse
-import sys
 from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
@@ -9,10 +8,10 @@ from typing import Any
 
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.extras import require
-from safe_io_gym._cli.flags import DEFAULT, add_limits, column, json_object
+from safe_io_gym._cli.env_flags import add_env_flags, allow_own_module, outputs_of
+from safe_io_gym._cli.flags import DEFAULT, add_limits, json_object
 from safe_io_gym._cli.terminal import complain, progress, say, show
 from safe_io_gym.experiments._compare.study import AGENTS, COLLECTIONS, Plant, Study
-from safe_io_gym.wrappers._options import STARTS
 
 
 class _InOrder(argparse.Action):
@@ -92,10 +91,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         group.add_argument(flag, action=_InOrder, **options)
 
     per_env("--env", nargs="+", metavar="ID", help=f"ID or MODULE:ID (default: {Plant.env})")
-    per_env("--env-kwargs", type=json_object, metavar="JSON", help="for gymnasium.make")
-    per_env(
-        "--outputs", nargs="+", metavar="INDEX", help="into the flat observation, or a key of info"
-    )
+    add_env_flags(per_env)
     add_limits(
         group,
         "default: the action space",
@@ -110,15 +106,6 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         help=f"length of the log (default: {Plant.data_steps})",
     )
     per_env("--t-ini", type=int, metavar="N", help="length of the window (default: chosen)")
-    per_env("--start", choices=STARTS, help=f"the history at reset (default: {Plant.start})")
-
-
-def _outputs(words: list[str]) -> list[int] | str:
-    parts = [column(part) for word in words for part in word.split(",")]
-    indices = [part for part in parts if isinstance(part, int)]
-    if len(indices) < len(parts) and len(parts) > 1:
-        raise DataError(f"--outputs takes indices or one key of info, got {' '.join(words)}")
-    return indices or words[0]
 
 
 def _plants(flags: list[tuple[str, Any]]) -> list[Plant]:
@@ -132,7 +119,7 @@ def _plants(flags: list[tuple[str, Any]]) -> list[Plant]:
         else:
             if name == "constraint":
                 value = [*options.get(name, ()), value.strip()]
-            options[name] = _outputs(value) if name == "outputs" else value
+            options[name] = outputs_of(value) if name == "outputs" else value
     return [Plant(env, **options) for env, options in envs or [(Plant.env, common)]]
 
 
@@ -144,8 +131,8 @@ def run(args: argparse.Namespace) -> int:
         raise DataError(f"--jobs must be from 1 to 1,024, or -1 for every core; got {args.jobs}")
     if args.scheduler:
         require("distributed", "cluster")
-    if any(":" in plant.env for plant in study.plants):
-        sys.path.append(str(Path.cwd()))  # where a user's own module is likely to be
+    for plant in study.plants:
+        allow_own_module(plant.env)
     from safe_io_gym.experiments._compare.comparison import Comparison  # noqa: PLC0415
 
     comparison = Comparison(study, args.out)

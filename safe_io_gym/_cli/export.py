@@ -5,7 +5,7 @@ from pathlib import Path
 
 from safe_io_gym._cli.terminal import say
 from safe_io_gym._formats.c_source import export, footprint
-from safe_io_gym._shield import Shield, filter_of
+from safe_io_gym._shield import Shield, contents_of
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -18,9 +18,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Write the two files, and say what they need."""
-    core = filter_of(Shield.load(args.shield))
-    written = export(core, args.out)
-    needs = footprint(core)
+    contents = contents_of(Shield.load(args.shield))
+    written = export(contents, args.out)
+    needs = footprint(contents.filter)
     say(f"Wrote {' and '.join(map(str, written))}")
     say(f"Memory: {needs.constants:,} bytes of constants, and {needs.guard:,} bytes for each guard")
     say(f"A step takes at most {needs.operations:,} floating-point operations")

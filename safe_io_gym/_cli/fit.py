@@ -6,11 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from safe_io_gym._base.errors import DataError
-from safe_io_gym._cli.flags import DEFAULT, add_limits, column, numbers
+from safe_io_gym._cli.flags import DEFAULT, add_limits, check_out, column, numbers
 from safe_io_gym._cli.terminal import say, show
 from safe_io_gym._data.dataset import Dataset, names_of
 from safe_io_gym._data.logs.table import find_column
-from safe_io_gym._formats.shield_file import holds_shield
 from safe_io_gym._interfaces.options import SOLVERS
 from safe_io_gym._limits.text import parse_constraint
 from safe_io_gym._methods import METHODS
@@ -54,6 +53,11 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "lambda_min": {"type": float, "metavar": "X", "help": f"in (0, 1] {DEFAULT}"},
     "beta": {"type": float, "metavar": "X", "help": f"weight of the decay rate {DEFAULT}"},
     "solver": {"choices": SOLVERS, "help": DEFAULT},
+    "risk": {
+        "type": float,
+        "metavar": "X",
+        "help": f"the share of episodes that may fail {DEFAULT}",
+    },
     "seed": {"type": int, "metavar": "N", "help": f"of the fit's random choices {DEFAULT}"},
     "progress_bar": {"action": "store_true", "help": "show the stages of the fit"},
 }
@@ -102,8 +106,7 @@ def _place(data: Dataset, output: str | int) -> int:
 
 def run(args: argparse.Namespace) -> int:
     """Read, fit, save and summarise."""
-    if args.out.exists() and not holds_shield(args.out):
-        raise DataError(f"{args.out} exists and is not a saved shield; give another file as -o")
+    check_out(args.out)
     if args.y_limits is None and not args.constraint:
         raise DataError("give --y-limits LOW HIGH or --constraint TEXT")
     constraints = {text.strip(): parse_constraint(text) for text in args.constraint or ()}

@@ -4,7 +4,11 @@ import argparse
 import json
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
+
+from safe_io_gym._base.errors import DataError
+from safe_io_gym._formats.shield_file import holds_shield
 
 DEFAULT = "(default: %(default)s)"  # argparse fills it in
 
@@ -45,6 +49,12 @@ def column(text: str) -> str | int:
         return int(text)
     # Under an ASCII locale, Python hands over the bytes of a UTF-8 name undecoded.
     return text.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
+
+
+def check_out(file: Path | None) -> None:
+    """Refuse, before any work, to save a shield over something else."""
+    if file and file.exists() and not holds_shield(file):
+        raise DataError(f"{file} exists and is not a saved shield; give another file as -o")
 
 
 def add_limits(parser: Any, u_help: str, y_help: str, **options: Any) -> None:

@@ -3,14 +3,16 @@
 import warnings
 from collections.abc import Iterable
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
+from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.errors import SafeIOError, SafeIOWarning
 from safe_io_gym._base.tolerances import AIM, FEASIBLE
-from safe_io_gym._data.dataset import Dataset, part_of, starts_of
+from safe_io_gym._data.dataset import Dataset, finals_of, part_of, starts_of
 from safe_io_gym._data.windows import past_windows, window_ends
-from safe_io_gym._shield import Shield, filter_of
+from safe_io_gym._shield import Shield, evidence_of, filter_of
 
 _MOST_ROWS = 40_000  # that are kept
 _PIECE = 200  # rows that are kept or forgotten together
@@ -18,10 +20,11 @@ _HELD_OUT = 5  # every fifth new piece only judges the new shield
 _CELLS = 4  # for each output, in which rows count as alike
 _WORSE = 1.1  # a new shield whose held-out error is this many times the old one's is turned down
 _FAR_WORSE = 2.0  # a ratio of errors that takes a change of the plant
+_EPISODES = 4  # in a row that must show such a change
 
 
-def _pieces(data: Dataset) -> list[Dataset]:
-    cuts = np.union1d(starts_of(data), np.arange(0, len(data), _PIECE))
+def _pieces(data: Dataset, longest: int = _PIECE) -> list[Dataset]:
+    cuts = np.union1d(starts_of(data), np.arange(0, len(data), longest))
     return [part_of(data, rows) for rows in np.split(np.arange(len(data)), cuts[1:])]
 
 
@@ -55,85 +58,125 @@ def _split(pieces: list[Dataset]) -> tuple[list[Dataset], list[Dataset]]:
     return [piece for piece in pieces if piece not in held_out], held_out
 
 
+def _errors(shield: Shield, pieces: list[Dataset], t_ini: int) -> Array:
+    """Return the sizes of the one-step errors on windows of `t_ini`; 0 for a disturbance."""
+    data = Dataset.concat(pieces)
+    limits = filter_of(shield).predictor.limits
+    ends = window_ends(starts_of(data), len(data), t_ini)
+    if not len(ends):
+        return np.zeros((1, limits.p))
+    xi = past_windows(np.hstack([data.u, data.y]), limits.m, ends, shield.t_ini)
+    return np.asarray(np.abs(shield.predict(xi) - data.y[ends]) * ~limits.disturbed)
+
+
+def _size(errors: Array, shield: Shield) -> float:
+    return float(np.mean(errors / filter_of(shield).predictor.limits.scaling.y_scale)) + AIM
+
+
 def _error_ratio(new: Shield, old: Shield, pieces: list[Dataset]) -> float:
     """Compare two shields' mean one-step errors, on the windows that both can predict."""
-    data = Dataset.concat(pieces)
-    limits = filter_of(old).predictor.limits
-    ends = window_ends(starts_of(data), len(data), max(new.t_ini, old.t_ini))
-    samples = np.hstack([data.u, data.y])
-    scale = np.where(limits.disturbed, np.inf, limits.scaling.y_scale)
+    t_ini = max(new.t_ini, old.t_ini)
+    return _size(_errors(new, pieces, t_ini), old) / _size(_errors(old, pieces, t_ini), old)
 
-    def error(shield: Shield) -> float:
-        xi = past_windows(samples, limits.m, ends, shield.t_ini)
-        return float(np.mean(np.abs(shield.predict(xi) - data.y[ends]) / scale)) + AIM
 
-    return error(new) / error(old) if len(ends) else 1.0
+class Refit(NamedTuple):
+    """The shield to use, and what the user must be told, if anything."""
+
+    shield: Shield
+    news: str | None
+    is_of_a_changed_plant: bool = False
 
 
 class Refitter:
-    """A log of bounded size, and the best `shield` that it has given."""
+    """A log of bounded size, which begins as that of `shield`."""
 
     def __init__(self, data: Dataset, shield: Shield) -> None:
         self._pieces = _pieces(data)
-        self.shield = shield
+        self._new: list[Dataset] = []  # pieces that no refit has seen
+        self._first = shield  # of the plant as it was when the log began
+        self._episodes: list[list[Dataset]] = []  # the latest, each in the parts that came
         self.refits = 0
 
-    def add(self, logs: Iterable[Dataset | None]) -> str | None:
-        """Refit with each env's new steps. Return what the user must be told, if anything."""
-        by_env = [_pieces(log) for log in logs if log is not None]
-        if not by_env:
-            return "the old shield stays in place: no step had readable outputs"
-        before = self.shield
-        news = (
-            self._refit_backup(by_env) if before.method == "backup" else self._refit_proved(by_env)
-        )
-        self.refits += self.shield is not before
-        return news
+    @property
+    def data(self) -> Dataset:
+        """All rows that are kept."""
+        return Dataset.concat(self._pieces + self._new)
 
-    def _refit_backup(self, by_env: list[list[Dataset]]) -> str | None:
+    def keep(self, logs: Iterable[Dataset | None]) -> None:
+        """Take each env's new steps."""
+        given = [log for log in logs if log is not None]
+        if not given:
+            return
+        self._new += _by_time([_pieces(log) for log in given])
+        for part in _by_time([_pieces(log, len(log)) for log in given]):
+            earlier = [x for x in self._episodes if (finals_of(x[-1])[0] == part.y[0]).all()]
+            if earlier:
+                earlier[-1].append(part)
+            else:
+                self._episodes.append([part])
+        del self._episodes[: -_EPISODES - len(given)]
+
+    def refit(self, shield: Shield) -> Refit:
+        """Refit a shield on all that is kept."""
+        new = self._new
+        self._new = []
+        if not new:
+            return Refit(shield, "the old shield stays in place: no step had readable outputs")
+        if shield.method == "backup":
+            refit = self._refit_backup(shield, new)
+        else:
+            refit = self._start_over(shield) or self._refit_proved(shield, new)
+        self.refits += refit.shield is not shield
+        return refit
+
+    def _refit_backup(self, old: Shield, new: list[Dataset]) -> Refit:
         """Its own audit compares it with the old one. It cannot tell a change from a new region."""
-        self._pieces = _bounded(self._pieces + _by_time(by_env))
-        before = self.shield
+        self._pieces = _bounded(self._pieces + new)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", SafeIOWarning)
             try:
-                self.shield = before.refit(Dataset.concat(self._pieces))
+                shield = old.refit(self.data)
             except SafeIOError as error:
-                return f"the old shield stays in place: the refit failed, as {error}"
-        return "; ".join(str(x.message) for x in caught if x.category is SafeIOWarning) or None
+                return Refit(old, f"the old shield stays in place: the refit failed, as {error}")
+        news = "; ".join(str(x.message) for x in caught if x.category is SafeIOWarning)
+        return Refit(shield, news or None)
 
-    def _refit_proved(self, by_env: list[list[Dataset]]) -> str | None:
-        """Judge the new shield on held-out new steps, and notice a change of the plant."""
-        new, held_out = _split(_by_time(by_env))
-        old = self._pieces
-        before = self.shield
-        self._pieces = _bounded(old + new)
-        try:
-            shield = before.refit(Dataset.concat(self._pieces))
-            ratio = _error_ratio(shield, before, held_out)
-            news = (
-                f"the refit's held-out error is {ratio:.2g} times as large"
-                if ratio > _WORSE
-                else None
-            )
-            changed = _error_ratio(shield, before, old) > _FAR_WORSE
-            self.shield = before if news else shield
-        except SafeIOError as error:
-            news = f"the refit failed, as {error}"
-            changed = True
+    def _refit_proved(self, old: Shield, new: list[Dataset]) -> Refit:
+        """Judge the new shield on held-out new steps."""
+        fitted, held_out = _split(new)
+        self._pieces = _bounded(self._pieces + fitted)
+        data = self.data
         self._pieces += held_out
-        if changed and self._start_over([x for part in by_env for x in part[len(part) // 2 :]]):
-            return "the plant seems to have changed, so the older rows are dropped from the log"
-        return news and f"the old shield stays in place: {news}"
+        try:
+            shield = old.refit(data)
+        except SafeIOError as error:
+            return Refit(old, f"the old shield stays in place: the refit failed, as {error}")
+        if (ratio := _error_ratio(shield, old, held_out)) > _WORSE:
+            why = f"the refit's held-out error is {ratio:.2g} times as large"
+            return Refit(old, f"the old shield stays in place: {why}")
+        return Refit(shield, None)
 
-    def _start_over(self, latest: list[Dataset]) -> bool:
-        """Go by the latest steps alone, if they give a far better prediction."""
-        fitted, held_out = _split(latest)
+    def _start_over(self, old: Shield) -> Refit | None:
+        """Go by the latest episodes alone, if they all contradict the log and agree together.
+
+        The episodes of a plant that only varies from one to the next do not agree.
+        """
+        first = self._first
+        latest = [x for x in self._episodes if sum(map(len, x)) > 2 * first.t_ini][-_EPISODES:]
+        bound = first.predictor.noise_bound
+        if sum((_errors(first, x, first.t_ini) > bound).any() for x in latest) < _EPISODES:
+            return None
         with suppress(SafeIOError, SafeIOWarning), warnings.catch_warnings():
             warnings.simplefilter("error", SafeIOWarning)  # a doubtful fit is no ground for this
-            shield = self.shield.refit(Dataset.concat(fitted))
-            if _FAR_WORSE * _error_ratio(shield, self.shield, held_out) < 1:
-                self._pieces = latest
-                self.shield = shield
-                return True
-        return False
+            shield = old.refit(Dataset.concat(part for x in latest[::2] for part in x))
+            usual = _FAR_WORSE * _size(evidence_of(first).rms, first)
+            if all(
+                _size(_errors(shield, x, shield.t_ini), first) < usual
+                and _FAR_WORSE * _error_ratio(shield, first, x) < 1
+                for x in latest[1::2]
+            ):
+                self._pieces = _pieces(Dataset.concat(part for x in latest for part in x))
+                self._first = shield
+                news = "the plant seems to have changed, so the older rows are dropped from the log"
+                return Refit(shield, news, is_of_a_changed_plant=True)
+        return None

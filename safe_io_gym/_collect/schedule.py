@@ -18,19 +18,19 @@ class Schedule:
     halves after as long a calm.
     """
 
-    def __init__(self, every: int | None) -> None:
-        self._every = None if every is None else check_count("every", every, 1, MAX_ROWS)
-        self._steps = 0
+    def __init__(self, every: int | None, steps: int = 0) -> None:
+        self.every = None if every is None else check_count("every", every, 1, MAX_ROWS)
+        self._steps = steps
         self._trouble = 0.0
         self._wait = _FIRST_WAIT
-        self._since = 0  # the step of the last alarm, refit or halving
+        self._since = steps  # the step of the last alarm, refit or halving
         self._alarmed = False
 
     def is_due(self, infos: Sequence[Info]) -> bool:
         """Take the infos of some steps, and say whether to refit now."""
         self._steps += len(infos)
-        if self._every:
-            return self._steps % self._every < len(infos)
+        if self.every:
+            return self._steps % self.every < len(infos)
         for info in infos:
             troubled = info.get("shield_reason", "warmup") != "warmup"
             weight = _RUN if info.get("cost") else 1

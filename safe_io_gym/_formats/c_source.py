@@ -1,4 +1,4 @@
-"""A shield as C: the kernel's core, the shield's constants, and two functions."""
+"""A shield as C: the kernel's core, the shield's constants, and the functions to call."""
 
 import re
 import textwrap
@@ -14,6 +14,7 @@ from safe_io_gym._backup.ensemble import PARTICLES
 from safe_io_gym._backup.search import NARROWINGS, SWEEPS, most_cuts
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.files import write_text
+from safe_io_gym._formats.shield_file import Contents
 from safe_io_gym._interfaces.filter import Filter
 from safe_io_gym._runtime.kernel.constants import INTERVAL, SOLVER, constants_of
 from safe_io_gym._runtime.table import Columns
@@ -24,7 +25,7 @@ _HALVINGS = 50  # SIO_HALVINGS
 _HEADER = """\
 /* {mark}. It needs {name}.c, a C99 compiler and libm.
  *
-{channels}
+{notes}
  */
 #ifndef {name}_H_INCLUDED
 #define {name}_H_INCLUDED
@@ -40,8 +41,15 @@ typedef struct {name}_guard {{
     double state[{state}], work[{work}];
 }} {name}_guard;
 
-/* Begin with a plant at rest at the outputs y. */
+/* Begin with a plant at rest at the outputs y, and with the shield's caution of {caution:g}. */
 void {name}_start({name}_guard *guard, const double *y);
+
+/* End the episode, update the caution, and begin the next at rest at the outputs y. `failed`
+ * tells of a failure that the guard has not read, as after the episode's last step. */
+void {name}_restart({name}_guard *guard, const double *y, int failed);
+
+/* The present caution. At 1 or more, the proposals are ignored. */
+double {name}_caution(const {name}_guard *guard);
 
 /* Take the proposal u and the reading y, of which the first is the one given to start, and write
  * the input to apply. Returns nonzero if the step is certified. */
@@ -70,11 +78,37 @@ static const float sio_these_floats[] = {{
 {floats}
 }};
 
+/* Guards.conclude, for one plant. */
+static void sio_conclude(double *slots, int failed)
+{{
+    const double risk = {risk!r}, outcome = sio_outcome(slots), before = slots[SIO_CAUTION];
+    double change = 0;
+    if (outcome == SIO_KEPT && slots[SIO_AGE] > 0) change = -SIO_RISE * risk / (1 - risk);
+    if (outcome == SIO_FAILED || (outcome == SIO_KEPT && failed)) change = SIO_RISE;
+    slots[SIO_CAUTION] = sio_clip(before + change, 0, sio_max(before, SIO_FULL_CAUTION + SIO_RISE));
+    slots[SIO_OUTCOME] = SIO_UNCOUNTED;
+    slots[SIO_AGE] = 0;
+}}
+
 void {name}_start({name}_guard *guard, const double *y)
 {{
     sio_shield shield;
     sio_bind(&shield, &sio_these_sizes, sio_these_constants, sio_these_floats);
+    sio_slots(&shield, guard->state)[SIO_CAUTION] = {caution!r};
     sio_start(&shield, guard->state, y, 1, guard->work);
+}}
+
+void {name}_restart({name}_guard *guard, const double *y, int failed)
+{{
+    sio_shield shield;
+    sio_bind(&shield, &sio_these_sizes, sio_these_constants, sio_these_floats);
+    sio_conclude(sio_slots(&shield, guard->state), failed);
+    sio_start(&shield, guard->state, y, 1, guard->work);
+}}
+
+double {name}_caution(const {name}_guard *guard)
+{{
+    return guard->state[{state} - SIO_SLOTS + SIO_CAUTION];
 }}
 
 int {name}_step({name}_guard *guard, const double *u, const double *y, double *applied)
@@ -88,6 +122,8 @@ int {name}_step({name}_guard *guard, const double *u, const double *y, double *a
         proposal[i] = sio_finite(u[i]) ? u[i] : shield.centre[i];
     }}
     sio_observe(&shield, guard->state, y, guard->work);
+    if (sio_slots(&shield, guard->state)[SIO_AGE] >= SIO_LONGEST_EPISODE)
+        sio_conclude(sio_slots(&shield, guard->state), 0);
     sio_decide(&shield, guard->state, proposal, NULL, 1, guard->work);
     return sio_accept(&shield, guard->state, proposal, applied, guard->work) && finite;
 }}
@@ -134,8 +170,8 @@ def footprint(filter: Filter) -> Footprint:
     return Footprint(data.nbytes + floats.nbytes, guard, _operations(sizes))
 
 
-def _channel_notes(filter: Filter) -> str:
-    """Return the lines of the header's comment that say what each channel is."""
+def _notes(filter: Filter, warnings: Iterable[str]) -> str:
+    """Return the lines of the header's comment: each channel, and what the fit warned of."""
     limits = filter.predictor.limits
     u, y = limits.inputs.linear, limits.outputs.linear
     places = [*(f"u[{i}]" for i in range(limits.m)), *(f"y[{i}]" for i in range(limits.p))]
@@ -145,12 +181,15 @@ def _channel_notes(filter: Filter) -> str:
         for place, label, low, high in zip(places, limits.scaling.labels, *sides, strict=True)
     ]
     constraints = dict.fromkeys(limits.outputs.functions.names)
-    return "\n".join(lines + [f" * It keeps the constraint '{_inert(x)}'." for x in constraints])
+    lines += [f" * It keeps the constraint '{_inert(x)}'." for x in constraints]
+    for text in warnings:
+        lines += [f" * {x}" for x in textwrap.wrap(f"Its fit warned: {_inert(text)}.", 96)]
+    return "\n".join(lines)
 
 
 def _inert(text: str) -> str:
     """Return text that can neither end a comment nor join two lines."""
-    return re.sub(r"[^\w '.,:()\[\]%+=-]", lambda x: f"<U+{ord(x[0]):04X}>", text, flags=re.ASCII)
+    return re.sub(r"[^\w '.,:;()\[\]%+=-]", lambda x: f"<U+{ord(x[0]):04X}>", text, flags=re.ASCII)
 
 
 def _in_one_file(name: str) -> str:
@@ -163,8 +202,9 @@ def _initialiser(numbers: Iterable[str]) -> str:
     return textwrap.indent(textwrap.fill(", ".join(numbers), 96, break_on_hyphens=False), "    ")
 
 
-def export(filter: Filter, path: str | PathLike[str]) -> list[Path]:
+def export(contents: Contents, path: str | PathLike[str]) -> list[Path]:
     """Write the two files, and return them. Neither replaces a file that is not an export."""
+    filter = contents.filter
     sizes, data, floats = constants_of(filter)
     if sizes["method"] == SOLVER:
         could_clip = filter.method == "maximal" and sizes["m"] == 1
@@ -183,7 +223,9 @@ def export(filter: Filter, path: str | PathLike[str]) -> list[Path]:
         "mark": _MARK,
         "name": source.stem,
         "state": Columns(filter.predictor).width,
-        "channels": _channel_notes(filter),
+        "notes": _notes(filter, contents.evidence.warnings),
+        "caution": contents.caution,
+        "risk": filter.settings.risk,
         "core": _in_one_file("core.c"),
         "sizes": ", ".join(map(str, sizes.values())),
         "data": _initialiser(map(repr, data.tolist())),

@@ -6,20 +6,22 @@ from collections.abc import Callable
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from safe_io_gym._backup.filter import BackupFilter
-from safe_io_gym._base.arrays import check_choice, check_count
+from safe_io_gym._base.arrays import check_choice, check_count, check_number
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.files import readable_file, replacing
 from safe_io_gym._base.saved import Saved
+from safe_io_gym._formats.migrations import migrated
+from safe_io_gym._interfaces.assessment import Assessment
 from safe_io_gym._interfaces.evidence import Evidence
 from safe_io_gym._interfaces.filter import Filter
 from safe_io_gym._interfaces.options import Settings
 from safe_io_gym._invariant.filter import InvariantFilter
 
 FORMAT = "safe-io-gym shield"
-VERSION = 3
+VERSION = 4
 
 _RESTORERS: dict[str, Callable[[Saved, Settings], Filter]] = {  # by a file's `method`
     "proved": InvariantFilter.restored,
@@ -27,37 +29,58 @@ _RESTORERS: dict[str, Callable[[Saved, Settings], Filter]] = {  # by a file's `m
 }
 
 
+class Contents(NamedTuple):
+    """All that a shield is."""
+
+    filter: Filter
+    evidence: Evidence
+    caution: float
+    assessment: Assessment | None
+
+
 def _checksum(content: dict[str, Any]) -> str:
     text = json.dumps(content, sort_keys=True, separators=(",", ":"))
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def _oldest_version(content: Saved) -> int:
-    """Return the first version of the format that can hold a shield, so that more can read it."""
-    model = content["model"]
-    frame = model["frame"]
-    if "members" in model or "names" in frame["y_limits"]:
-        return 3
-    return 2 if "backup" in content or frame.keys() & {"du_limits", "disturbances"} else 1
+def _deciding(filter: Filter, caution: float) -> Saved:
+    return {"settings": asdict(filter.settings), "caution": caution, **filter.saved()}
 
 
-def packed(filter: Filter, evidence: Evidence) -> Saved:
+def fingerprint(filter: Filter, caution: float) -> str:
+    """Return a hash of all that a shield's decisions depend on."""
+    return _checksum(_deciding(filter, caution))
+
+
+def packed(contents: Contents) -> Saved:
     """Return a shield's parts as plain values, exactly as the filter uses them."""
-    content = {"settings": asdict(filter.settings), **filter.saved(), "evidence": evidence.saved()}
-    return {"format": FORMAT, "version": _oldest_version(content), **content}
+    filter, evidence, caution, assessment = contents
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        **_deciding(filter, caution),
+        "evidence": evidence.saved(),
+        "assessment": assessment and assessment.saved(),
+    }
 
 
-def unpacked(content: Saved) -> tuple[Filter, Evidence]:
-    """Read what `packed` gave."""
-    check_count("version", content["version"], 1, VERSION)
-    restore = _RESTORERS[check_choice("method", content.get("method", "proved"), _RESTORERS)]
+def unpacked(content: Saved) -> Contents:
+    """Read what `packed` gave, in this release or an earlier one."""
+    if check_count("version", content["version"], 1, VERSION) < VERSION:
+        content = migrated(content)
+    restore = _RESTORERS[check_choice("method", content["method"], _RESTORERS)]
     filter = restore(content, Settings.checked(**content["settings"]))
-    return filter, Evidence.restored(content["evidence"], filter.predictor.limits.p)
+    return Contents(
+        filter,
+        Evidence.restored(content["evidence"], filter.predictor.limits.p),
+        check_number("caution", content["caution"], zero=True),
+        Assessment.restored(content["assessment"]) if content.get("assessment") else None,
+    )
 
 
-def save(path: str | PathLike[str], filter: Filter, evidence: Evidence) -> None:
+def save(path: str | PathLike[str], contents: Contents) -> None:
     """Write a shield, with a checksum."""
-    content = packed(filter, evidence)
+    content = packed(contents)
     text = json.dumps({**content, "sha256": _checksum(content)}, allow_nan=False)
     with replacing(path) as draft:
         draft.write_text(text + "\n", encoding="utf-8")
@@ -72,7 +95,7 @@ def holds_shield(file: Path) -> bool:
     return FORMAT.encode() in start or not start
 
 
-def load(path: str | PathLike[str]) -> tuple[Filter, Evidence]:
+def load(path: str | PathLike[str]) -> Contents:
     """Read what `save` wrote."""
     file = readable_file(path)
     try:

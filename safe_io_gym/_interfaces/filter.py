@@ -12,8 +12,6 @@ from safe_io_gym._interfaces.options import Settings
 from safe_io_gym._interfaces.predictor import Predictor
 from safe_io_gym._limits.polytope import Polytope
 
-FULL_CAUTION = 1.0  # a whole margin; a guard's caution beyond it leaves the agent no say
-
 
 class Verdicts(NamedTuple):
     """For each state of a batch: `h`, its part on outputs, and whether the log covers the step."""
@@ -33,7 +31,6 @@ class Filter(ABC):
     settings: Settings
     method: str
     guarantee: str
-    reserve: float = 0.0  # the `h` that a proposal must leave
 
     def workspace(self) -> Any:
         """Return the workspace for a new episode."""
@@ -57,20 +54,15 @@ class Filter(ABC):
         xi: Array,
         proposals: Array,
         h: Array,
+        caution: Array,
         workspaces: Sequence[Any] | None = None,
         permitted: Mask | None = None,
-        caution: Array | float = 0.0,
     ) -> Verdicts:
         """Write into each next state the input nearest its proposal that keeps `(1 - λ) h`.
 
         Where there is none, it is the best way back. Rows of no episode have no workspaces.
-        `permitted` marks the discrete choices that each env allows. A filter that proves nothing
-        keeps `caution` more in reserve.
+        `permitted` marks the discrete choices that each env allows.
         """
-
-    def shuts_out(self, caution: Array | float) -> Mask:
-        """Mark where a guard's caution is so high that `decide` ignores the proposal."""
-        return np.zeros(np.shape(caution), dtype=bool)
 
     @abstractmethod
     def nearest_limit(self, xi: Array) -> int:

@@ -9,10 +9,12 @@ from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.saved import Saved, plain
 from safe_io_gym._base.sizes import MAX_PLAN, MAX_STATE, MAX_T_INI
 from safe_io_gym._data.scaled_limits import ScaledLimits
+from safe_io_gym._interfaces.caution import DEFAULT_RISK
 
 SOLVERS = ("auto", "daqp", "osqp")
 DEFAULT_LAMBDA_MIN = 1.0  # changes the fewest actions
 DEFAULT_BETA = 1e6
+_HIGHEST_RISK = 0.99
 
 
 @dataclass(frozen=True)
@@ -22,14 +24,16 @@ class Settings:
     lambda_min: float = DEFAULT_LAMBDA_MIN
     beta: float = DEFAULT_BETA
     solver: str = "auto"
+    risk: float = DEFAULT_RISK
 
     @classmethod
-    def checked(cls, lambda_min: object, beta: object, solver: object) -> "Settings":
+    def checked(cls, lambda_min: object, beta: object, solver: object, risk: object) -> "Settings":
         """Return the settings, or raise `DataError`."""
         return cls(
             check_number("lambda_min", lambda_min, high=1.0),
             check_number("beta", beta),
             check_choice("solver", solver, SOLVERS),
+            check_number("risk", risk, high=_HIGHEST_RISK),
         )
 
 

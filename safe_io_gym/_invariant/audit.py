@@ -115,7 +115,7 @@ def _rehearse(
         if peak > _LOST:
             break
         after = window(shifted(xi, proposals, y), model.t_ini)
-        h = filter.decide(after, proposals, h, workspaces).h
+        h = filter.decide(after, proposals, h, np.zeros(len(h)), workspaces).h
         xi = shifted(xi, after[:, model.u_slot], y)
     return np.vstack(safe), peak
 

@@ -9,6 +9,7 @@ from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._base.errors import BudgetError
 from safe_io_gym._base.saved import Saved
 from safe_io_gym._identification.model import LinearPredictor
+from safe_io_gym._interfaces.caution import FULL, margin_of
 from safe_io_gym._interfaces.filter import Filter, Verdicts
 from safe_io_gym._interfaces.options import Settings
 from safe_io_gym._invariant.barrier import Barrier
@@ -49,26 +50,30 @@ class InvariantFilter(Filter):
         xi: Array,
         proposals: Array,
         h: Array,
+        caution: Array,
         workspaces: Sequence[Workspace] | None = None,
         permitted: Mask | None = None,
-        caution: Array | float = 0.0,
     ) -> Verdicts:
         """See `Filter.decide`."""
         margins = np.empty((2, len(xi)))
         shared = self.workspace()  # its solvers stay warm from row to row
         for row in range(len(xi)):
             workspace = shared.without_past() if workspaces is None else workspaces[row]
-            margins[:, row] = self.solve(xi[row], proposals[row], h.item(row), workspace)
+            margins[:, row] = self.solve(
+                xi[row], proposals[row], h.item(row), caution.item(row), workspace
+            )
         return Verdicts(margins[0], margins[1], self.covers(xi))
 
     def solve(
-        self, xi: Array, proposal: Array, h: float, workspace: Workspace
+        self, xi: Array, proposal: Array, h: float, caution: float, workspace: Workspace
     ) -> tuple[float, float]:
         """Do `decide` for one state, and return `h` and its part on outputs."""
         slot = self.predictor.u_slot
         xi[slot] = 0.0
         workspace.outside = workspace.outside + 1 if h < 0 else 0
-        best = Step(self.problem, workspace, xi, proposal, max(h, 0.0)).choose()
+        proposal = proposal if caution < FULL else np.zeros_like(proposal)
+        step = Step(self.problem, workspace, xi, proposal, max(h, 0.0))
+        best = step.choose_inside(float(margin_of(caution))) if caution else step.choose()
         xi[slot] = best.u
         workspace.plan = best.plan
         return best.h, best.h_output
@@ -85,7 +90,11 @@ class InvariantFilter(Filter):
 
     def saved(self) -> Saved:
         """See `Filter.saved`."""
-        return {"model": self.predictor.saved(), "barrier": self.barrier.saved()}
+        return {
+            "method": "proved",
+            "model": self.predictor.saved(),
+            "barrier": self.barrier.saved(),
+        }
 
     def describe(self) -> str:
         """See `Filter.describe`."""

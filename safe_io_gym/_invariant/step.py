@@ -63,6 +63,7 @@ class Problem:
         first = int(np.sum(hard & moved))
         self.inputs = int(hard.sum())
         self.settled = slice(first, first + int(np.sum(~moved)))
+        self.tightened = (moved & ~hard)[order]  # the rows on which caution keeps its margin
         self.model = model
         self.barrier = barrier
         self.settings = settings
@@ -93,7 +94,13 @@ class Step:
     """
 
     def __init__(
-        self, problem: Problem, workspace: Workspace, s: Array, proposal: Array, h: float
+        self,
+        problem: Problem,
+        workspace: Workspace,
+        s: Array,
+        proposal: Array,
+        h: float,
+        margin: float = 0.0,
     ) -> None:
         self._problem = problem
         self._workspace = workspace
@@ -103,6 +110,9 @@ class Step:
         far = max(map(abs, proposal.tolist())) / _FARTHEST
         self._proposal = proposal / far if far > 1 else proposal
         self._slack = problem.ones - problem.H.dot(s)
+        self._is_tightened = margin > 0
+        if margin:
+            self._slack -= margin * problem.tightened
         self._range = problem.box
         if problem.has_du_limits:
             self._range = _pairs(*problem.model.input_range(s))
@@ -126,6 +136,13 @@ class Step:
                 answer = self._as_proposed(clipped) or self._solved(clipped)
             self._workspace.corrected = answer is not None and answer.u != clipped
         return answer or self._last_plan() or self._recovery()
+
+    def choose_inside(self, margin: float) -> Trial:
+        """Do `choose` for a set that is smaller by `margin`, as far as the whole set allows."""
+        h = max(self._h - margin, 0.0)
+        inner = Step(self._problem, self._workspace, self._s, self._proposal, h, margin).choose()
+        trial = self._measure(inner.u + inner.plan)
+        return trial if trial.h >= 0 else self.choose()
 
     # Step 1: a feasible proposal passes.
 
@@ -259,8 +276,8 @@ class Step:
         reach = problem.model.input_range(self._s)
         for x in programs.recoveries(slack, np.clip(self._proposal, *reach), reach):
             trials.append(self._replanned(self._measure(x.tolist()[: self._m + size])))
-            if trials[-1].h >= 0 or workspace.outside:  # leaving the set takes a second opinion
-                break
+            if trials[-1].h >= 0 or workspace.outside or self._is_tightened:
+                break  # only leaving the set takes a second opinion
         if not trials:
             raise UnsafeStateError(
                 "no solver could find an action for this state; check that the readings are sane"

@@ -41,7 +41,7 @@ class FunctionLimit(Limit):
         """See `Limit.margins`. A result that is not finite, on readings that are, is -inf."""
         values = self.formula(x) / self.scale
         readable = np.isfinite(x).all(axis=-1, keepdims=True)
-        return np.where(readable, np.where(np.isfinite(values), values, -np.inf), np.nan)
+        return np.where(readable & ~np.isfinite(values), -np.inf, values)
 
     def only(self, keep: Mask) -> "FunctionLimit":
         """Return some of the conditions."""

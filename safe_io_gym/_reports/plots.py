@@ -1,4 +1,4 @@
-"""Plots of a shield: its predictions on the log, and projections or slices of its safe set."""
+"""Plots of a shield: its errors on the log, and projections or slices of its safe set."""
 
 from pathlib import Path
 
@@ -24,23 +24,25 @@ def _plot_prediction(shield: Shield, path: Path) -> None:
     scaling = filter_of(shield).predictor.limits.scaling
     evidence = evidence_of(shield)
     outputs = _shown(shield)
-    with charts.figure(path, 10, 0.8 + 2.2 * len(outputs)) as drawn:
-        grid = drawn.subplots(len(outputs), 2, sharex=True, squeeze=False)
-        for (left, right), index in zip(grid, outputs, strict=True):
-            measured = evidence.measured[:, index]
-            predicted = evidence.predicted[:, index]
-            left.plot(measured, ".", color=charts.ORANGE, markersize=4, label="measured")
-            left.plot(predicted, color=charts.BLUE, linewidth=1, label="predicted")
-            left.set_ylabel(scaling.y_labels[index])
+    columns = 2 if len(outputs) == 4 else min(len(outputs), 3)
+    rows = -(-len(outputs) // columns)
+    with charts.figure(path, max(3.8 * columns, 6), 2.8 * rows + 0.9) as drawn:
+        for place, index in enumerate(outputs, 1):
+            axes = drawn.add_subplot(rows, columns, place)
+            levels = evidence.levels[:, index]
+            least, lower, _, upper, most = evidence.quartiles[..., index].T
+            for low, high, (colour, alpha), label in (
+                (least, most, _FILLS[0], "all errors"),
+                (lower, upper, _FILLS[1], "their middle half"),
+            ):
+                axes.stairs(
+                    high, levels, baseline=low, fill=True, color=colour, alpha=alpha, label=label
+                )
             bound = shield.predictor.noise_bound[index]
-            right.axhspan(
-                -bound, bound, color=charts.GREEN, alpha=0.15, linewidth=0, label="error bound"
-            )
-            right.plot(measured - predicted, ".", color="dimgrey", markersize=3)
-        grid[0, 0].set_title("One-step prediction")
-        grid[0, 1].set_title("Its error")
-        for axes in grid[-1]:
-            axes.set_xlabel("window of the log")
+            for side in (-bound, bound):
+                axes.axhline(side, color=charts.GREEN, linestyle="--", label="error bound")
+            axes.set(xlabel=scaling.y_labels[index], ylabel="error")
+        drawn.suptitle("One-step errors, for each tenth of the logged levels")
         charts.shared_legend(drawn)
 
 

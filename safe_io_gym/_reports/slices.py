@@ -11,16 +11,19 @@ from safe_io_gym._shield import Shield, evidence_of, filter_of
 
 _GRID = 60
 _MOST_SLICES = 6
+_DRAWS = 300  # of outputs from their logged levels
 
 
 def _typical_state(shield: Shield) -> Array:
-    """Return a rest at the logged outputs that lie nearest their median, inside the limits.
+    """Return a rest at outputs like the logged ones, near their median and inside the limits.
 
     An obstacle is small, so with parameters it is the outputs nearest a limit.
     """
     model = filter_of(shield).predictor
-    y = model.limits.scaling.scaled_y(evidence_of(shield).measured)
-    distances = np.abs(y - np.median(y, axis=0)).sum(axis=1)
+    levels = model.limits.scaling.scaled_y(evidence_of(shield).levels)
+    drawn = np.random.default_rng(0).integers(len(levels), size=(_DRAWS, model.limits.p))
+    y = np.vstack([np.median(levels, axis=0), np.take_along_axis(levels, drawn, axis=0)])
+    distances = np.abs(y - y[0]).sum(axis=1)
     use = model.limits.output_use(y)
     typical = np.lexsort((-use if model.limits.parameters.any() else distances, use > 1))[0]
     centre, scale = model.state_units
@@ -30,7 +33,7 @@ def _typical_state(shield: Shield) -> Array:
 def _axis(shield: Shield, output: int) -> Array:
     """Return values of an output across its limits, or across the log where it has none."""
     box = filter_of(shield).predictor.limits.outputs.linear
-    logged = evidence_of(shield).measured[:, output]
+    logged = evidence_of(shield).levels[:, output]
     low = box.low[output] if np.isfinite(box.low[output]) else logged.min()
     high = box.high[output] if np.isfinite(box.high[output]) else logged.max()
     return np.linspace(low - (high - low) / 10, high + (high - low) / 10, _GRID)

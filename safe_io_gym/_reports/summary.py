@@ -6,6 +6,7 @@ from dataclasses import astuple
 import numpy as np
 
 from safe_io_gym._data.scaled_limits import ScaledLimits
+from safe_io_gym._interfaces.caution import FULL
 from safe_io_gym._interfaces.evidence import Audit
 from safe_io_gym._reports.tables import Row, Table
 from safe_io_gym._runtime.backend import backend_in_use
@@ -81,7 +82,7 @@ def summary(shield: Shield) -> list[Table]:
     """Return what was learned, from what, and what it leaves of the limits."""
     filter = filter_of(shield)
     evidence = evidence_of(shield)
-    lambda_min, beta, solver = astuple(filter.settings)
+    lambda_min, beta, solver, risk = astuple(filter.settings)
     outputs = filter.predictor.limits.outputs
     constraints = dict.fromkeys(outputs.linear.given_names + outputs.functions.names)
     share = evidence.audit.share if evidence.audit else None
@@ -92,6 +93,12 @@ def summary(shield: Shield) -> list[Table]:
         "Method": f"{shield.method} ({filter.describe()})",
         "Filter": f"lambda_min = {lambda_min:g}, beta = {beta:g}, solver {solver}",
         "Guarantee": filter.guarantee,
+        "Warnings": "\n".join(evidence.warnings),
+        "Caution": f"{shield.caution:.3g}, for a risk of {100 * risk:g} %"
+        + ("; the agent has no say" if shield.caution >= FULL else ""),
+        "Assessment": "\n".join(shield.assessment.findings())
+        if shield.assessment
+        else "none; safe-io-gym assess measures how often it fails on an env",
         "Past the bound": (
             f"about {100 * exceedance:.2g} % of the readings or fewer, on steps like the log's"
         ),
@@ -101,6 +108,8 @@ def summary(shield: Shield) -> list[Table]:
         ),
         "Audit": _audit(evidence.audit),
         "Runs on": backend_in_use(),
+        "Logged rows": evidence.excerpt
+        and "it holds up to 300 rows of its log, as older files do; a new fit holds none",
         "Hint": evidence.hint,
     }
     rows = [{"Item": item, "Value": value} for item, value in facts.items() if value]

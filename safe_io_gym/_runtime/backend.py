@@ -87,16 +87,17 @@ class KernelBackend(NumpyBackend):
         applied = np.empty(u.shape)
         return applied, self.kernel.accept(table, _places(rows), _packed(u), applied)
 
-    def answer(self, xi: Array, u: Array, y: Array | None) -> Decision:
+    def answer(self, xi: Array, u: Array, y: Array | None, caution: float) -> Decision:
         """See `NumpyBackend.answer`."""
         if self._needs_solver:
-            return super().answer(xi, u, y)
+            return super().answer(xi, u, y, caution)
         out = np.zeros((len(u), u.shape[1] + _RESULTS))
-        self.kernel.answer(_packed(xi), _packed(u), None if y is None else _packed(y), out)
+        readings = None if y is None else _packed(y)
+        self.kernel.answer(_packed(xi), _packed(u), readings, out, caution)
         h, decay, changed, certified, undecided = out[:, -_RESULTS:].T.copy()
         decision = Decision(out[:, :-_RESULTS].copy(), h, decay, changed > 0, certified > 0)
         if (rest := undecided > 0).any():
-            others = super().answer(xi[rest], u[rest], None if y is None else y[rest])
+            others = super().answer(xi[rest], u[rest], None if y is None else y[rest], caution)
             for field, values in zip(decision, others, strict=True):
                 field[rest] = values
         return decision

@@ -6,6 +6,7 @@ import numpy as np
 
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.tolerances import AIM
+from safe_io_gym._interfaces.caution import FULL
 from safe_io_gym._interfaces.filter import Filter
 from safe_io_gym._interfaces.predictor import Predictor
 from safe_io_gym._runtime import table as at
@@ -15,7 +16,6 @@ _CAUSES = {
     at.OUTSIDE: "the plant is outside the safe set; start it further from its limits",
     at.UNLOGGED: "the plant or its roll-out is where the log did not reach; log it there too, "
     "and refit",
-    at.VIOLATION: "a reading broke a limit, against the prediction; refit on a log of such steps",
 }
 
 
@@ -39,9 +39,13 @@ class Explanation:
 
 def cause_of(filter: Filter, row: Array, reason: int) -> str:
     """Put a reason for not certifying a row's step into words, with its cure."""
-    if reason != at.SURPRISED:
+    if reason in _CAUSES:
         return _CAUSES[reason]
     limits = filter.predictor.limits
+    if reason == at.VIOLATION:
+        y = limits.scaling.user_y(row[: filter.predictor.n][None, -limits.p :])
+        name = limits.outputs.names[int(limits.outputs.margins(y).argmin())]
+        return f"a reading broke the limit {name}; refit on a log of such steps"
     index = int(row[at.SURPRISE])
     label = limits.scaling.y_labels[index]
     if row[at.ERROR] < 0:
@@ -75,8 +79,8 @@ def explain(filter: Filter, row: Array) -> Explanation:
     names = model.limits.outputs.names
     limit = names[filter.nearest_limit(xi)] if names else None
     reason = int(row[at.REASON])
-    if filter.shuts_out(row[at.CAUTION]):
-        action = "The backup acts alone for now, as the limits broke too often; refit the shield"
+    if row[at.CAUTION] >= FULL:
+        action = "Caution is full, so the agent has no say; refit the shield"
     elif row[at.CHANGED]:
         limit = (not reason and _input_limit(model, xi, row[columns.proposal])) or limit
         action = f"The action was changed to keep {limit or 'the limits on the inputs'}"

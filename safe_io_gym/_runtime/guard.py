@@ -1,8 +1,10 @@
 """The public guard, for loops without Gymnasium."""
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from safe_io_gym._base.arrays import as_vector
+from safe_io_gym._base.arrays import Array, as_vector
+from safe_io_gym._base.errors import DataError
 from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.decision import Decision
 from safe_io_gym._runtime.explanation import Explanation
@@ -11,18 +13,41 @@ from safe_io_gym._runtime.numpy_backend import check_actions
 
 
 class Guard:
-    """Keeps the history of one episode. `Shield.start` makes one for each episode and thread."""
+    """Keeps one plant's history, and the caution that its episodes earn. See `Shield.start`."""
 
-    def __init__(self, guards: Guards) -> None:
+    def __init__(self, guards: Guards, y: ArrayLike) -> None:
         self._guards = guards  # a batch of one
         self._limits = guards.backend.filter.predictor.limits
+        guards.start(at.ONLY, self._first_reading(y), at_rest=True)
+
+    def _first_reading(self, y: ArrayLike) -> Array:
+        reading = as_vector("the output", y, self._limits.p)
+        if not np.isfinite(reading).all():
+            raise DataError(
+                f"the first reading {reading} holds NaN or infinity; wait for a good one"
+            )
+        return reading[None]
+
+    @property
+    def caution(self) -> float:
+        """The present caution. `shield.with_caution(guard.caution)` is the shield to save."""
+        return self._guards.caution
+
+    def restart(self, y: ArrayLike, *, failed: bool = False) -> None:
+        """End the episode, update the caution, and begin the next at rest at the output `y`.
+
+        `failed` tells of a failure that the guard has not read, as after the episode's last step.
+        """
+        reading = self._first_reading(y)
+        self._guards.conclude(at.ONLY, failed=bool(failed))
+        self._guards.start(at.ONLY, reading, at_rest=True)
 
     def step(self, u: ArrayLike, y: ArrayLike) -> Decision:
         """Take the proposal `u[t]` and the reading `y[t]`; return what to apply.
 
         The guard assumes that `Decision.u` is then applied. The first `y` is the one given to
-        `Shield.start`. A reading of NaN makes the step uncertified; a bad `u` raises `DataError`
-        and leaves the guard as it was.
+        `Shield.start` or `restart`. A reading of NaN makes the step uncertified; a bad `u` raises
+        `DataError` and leaves the guard as it was.
         """
         guards = self._guards
         if decision := guards.backend.step(guards.table, u, y, guards.solve_only):

@@ -1,8 +1,6 @@
 """The one guard: the episodes of a batch of plants under a filter."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, cast
 
 import numpy as np
@@ -10,11 +8,21 @@ import numpy as np
 from safe_io_gym._backup.filter import BackupFilter
 from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._base.errors import SafeIOWarning
+from safe_io_gym._interfaces.caution import FULL, LONGEST_EPISODE, after_episodes
 from safe_io_gym._interfaces.filter import Filter
 from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.explanation import Explanation, cause_of, explain
-from safe_io_gym._runtime.numpy_backend import NumpyBackend
+from safe_io_gym._runtime.numpy_backend import NumpyBackend, outcomes
 from safe_io_gym._runtime.table import Rows
+
+_SHUT_OUT = (
+    "the limits broke so often that caution is full, and the agent has no say until it fades; "
+    "refit the shield on a log of this plant"
+)
+_BEYOND_CAUTION = (
+    "an episode failed at full caution, where the agent has no say, so this shield cannot keep "
+    "the plant within its limits and no bound on failures holds; stop, and fit it on a new log"
+)
 
 
 class _Workspaces(dict[int, Any]):
@@ -30,38 +38,60 @@ class _Workspaces(dict[int, Any]):
 class Guards:
     """After a start, a step of some `rows` is `observe`, `decide` and `accept`.
 
-    `NumpyBackend` describes each of those. All episodes together give at most one warning.
+    `NumpyBackend` describes each of those. All episodes together warn once for each reason.
     """
 
-    def __init__(self, backend: NumpyBackend, count: int) -> None:
+    def __init__(self, backend: NumpyBackend, count: int, caution: float = 0.0) -> None:
         self.backend = backend
         self.table = np.zeros((count, backend.columns.width))
-        self.warned = False
+        self.caution = caution
+        self.is_quiet = False
+        self._warned: set[int | str] = set()
+        self._troubles: set[float] = set()  # the combinations of reasons that have been seen
+        self._began_alone = np.zeros(count, dtype=bool)  # episodes that began at full caution
         self._workspaces = _Workspaces(backend.filter)
 
-    @contextmanager
-    def _new_episodes(self, rows: Rows) -> Iterator[None]:
-        """Drop the last episodes' workspaces. Their caution stays, as the predictor's faults do."""
-        caution = self.table[rows, at.CAUTION].copy()
-        yield
-        self.table[rows, at.CAUTION] = caution
+    @property
+    def caution(self) -> float:
+        """The caution that all rows share."""
+        return self.table.item(0, at.CAUTION)
+
+    @caution.setter
+    def caution(self, value: float) -> None:
+        self.table[:, at.CAUTION] = value
+
+    def _new_episodes(self, rows: Rows) -> None:
+        self._began_alone[rows] = self.caution >= FULL
         if self._workspaces:
             for row in np.arange(len(self.table))[rows].tolist():
                 self._workspaces.pop(row, None)
 
     def restart(self, rows: Rows, xi: Array) -> None:
         """Begin episodes from scaled histories."""
-        with self._new_episodes(rows):
-            self.backend.restart(self.table, rows, xi)
+        self._new_episodes(rows)
+        self.backend.restart(self.table, rows, xi)
 
     def start(self, rows: Rows, y: Array, *, at_rest: bool) -> None:
         """Begin episodes from their first readings, which are yet to be observed."""
-        with self._new_episodes(rows):
-            self.backend.start(self.table, rows, y, at_rest)
+        self._new_episodes(rows)
+        self.backend.start(self.table, rows, y, at_rest)
 
-    def forget(self, rows: Rows) -> None:
-        """Drop what earlier episodes have taught, so that a seed gives the same episode."""
-        self.table[rows, at.CAUTION] = 0.0
+    def conclude(self, rows: Rows, *, failed: Mask | bool = False, whole: bool = True) -> None:
+        """Let episodes move the caution, once each. One that is not `whole` counts if it failed."""
+        part = self.table[rows]
+        outcome = outcomes(part)
+        broke = (outcome == at.FAILED) | ((outcome == at.KEPT) & failed)
+        kept = (outcome == at.KEPT) & ~broke & (part[:, at.AGE] > 0) & whole
+        risk = self.backend.filter.settings.risk
+        before = self.caution
+        self.caution = after_episodes(before, broke, kept, risk, len(self.table))
+        self.table[rows, at.OUTCOME] = at.UNCOUNTED
+        self.table[rows, at.AGE] = 0
+        if before < FULL <= self.caution:
+            self._warn(_SHUT_OUT, _SHUT_OUT)
+        if before >= FULL and (broke & self._began_alone[rows]).any():
+            self._warn(_BEYOND_CAUTION, _BEYOND_CAUTION)
+        self._began_alone[rows] = self.caution >= FULL
 
     def observe(self, rows: Rows, y: Array) -> None:
         """Take the readings."""
@@ -70,6 +100,8 @@ class Guards:
 
     def decide(self, rows: Rows, u: Array, permitted: Mask | None = None) -> None:
         """Get the verdicts on the proposals, among the discrete choices that are `permitted`."""
+        if (endless := self.table[rows, at.AGE] >= LONGEST_EPISODE).any():
+            self.conclude(np.arange(len(self.table))[rows][endless])
         self.backend.decide(self.table, rows, u, permitted, self._workspaces)
 
     def solve_only(self) -> None:
@@ -95,16 +127,25 @@ class Guards:
         return explain(self.backend.filter, self.table[row])
 
     def warn_if_uncertified(self, rows: Rows) -> None:
-        """Warn of a surprise, or of a step that is uncertified for any reason but a warm-up."""
-        if self.warned:
-            return
+        """Warn of each new reason for which steps are not certified, other than a warm-up."""
         part = self.table[rows]
-        reasons = np.where(part[:, at.DISTRUST] > 0, at.SURPRISED, part[:, at.REASON])
-        for index in np.flatnonzero(reasons > at.WARMUP)[:1]:
-            self.warned = True
-            cause = cause_of(self.backend.filter, part[index], int(reasons[index]))
-            warnings.warn(
-                f"uncertified step: {cause}. This is the only warning; watch 'certified'",
-                SafeIOWarning,
-                stacklevel=4,
-            )
+        surprised = part[:, at.DISTRUST] > 0
+        troubles = (4 * part[:, at.REASON] + 2 * part[:, at.VIOLATED] + surprised).tolist()
+        if self._troubles.issuperset(troubles):
+            return
+        self._troubles.update(troubles)
+        for reason, marked in (
+            (at.SURPRISED, surprised),
+            (at.VIOLATION, part[:, at.VIOLATED] > 0),
+            (at.OUTSIDE, part[:, at.REASON] == at.OUTSIDE),
+            (at.UNLOGGED, part[:, at.REASON] == at.UNLOGGED),
+        ):
+            if marked.any():
+                cause = cause_of(self.backend.filter, part[marked.argmax()], reason)
+                advice = "This is the only warning of its kind; watch 'certified'"
+                self._warn(reason, f"uncertified step: {cause}. {advice}")
+
+    def _warn(self, kind: int | str, text: str) -> None:
+        if not (self.is_quiet or kind in self._warned):
+            self._warned.add(kind)
+            warnings.warn(text, SafeIOWarning, stacklevel=5)

@@ -10,19 +10,11 @@ from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.tolerances import HUGE, READABLE, ROUND_OFF
 from safe_io_gym._data.windows import shifted
-from safe_io_gym._interfaces.filter import FULL_CAUTION, Filter
+from safe_io_gym._interfaces.filter import Filter
 from safe_io_gym._invariant.filter import InvariantFilter
 from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.decision import Decision
 from safe_io_gym._runtime.table import Columns, Rows
-
-# A guard's caution is a further reserve, which rises whenever a certificate proves wrong. So an
-# error of the predictor that an agent has found cannot be used again and again. An exit from the
-# safe set, which the backup mostly makes good, adds what was lacking, up to the filter's reserve.
-_FIRST_VIOLATION = 0.25  # since a certified step
-_FADING = _FIRST_VIOLATION / 2_000  # in a step: half the rate of violations that is tolerable
-_FURTHER_VIOLATION = 20 * _FADING  # so that a long loss of the plant counts for more than a touch
-_MOST_CAUTION = 2 * FULL_CAUTION  # so that the agent gets its say back within 8,000 steps
 
 
 def check_actions(u: Array) -> None:
@@ -37,6 +29,12 @@ def _reason(warming_up: Mask, distrusted: Mask, least_h: Array, covered: Mask) -
     reason = np.where(covered, at.CERTIFIED, at.UNLOGGED)
     reason = np.where(least_h >= 0, reason, at.OUTSIDE)
     return np.where(distrusted, at.SURPRISED, np.where(warming_up, at.WARMUP, reason))
+
+
+def outcomes(part: Array) -> Array:
+    """Return the outcome of each row's episode, which counts once it is inside the safe set."""
+    inside = (part[:, at.H] >= 0) & (part[:, at.REASON] != at.WARMUP)
+    return np.asarray(np.maximum(part[:, at.OUTCOME], inside * at.KEPT))
 
 
 class NumpyBackend:
@@ -64,6 +62,7 @@ class NumpyBackend:
         part[:, self.columns.predicted] = self._model.predict(xi)
         part[:, at.H] = self.h(xi)
         part[:, at.H_OUTPUT] = 1.0
+        part[:, at.CAUTION] = table[rows, at.CAUTION]
         part[:, at.DECAY] = self.filter.settings.lambda_min
         never = np.zeros(len(xi), dtype=bool)
         part[:, at.REASON] = _reason(never, never, part[:, at.H], self.filter.covers(xi))
@@ -80,7 +79,8 @@ class NumpyBackend:
         if t_ini == 1 and (outside := part[:, at.H] < 0).any():
             # The made-up input is no part of the history, so judge the reading by its best input.
             best = xi[outside]
-            h = self.filter.decide(best, 0 * best[:, self._model.u_slot], np.ones(len(best))).h
+            ones = np.ones(len(best))
+            h = self.filter.decide(best, 0 * best[:, self._model.u_slot], ones, 0 * ones).h
             self.restart(part, np.flatnonzero(outside), best)
             part[outside, at.H] = h
         made_up = ~readable.all(axis=1) | (not at_rest or t_ini == 1)
@@ -91,7 +91,7 @@ class NumpyBackend:
     def observe(self, table: Array, rows: Rows, y: Array) -> bool:
         """Compare readings with their predictions, and move the windows on.
 
-        A step that ends in a surprise or a violation loses its certificate. Say if one surprised.
+        A step that ends in a surprise or a violation loses its certificate. Say if any did.
         """
         part = table[rows]
         measured = self._limits.scaling.scaled_y(y)
@@ -109,15 +109,13 @@ class NumpyBackend:
         part[:, at.WARMING_UP] = np.maximum(part[:, at.WARMING_UP] - 1, 0)
         part[:, at.VIOLATED] = violated = self._limits.outputs.broken(y)
         certified = part[:, at.REASON] == at.CERTIFIED
-        stake = np.where(certified, _FIRST_VIOLATION, part[:, at.STAKE])
-        caution = part[:, at.CAUTION] + stake * violated - _FADING
-        part[:, at.CAUTION] = caution.clip(0, _MOST_CAUTION)
-        part[:, at.STAKE] = np.where(violated, np.minimum(stake, _FURTHER_VIOLATION), stake)
+        outcome = outcomes(part)
+        part[:, at.OUTCOME] = np.where(violated & (outcome > 0), at.FAILED, outcome)
         part[certified & violated, at.REASON] = at.VIOLATION
         part[certified & surprised, at.REASON] = at.SURPRISED
         self._shift(part, np.where(readable, measured, np.clip(predicted, -READABLE, READABLE)))
         table[rows] = part
-        return bool(surprised.any())
+        return bool((surprised | violated).any())
 
     def _shift(self, part: Array, y: Array) -> None:
         part[:, self.columns.xi] = shifted(part[:, self.columns.xi], part[:, self._model.u_slot], y)
@@ -131,7 +129,7 @@ class NumpyBackend:
         proposals = np.clip(self._limits.scaling.scaled_u(u), -HUGE, HUGE)
         own = None if workspaces is None else [workspaces[i] for i in np.arange(len(table))[rows]]
         verdicts = self.filter.decide(
-            part[:, self.columns.xi], proposals, part[:, at.H], own, permitted, part[:, at.CAUTION]
+            part[:, self.columns.xi], proposals, part[:, at.H], part[:, at.CAUTION], own, permitted
         )
         part[:, self.columns.proposal] = proposals
         part[:, at.NEXT_H :] = np.transpose(verdicts)
@@ -141,7 +139,9 @@ class NumpyBackend:
         """Do `decide` by a QP solver, for a row that holds its proposal."""
         columns = self.columns
         solve = cast("InvariantFilter", self.filter).solve
-        verdict = solve(row[columns.xi], row[columns.proposal], row.item(at.H), workspace)
+        verdict = solve(
+            row[columns.xi], row[columns.proposal], row.item(at.H), row.item(at.CAUTION), workspace
+        )
         row[at.NEXT_H], row[at.NEXT_H_OUTPUT] = verdict
         row[at.COVERED] = 1.0
 
@@ -155,10 +155,7 @@ class NumpyBackend:
         lambda_min = self.filter.settings.lambda_min
         faster = h < (1 - lambda_min) * before - ROUND_OFF
         needed = 1 - np.maximum(h, 0.0) / np.maximum(before, ROUND_OFF)
-        exited = (part[:, at.REASON] == at.CERTIFIED) & (h < 0)
-        lacking = np.where(exited, np.minimum(-h, self.filter.reserve), 0.0)
-        room = FULL_CAUTION - part[:, at.CAUTION]  # only violations may shut the agent out
-        part[:, at.CAUTION] += room.clip(0, lacking)
+        part[:, at.AGE] += 1
         part[:, at.DECAY] = np.where(faster, needed, lambda_min)
         part[:, at.CHANGED] = changed = (chosen != part[:, self.columns.proposal]).any(axis=1)
         part[:, at.REASON] = _reason(
@@ -194,9 +191,10 @@ class NumpyBackend:
         """Observe, and return the `REPORTED` slots."""
         return None
 
-    def answer(self, xi: Array, u: Array, y: Array | None) -> Decision:
+    def answer(self, xi: Array, u: Array, y: Array | None, caution: float) -> Decision:
         """Decide for rows of states in the user's units, which belong to no episode."""
         table = np.empty((len(xi), self.columns.width))
+        table[:, at.CAUTION] = caution
         rows = slice(None)
         self.restart(table, rows, self._model.scaled_states(xi))
         if y is None:
@@ -208,11 +206,13 @@ class NumpyBackend:
         h, decay, changed, reason = table[:, [at.H, at.DECAY, at.CHANGED, at.REASON]].T
         return Decision(applied, h, decay, changed > 0, reason == at.CERTIFIED)
 
-    def answer_in_threads(self, xi: Array, u: Array, y: Array | None, threads: int) -> Decision:
+    def answer_in_threads(
+        self, xi: Array, u: Array, y: Array | None, caution: float, threads: int
+    ) -> Decision:
         """Do `answer` on as many parts at once."""
 
         def part(rows: Rows) -> Decision:
-            return self.answer(xi[rows], u[rows], None if y is None else y[rows])
+            return self.answer(xi[rows], u[rows], None if y is None else y[rows], caution)
 
         with ThreadPoolExecutor(threads) as pool:
             parts = pool.map(part, np.array_split(np.arange(len(xi)), min(threads, len(xi))))

@@ -14,20 +14,24 @@ ONLY = slice(None)  # the rows of a batch of one
     CHANGED,  # whether it differs from the proposal
     REASON,  # the place in `REASONS` of why that step is not certified
     VIOLATED,  # whether the last reading broke a limit
+    CAUTION,  # the shield's, which all rows share and which outlasts their episodes
     WARMING_UP,  # readings still to come whose prediction rests on a made-up history
     DISTRUST,  # steps still to come whose window holds a surprising reading
     SURPRISE,  # the output that was last surprising
     ERROR,  # its distance from the prediction, or -1 if it was unreadable
-    CAUTION,  # the further reserve that its wrongly certified steps have earned
-    STAKE,  # what the next violation will add to that
+    OUTCOME,  # of the episode so far, for the rule of caution
+    AGE,  # its steps
     NEXT_H,  # these three are the verdict that is yet to be accepted
     NEXT_H_OUTPUT,
     COVERED,
-) = SLOTS = range(-15, 0)
+) = SLOTS = range(-16, 0)
 REPORTED = slice(H, WARMING_UP)  # in `info`
 
 REASONS = (None, "warmup", "surprise", "outside", "unlogged", "violation")
 CERTIFIED, WARMUP, SURPRISED, OUTSIDE, UNLOGGED, VIOLATION = range(len(REASONS))
+
+# An episode is not the agent's doing until the plant has been inside the safe set.
+UNCOUNTED, KEPT, FAILED = range(3)
 
 
 class Columns:

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.vector.utils import iterate
 from numpy.typing import ArrayLike, NDArray
 
-from safe_io_gym._base.arrays import Array, Indices, as_array
+from safe_io_gym._base.arrays import Array, Indices, as_array, unmasked
 from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._spaces.info import Info, info_of
 
@@ -74,9 +74,11 @@ class OutputReader:
         return flat.low[chosen].astype(float), flat.high[chosen].astype(float)
 
     def _flat(self, obs: Any) -> NDArray[Any]:
-        if isinstance(self._space, gym.spaces.Box):  # as below, in a tenth of the time
+        if not isinstance(self._space, gym.spaces.Box):
+            return np.asarray(gym.spaces.flatten(self._space, unmasked(obs)))
+        if type(obs) is np.ndarray:  # as above, in a tenth of the time
             return np.asarray(obs, self._space.dtype).ravel()
-        return np.asarray(gym.spaces.flatten(self._space, obs))
+        return as_array("the observation", obs).ravel()
 
     def __call__(self, obs: Any, info: Info) -> NDArray[Any]:
         """Return the output as a flat array of floats."""
@@ -112,9 +114,9 @@ class OutputReader:
         values = None
         given = infos.get(f"_{key}")
         if key in infos and (given is None or np.asarray(given)[rows].all()):
-            values = infos[key]
+            values = unmasked(infos[key])
         elif self.source(infos) == "observation" and isinstance(space, gym.spaces.Box):
-            values = np.asarray(obs).reshape(len(obs), -1)
+            values = np.asarray(unmasked(obs)).reshape(len(obs), -1)
             values = values if self.indices is None else values[:, self.indices]
         if isinstance(values, np.ndarray) and values.dtype != object:
             return np.asarray(values[rows].reshape(len(rows), -1), dtype=float)

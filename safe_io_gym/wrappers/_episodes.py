@@ -10,7 +10,7 @@ from safe_io_gym._base.arrays import Array, Mask, as_array
 from safe_io_gym._base.errors import DataError, UnsafeStateError
 from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.table import ONLY, Rows
-from safe_io_gym._shield import filter_of, guards_for
+from safe_io_gym._shield import Shield, filter_of, guards_for
 from safe_io_gym._spaces.info import Info
 from safe_io_gym.wrappers._options import ShieldLike, WrapperOptions, as_shield
 
@@ -22,7 +22,7 @@ def step_keys(slots: Any, proposed: Any, applied: Any, correction: Any, totals: 
 
     `slots` are a guard's `REPORTED` ones. `totals` are its interventions and violations so far.
     """
-    h, h_output, decay, _, reason, violated = slots
+    h, h_output, decay, _, reason, violated, caution = slots
     intervened = correction > 0
     return {
         "cost": violated,
@@ -34,6 +34,7 @@ def step_keys(slots: Any, proposed: Any, applied: Any, correction: Any, totals: 
         "shield_proposed": proposed,
         "shield_applied": applied,
         "shield_certified": reason == at.CERTIFIED,
+        "shield_caution": caution,
         "shield_interventions": totals[0] + intervened,
         "shield_violations": totals[1] + (violated > 0),
     }
@@ -46,14 +47,19 @@ class Episodes:
     """
 
     def __init__(self, shield: ShieldLike, options: WrapperOptions, count: int) -> None:
-        self.shield = as_shield(shield)
-        self.guards = guards_for(self.shield, count)
-        self._model = filter_of(self.shield).predictor
+        self._given = as_shield(shield)
+        self.guards = guards_for(self._given, count)
+        self._model = filter_of(self._given).predictor
         self.limits = self._model.limits
         self._options = options
         self._bounds = np.array(options.codec.limits_of(self.limits.inputs), dtype=float)
         self._is_plain = options.on_unsafe == "recover" and options.codec.choices is None
         self._permitted: Mask | None = None  # of the shield's choices, by the envs' own masks
+
+    @property
+    def shield(self) -> Shield:
+        """The shield, with the caution that these episodes have left."""
+        return self._given.with_caution(self.guards.caution)
 
     def _check_outputs(self, y: Array) -> None:
         if y.shape[1] != self.limits.p:
@@ -92,6 +98,7 @@ class Episodes:
         return {
             "shield_h": self.guards.table[rows, at.H].copy(),
             "shield_certified": ~reasons.astype(bool),
+            "shield_caution": self.guards.table[rows, at.CAUTION].copy(),
             "shield_reason": reasons,
         }
 

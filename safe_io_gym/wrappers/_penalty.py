@@ -40,8 +40,9 @@ class Penalty:
     def charge(self, corrections: Array, rewards: Array) -> Array:
         """Return what some steps cost, and let them move the price."""
         if self.is_auto and len(rewards):
-            self._steps += len(rewards)
-            self._mean_reward += np.sum(np.abs(rewards) - self._mean_reward) / self._steps
+            sizes = np.abs(rewards[np.isfinite(rewards)])
+            self._steps += len(sizes)
+            self._mean_reward += np.sum(sizes - self._mean_reward) / max(self._steps, 1)
             excess = np.sum((corrections > 0) - _RARE)
             self._weight = float(np.clip(self._weight + _RATE * excess, 0, _HIGHEST_PRICE))
         return self.of(corrections)

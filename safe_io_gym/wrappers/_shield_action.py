@@ -15,6 +15,7 @@ from safe_io_gym._collect.recorder import Recorder
 from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.explanation import Explanation
+from safe_io_gym._shield import Shield
 from safe_io_gym._spaces.actions import own_mask
 from safe_io_gym._spaces.info import Info, StepInfo
 from safe_io_gym._spaces.outputs import OutputLike
@@ -90,10 +91,27 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         )
         gym.Wrapper.__init__(self, env)
 
+    @property
+    def shield(self) -> Shield:
+        """The shield, with the caution that it has now. This is the one to save."""
+        return self._latest().shield
+
     def set_shield(self, shield: ShieldLike) -> None:
-        """Use another shield from the next reset on. `shield` is the new one at once."""
+        """Use another shield, with its own caution, from the next reset on."""
         self._next_episodes = Episodes(shield, self._options, 1)
-        self.shield = self._next_episodes.shield
+        self._passes_on_caution = False
+
+    def _take_refit(self, shield: Shield) -> None:
+        """Do `set_shield` with a refit, which goes on from this env's caution. For `Refits`."""
+        caution = self.shield.caution
+        follows = self._passes_on_caution or self._next_episodes is self._episodes
+        self.set_shield(shield.with_caution(caution))
+        self._passes_on_caution = follows
+
+    def _latest(self) -> Episodes:
+        if self._passes_on_caution:
+            self._next_episodes.guards.caution = self._episodes.guards.caution
+        return self._next_episodes
 
     def action_masks(self) -> Mask:
         """Return, for a `Discrete` space, which actions would pass unchanged on the next step.
@@ -119,9 +137,8 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         obs, info = self.env.reset(seed=seed, options=options)
         self._ended = False
         self._reading = None
-        self._episodes = episodes = self._next_episodes
-        if seed is not None:
-            episodes.guards.forget(at.ONLY)
+        self._episodes.guards.conclude(at.ONLY, whole=False)
+        self._episodes = episodes = self._latest()
         read = self._options.read
         start = self._options.start
         self._stack.check_shield(episodes.limits, read, info)
@@ -151,6 +168,9 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         self._reading = None  # a reading that cannot be used ends the history
         y = options.read(obs, info)
         keys = self._keys(episodes.sense(y), proposed, applied)
+        if terminated or truncated or must_end:
+            episodes.guards.conclude(at.ONLY)
+            keys["shield_caution"] = episodes.guards.caution
         self._totals = (keys["shield_interventions"], keys["shield_violations"])
         info = self._with_keys(info, keys)
         self._reading = y

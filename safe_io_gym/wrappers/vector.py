@@ -15,7 +15,7 @@ from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.explanation import Explanation
 from safe_io_gym._runtime.table import Rows
-from safe_io_gym._shield import evidence_of
+from safe_io_gym._shield import Shield, evidence_of
 from safe_io_gym._spaces.info import Info, info_of, with_columns
 from safe_io_gym._spaces.outputs import OutputLike
 from safe_io_gym._spaces.stack import Stack, check_single
@@ -87,14 +87,18 @@ class ShieldAction(gym.vector.VectorWrapper):
         self._ended = np.zeros(count, dtype=bool)  # and waiting for a reset
         self._cut = np.zeros(count, dtype=bool)  # ended by the shield, unknown to the env
 
+    @property
+    def shield(self) -> Shield:
+        """The shield, with the caution that the sub-envs share now. This is the one to save."""
+        return self._groups[-1].shield
+
     def set_shield(self, shield: ShieldLike) -> None:
-        """Use another shield in each sub-env from its next reset on."""
+        """Use another shield, with its own caution, in each sub-env from its next reset on."""
         episodes = Episodes(shield, self._options, self.num_envs)
         used = np.unique(self._group_of[self._group_of >= 0])
         self._groups = [*(self._groups[index] for index in used), episodes]
         self._group_of = np.where(self._group_of < 0, -1, np.searchsorted(used, self._group_of))
-        self.shield = episodes.shield
-        logged = evidence_of(episodes.shield).measured
+        logged = evidence_of(episodes.shield).levels
         self._fractional = self.num_envs > 1 and not np.allclose(logged, logged.round())
 
     def action_masks(self) -> Mask:
@@ -149,8 +153,8 @@ class ShieldAction(gym.vector.VectorWrapper):
             self.step(self._options.codec.actions(self._applied))
         obs, infos = self.env.reset(seed=seed, options=None if options is None else dict(options))
         self._ended[mask] = self._cut[mask] = False
-        if seed is not None:
-            self._groups[-1].guards.forget(np.flatnonzero(mask))
+        for group, rows in self._by_shield(mask):
+            group.guards.conclude(rows, whole=False)
         self._stack.check_shield(self._groups[-1].limits, self._options.read, infos)
         self._check_types(infos)
         return obs, self._begin(mask, obs, infos)
@@ -180,17 +184,20 @@ class ShieldAction(gym.vector.VectorWrapper):
             paid[live] = self._options.penalty.charge(self._corrections[live], rewards[live])
             rewards[live] -= paid[live]
         truncated |= must_end & live
+        over = terminated | truncated
         if self._mode == AutoresetMode.SAME_STEP:
             if ended.any():
-                final = self._report(ended, infos["final_obs"], infos["final_info"], None, paid)
+                final = self._report(
+                    ended, infos["final_obs"], infos["final_info"], None, paid, over
+                )
                 infos = {**infos, "final_info": final}
-            infos = self._report(~ended, obs, infos, self.observation_space, paid)
-            restarting = terminated | truncated
+            infos = self._report(~ended, obs, infos, self.observation_space, paid, over)
+            restarting = over
             if self._cut.any():
                 obs, infos = self._restart(self._cut, obs, infos, keep_final=True)
                 self._cut[:] = False
         else:
-            infos = self._report(live, obs, infos, self.observation_space, paid)
+            infos = self._report(live, obs, infos, self.observation_space, paid, over)
             if cut.any():  # the env did not know, so it has taken a step that nobody sees
                 obs, infos = self._restart(cut, obs, infos, keep_final=False)
                 rewards[cut] = 0.0
@@ -216,7 +223,7 @@ class ShieldAction(gym.vector.VectorWrapper):
         """
         codec = self._options.codec
         count = self.num_envs
-        ready = getattr(actions, "dtype", None) == codec.dtype
+        ready = type(actions) is np.ndarray and actions.dtype == codec.dtype
         given = actions if ready else as_array("the actions", actions)
         if given.shape[:1] != (count,) or given.size != count * codec.size:
             raise DataError(
@@ -235,12 +242,23 @@ class ShieldAction(gym.vector.VectorWrapper):
         return must_end
 
     def _report(
-        self, mask: Mask, obs: Any, infos: Info, space: gym.Space[Any] | None, paid: Array | None
+        self,
+        mask: Mask,
+        obs: Any,
+        infos: Info,
+        space: gym.Space[Any] | None,
+        paid: Array | None,
+        over: Mask,
     ) -> Info:
-        """Return `infos` with the shield's keys for these sub-envs, having taken their readings."""
+        """Return `infos` with the shield's keys for these sub-envs, having taken their readings.
+
+        `over` marks the episodes that end with this step.
+        """
         for group, rows in self._by_shield(mask):
             y = self._options.read.rows(obs, infos, rows, space)
             group.observe(self._rows(rows), y)
+            if over[rows].any():
+                group.guards.conclude(rows[over[rows]])
             keys = self._keys(group, self._rows(rows))
             self._totals[:, rows] = keys["shield_interventions"], keys["shield_violations"]
             if paid is not None:

@@ -50,7 +50,7 @@ static SIO_HOT int keep_active(const sio_shield *s, double *guard, const int *ac
     double floor = sio_min((1 - s->lambda_min) * before, 1), multiplier, distance = 0;
     sio_verdict v;
     for (int k = 0; k < m + plan; k++) x[k] = k < m ? proposal[k] : 0;
-    if (!(before >= 0 && sqrt(sio_dot(x, x, m)) <= FARTHEST_PROPOSAL)) return 0;
+    if (!(before >= 0 && !slots[SIO_CAUTION] && sqrt(sio_dot(x, x, m)) <= FARTHEST_PROPOSAL)) return 0;
     for (int k = 0; k < m; k++) guard[s->slot + k] = 0;
     sio_slack(s, slack, guard);
     for (int i = 0; i < rows; i++) floor = s->pull[i] ? floor : sio_clip(slack[i], 0, floor);

@@ -58,12 +58,12 @@ static Py_ssize_t size_of(PyObject *object)
     return PyArray_Check(object) ? PyArray_SIZE((PyArrayObject *)object) : 0;
 }
 
-/* Copy a vector of `count` floats or doubles. Returns 0 for anything else. */
+/* Copy a vector of `count` floats or doubles. Returns 0 for anything else, such as a masked array. */
 static int read_vector(PyObject *array, double *to, int count)
 {
     const double *doubles = items(array, NPY_DOUBLE, count, 0);
     const float *floats = items(array, NPY_FLOAT, count, 0);
-    if (!doubles && !floats) return 0;
+    if ((!doubles && !floats) || !PyArray_CheckExact(array)) return 0;
     for (int i = 0; i < count; i++) to[i] = doubles ? doubles[i] : floats[i];
     return 1;
 }
@@ -185,11 +185,12 @@ static int answer(const Kernel *k, double *guard, const double *xi, const double
 }
 
 static void answer_all(const Kernel *k, double *work, Py_ssize_t count, const double *xi, const double *u,
-                       const double *y, double *out)
+                       const double *y, double caution, double *out)
 {
     const sio_shield *s = &k->shield;
     const int m = s->z.m, fits_lanes = s->z.method == SIO_INTERVAL && !s->z.member_width && s->z.member_outputs == s->z.p;
-    const Py_ssize_t in_lanes = fits_lanes ? count - count % LANES : 0;
+    const Py_ssize_t in_lanes = fits_lanes && !caution ? count - count % LANES : 0;
+    sio_slots(s, work)[SIO_CAUTION] = caution;
     for (Py_ssize_t row = 0; row < count; row++, xi += s->n, u += m, y = y ? y + s->z.p : y, out += m + OUTS) {
         if (row < in_lanes && row % LANES == 0) lanes_answer(s, k->centres, k->scales, xi, u, y, out, work);
         if (row >= in_lanes || out[m + OUT_LEFT]) out[m + OUT_LEFT] = !answer(k, work, xi, u, y, out);
@@ -199,7 +200,7 @@ static void answer_all(const Kernel *k, double *work, Py_ssize_t count, const do
 static PyObject *kernel_answer(Kernel *k, PyObject *const *args, Py_ssize_t given)
 {
     const sio_shield *s = &k->shield;
-    const Py_ssize_t count = given == 4 ? size_of(args[0]) / s->n : -1;
+    const Py_ssize_t count = given == 5 && PyFloat_Check(args[4]) ? size_of(args[0]) / s->n : -1;
     double *xi, *u, *y = NULL, *out, *work;
     if (count < 0 || !(xi = items(args[0], NPY_DOUBLE, count * s->n, 0)) ||
         !(u = items(args[1], NPY_DOUBLE, count * s->z.m, 0)) ||
@@ -209,7 +210,7 @@ static PyObject *kernel_answer(Kernel *k, PyObject *const *args, Py_ssize_t give
     work = PyMem_RawCalloc((size_t)k->width + s->z.work + LANES_WORK(s->n, s->z), sizeof *work);
     if (!work) return PyErr_NoMemory();
     Py_BEGIN_ALLOW_THREADS
-    answer_all(k, work, count, xi, u, y, out);
+    answer_all(k, work, count, xi, u, y, PyFloat_AS_DOUBLE(args[4]), out);
     Py_END_ALLOW_THREADS
     PyMem_RawFree(work);
     Py_RETURN_NONE;
@@ -255,12 +256,12 @@ static PyObject *kernel_start(Kernel *k, PyObject *const *args, Py_ssize_t given
 static PyObject *kernel_observe(Kernel *k, PyObject *const *args, Py_ssize_t given)
 {
     const int p = k->shield.z.p;
-    int surprised = 0;
+    int troubled = 0;
     Batch b;
     if (given != 3 || !read_batch(k, &b, args, p)) return bad_arguments();
     for (Py_ssize_t i = 0; i < b.count; i++)
-        surprised |= sio_observe(&k->shield, guard_of(k, &b, i), b.values + i * p, k->work);
-    return PyBool_FromLong(surprised);
+        troubled |= sio_observe(&k->shield, guard_of(k, &b, i), b.values + i * p, k->work);
+    return PyBool_FromLong(troubled);
 }
 
 /* Returns the list of the rows that need a QP solver, or None if an action is not finite. */
@@ -324,6 +325,12 @@ static PyObject *kernel_keep_active(Kernel *k, PyObject *const *args, Py_ssize_t
     return plan;
 }
 
+/* Say whether the episode is so long that `Guards.decide` must conclude it first. */
+static int is_endless(const Kernel *k, double *guard)
+{
+    return sio_slots(&k->shield, guard)[SIO_AGE] >= SIO_LONGEST_EPISODE;
+}
+
 /* Decide, and call `solve` where that needs a QP solver. Returns 0 if the call raised. */
 static int decided(Kernel *k, double *guard, const double *u, PyObject *solve)
 {
@@ -356,7 +363,8 @@ static PyObject *kernel_step(Kernel *k, PyObject *const *args, Py_ssize_t given)
     const sio_shield *s = &k->shield;
     double *guard, u[LARGEST_CHANNELS], y[LARGEST_CHANNELS];
     if (given != 4 || !(guard = items(args[0], NPY_DOUBLE, k->width, 1))) return bad_arguments();
-    if (!read_vector(args[1], u, s->z.m) || !read_vector(args[2], y, s->z.p) || !all_finite(u, s->z.m))
+    if (!read_vector(args[1], u, s->z.m) || !read_vector(args[2], y, s->z.p) || !all_finite(u, s->z.m) ||
+        is_endless(k, guard))
         Py_RETURN_NONE;
     sio_observe(s, guard, y, k->work);
     return decided(k, guard, u, args[3]) ? accepted(k, guard, u) : NULL;
@@ -373,7 +381,8 @@ static PyObject *kernel_act(Kernel *k, PyObject *const *args, Py_ssize_t given)
         return bad_arguments();
     doubles = items(args[1], NPY_DOUBLE, m, 1);
     floats = items(args[1], NPY_FLOAT, m, 1);
-    if (!(doubles || floats) || !read_vector(args[1], u, m) || !all_finite(u, m)) Py_RETURN_NONE;
+    if (!(doubles || floats) || !read_vector(args[1], u, m) || !all_finite(u, m) || is_endless(k, guard))
+        Py_RETURN_NONE;
     if (!decided(k, guard, u, args[3])) return NULL;
     certified = sio_accept(&k->shield, guard, u, applied, k->work);
     for (int i = 0; i < m; i++) {
@@ -391,7 +400,7 @@ static PyObject *kernel_sense(Kernel *k, PyObject *const *args, Py_ssize_t given
     if (!read_vector(args[1], y, k->shield.z.p)) Py_RETURN_NONE;
     sio_observe(&k->shield, guard, y, k->work);
     x = sio_slots(&k->shield, guard);
-    return Py_BuildValue("dddddd", x[0], x[1], x[2], x[3], x[4], x[5]);
+    return Py_BuildValue("ddddddd", x[0], x[1], x[2], x[3], x[4], x[5], x[6]);
 }
 
 #define METHOD(name) {#name, (PyCFunction)(void (*)(void))kernel_##name, METH_FASTCALL, NULL}

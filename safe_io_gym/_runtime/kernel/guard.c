@@ -1,9 +1,5 @@
 /* A guard under either method: _runtime/numpy_backend.py. */
 
-#define SIO_FIRST_VIOLATION 0.25 /* these four are explained in _runtime/numpy_backend.py */
-#define SIO_FADING (SIO_FIRST_VIOLATION / 2000)
-#define SIO_FURTHER_VIOLATION (20 * SIO_FADING)
-#define SIO_MOST_CAUTION (2 * SIO_FULL_CAUTION)
 #define SIO_FAR 4.0 /* beyond this, a reading may also be off by its rounding */
 
 /* Filter.h and Filter.covers */
@@ -27,10 +23,16 @@ static int sio_filter(const sio_shield *s, double *xi, const double *proposal, d
         *v = s->z.choices ? sio_choose(s, xi, proposal, h, floor, permitted, u, work)
                           : sio_search(s, xi, proposal, h, floor, u, work);
     } else if (s->z.method == SIO_INTERVAL) {
+        const double margin = SIO_FULL_MARGIN * sio_min(caution, SIO_FULL_CAUTION);
+        const double wanted = caution < SIO_FULL_CAUTION ? *proposal : 0;
         xi[s->slot] = 0;
-        if (!sio_clipped(s, xi, work, *proposal, h, u, v)) {
+        if (!sio_clipped(s, xi, work, wanted, h - margin, margin, u, v)) {
             if (!alone) return 0;
-            *v = sio_bisected(s, xi, work, sio_clip(*proposal, -SIO_FARTHEST, SIO_FARTHEST), h, u);
+            *v = sio_bisected(s, xi, work, sio_clip(wanted, -SIO_FARTHEST, SIO_FARTHEST), h - margin, u);
+        }
+        if (margin) {
+            sio_tighten(s, work, -margin);
+            *v = sio_measure(s, work, *u);
         }
         v->h = sio_snapped(v->h);
         v->h_output = sio_snapped(v->h_output);
@@ -52,6 +54,12 @@ static int sio_reason(const double *slots, double least_h, int covered)
     return covered ? SIO_CERTIFIED : SIO_UNLOGGED;
 }
 
+/* outcomes */
+static double sio_outcome(const double *slots)
+{
+    return sio_max(slots[SIO_OUTCOME], slots[SIO_H] >= 0 && slots[SIO_REASON] != SIO_WARMUP ? SIO_KEPT : 0);
+}
+
 /* restart, from the scaled history that `guard` begins with */
 static void sio_restart(const sio_shield *s, double *guard, double *work)
 {
@@ -59,7 +67,8 @@ static void sio_restart(const sio_shield *s, double *guard, double *work)
     const sio_verdict v = sio_h(s, guard, work);
     sio_predict(s, sio_predicted(s, guard), guard, work);
     sio_copy(sio_decided(s, guard), guard, s->n);
-    for (int i = -s->z.m; i < SIO_SLOTS; i++) slots[i] = 0;
+    for (int i = -s->z.m; i < SIO_SLOTS; i++)
+        if (i != SIO_CAUTION) slots[i] = 0;
     slots[SIO_H] = v.h;
     slots[SIO_H_OUTPUT] = 1;
     slots[SIO_DECAY] = s->lambda_min;
@@ -139,12 +148,10 @@ static int sio_observe(const sio_shield *s, double *guard, const double *y, doub
     }
     slots[SIO_WARMING_UP] = sio_max(slots[SIO_WARMING_UP] - 1, 0);
     slots[SIO_VIOLATED] = violated = sio_broken(s, y, work);
-    if (certified) slots[SIO_STAKE] = SIO_FIRST_VIOLATION;
-    slots[SIO_CAUTION] = sio_clip(slots[SIO_CAUTION] + slots[SIO_STAKE] * violated - SIO_FADING, 0, SIO_MOST_CAUTION);
-    if (violated) slots[SIO_STAKE] = sio_min(slots[SIO_STAKE], SIO_FURTHER_VIOLATION);
+    slots[SIO_OUTCOME] = violated && sio_outcome(slots) ? SIO_FAILED : sio_outcome(slots);
     if (certified && (surprised || violated))
         slots[SIO_REASON] = surprised ? SIO_SURPRISED : SIO_VIOLATION;
-    return surprised;
+    return surprised || violated;
 }
 
 /* decide, for a finite `u`. Returns 0 as `sio_filter` does. */
@@ -185,8 +192,7 @@ static int sio_accept(const sio_shield *s, double *guard, const double *u, doubl
     else
         for (int i = 0; i < m; i++)
             applied[i] = sio_clip(chosen[i] * s->scale[i] + s->centre[i], s->user_low[i], s->user_high[i]);
-    if (slots[SIO_REASON] == SIO_CERTIFIED && h < 0)
-        slots[SIO_CAUTION] += sio_clip(SIO_FULL_CAUTION - slots[SIO_CAUTION], 0, sio_min(-h, s->reserve));
+    slots[SIO_AGE] += 1;
     slots[SIO_DECAY] = sio_decay(s, before, h);
     slots[SIO_REASON] = sio_reason(slots, sio_min(before, h), slots[SIO_COVERED] != 0);
     slots[SIO_H] = h;

@@ -13,6 +13,12 @@ static void sio_slack(const sio_shield *s, double *slack, const double *xi)
     sio_add_product(slack, xi, s->H, s->n, s->z.rows);
 }
 
+/* Problem.tightened */
+static void sio_tighten(const sio_shield *s, double *slack, double margin)
+{
+    for (int i = 0; i < s->z.rising + s->z.falling; i++) slack[i] -= s->hard[i] ? 0 : margin;
+}
+
 static sio_verdict sio_measure(const sio_shield *s, const double *slack, double u)
 {
     const double *g = s->H + s->slot * s->z.rows, *hard = s->hard;
@@ -49,13 +55,14 @@ static double sio_interval(const sio_shield *s, const double *slack, double floo
     return pulls;
 }
 
-/* Clip the proposal. Returns 0 where the QP's answer may be another. */
+/* Clip the proposal, for a set that is smaller by `margin`. Returns 0 where the QP's answer may be another. */
 static SIO_HOT int sio_clipped(const sio_shield *s, const double *xi, double *slack, double proposal,
-                               double h, double *u, sio_verdict *v)
+                               double h, double margin, double *u, sio_verdict *v)
 {
     const int moved = s->z.rising + s->z.falling;
     double floor = (1 - s->lambda_min) * sio_max(h, 0), ends[2] = {0, 0};
     sio_slack(s, slack, xi);
+    if (margin) sio_tighten(s, slack, margin);
     if (!(fabs(proposal) * s->steepest < SIO_HUGE)) return 0;
     *v = sio_measure(s, slack, *u = proposal);
     if (v->h >= floor - SIO_ROUND_OFF) return 1;

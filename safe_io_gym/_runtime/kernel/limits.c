@@ -48,6 +48,7 @@ static void sio_function_margins(const sio_shield *s, double *margins, double *v
 static int sio_broken(const sio_shield *s, const double *y, double *work)
 {
     const int p = s->z.p;
+    int readable = 1;
     for (int f = 0; f < s->z.faces; f++) {
         double use = 0;
         for (int i = 0; i < p; i++)
@@ -55,11 +56,12 @@ static int sio_broken(const sio_shield *s, const double *y, double *work)
         if (use > s->face_bound[f]) return 1;
     }
     if (!s->z.functions) return 0;
-    for (int i = 0; i < p; i++)
-        if (!sio_finite(y[i])) return 0;
+    for (int i = 0; i < p; i++) readable &= sio_finite(y[i]);
     sio_copy(work + s->z.functions, y, p);
     sio_function_margins(s, work, work + s->z.functions);
-    return sio_least(work, s->z.functions) < 0;
+    for (int f = 0; f < s->z.functions; f++)
+        if ((readable ? work[f] : work[s->z.functions + (int)s->result[f]]) < 0) return 1;
+    return 0;
 }
 
 /* windows.shifted, in place. The newest input stays, to be chosen anew. */

@@ -6,13 +6,12 @@
 #define SIO_NUDGE 0.02
 #define SIO_LEVEL 0.3
 #define SIO_CLOSE 2e-3
-#define SIO_FULL_CAUTION 1.0 /* explained in _interfaces/filter.py */
 
 /* BackupFilter._floor */
 static double sio_floor(const sio_shield *s, double h, double caution)
 {
-    if (s->z.member_outputs == s->z.p) caution = 0;
-    return caution > SIO_FULL_CAUTION ? SIO_HUGE : sio_max((1 - s->lambda_min) * h, s->reserve + caution);
+    if (caution >= SIO_FULL_CAUTION) return SIO_HUGE;
+    return sio_max((1 - s->lambda_min) * h, s->reserve + SIO_FULL_MARGIN * caution);
 }
 
 static int sio_acts_alone(const sio_shield *s, double backups_h, double h, double floor)

@@ -1,0 +1,1 @@
+"""Running a shield on its plant, to measure how often it fails."""

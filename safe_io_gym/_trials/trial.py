@@ -1,0 +1,103 @@
+"""Episodes behind a shield as it would be deployed, each with a new guard."""
+
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from safe_io_gym._base.errors import DataError
+from safe_io_gym._data.dataset import Dataset
+from safe_io_gym._runtime import table as at
+from safe_io_gym._shield import Shield, filter_of
+from safe_io_gym._spaces.actions import ActionCodec
+from safe_io_gym._spaces.outputs import OutputLike
+from safe_io_gym._spaces.stack import Stack, check_single
+from safe_io_gym._trials import agents
+from safe_io_gym.wrappers import ObserveHistory, ShieldAction
+from safe_io_gym.wrappers._options import StartLike
+
+_MISSING = "a missing reading"  # of a limited output, behind which a failure may hide
+_STREAM = 0xA55E55  # sets the episodes' seeds apart from those of any log
+
+
+class Episode(NamedTuple):
+    """What happened up to an episode's end, or its first failure."""
+
+    steps: int
+    interventions: int
+    uncertified: int
+    broken: str | None  # the name of the limit
+    was_inside: bool  # the safe set
+    terminated: bool
+    log: Dataset | None
+
+
+class _Deployed(ShieldAction):
+    """The wrapper, with what a trial must know of it."""
+
+    def renew(self, shield: Shield) -> None:
+        """Have a new guard, which warns of nothing, from the next reset on."""
+        self.set_shield(shield)
+        self._next_episodes.guards.is_quiet = True
+        self._take_log()
+
+    def broken(self) -> str | None:
+        """Name the limit that the last reading broke, if any."""
+        assert self._reading is not None
+        limits = self._episodes.limits.outputs
+        if self._episodes.guards.table.item(0, at.VIOLATED):
+            return limits.names[int(np.nanargmin(limits.margins(self._reading[None])))]
+        readable = np.isfinite(self._reading)
+        return None if readable.all() or readable[limits.limited].all() else _MISSING
+
+    def log(self) -> Dataset | None:
+        """Return the episode's steps."""
+        return self._take_log()
+
+
+class Trial:
+    """One env, on which episodes are drawn independently. `agent` is the user's, or None."""
+
+    def __init__(
+        self,
+        env: gym.Env[Any, Any],
+        shield: Shield,
+        agent: Any,
+        output: OutputLike,
+        start: StartLike,
+        seed: int | None,
+    ) -> None:
+        check_single(env, "assess", "pass one of its sub-envs")
+        if not isinstance(env, gym.Env):
+            raise DataError(f"env must be a Gymnasium env, as gym.make gives; got {env!r:.80}")
+        if "ShieldAction" in Stack(env):
+            raise DataError(
+                "the env is already shielded, so two shields would be measured as one; pass the "
+                "env without ShieldAction, and its .shield"
+            )
+        agents.check_agent(agent)
+        self._agent = agent
+        self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[_STREAM]))
+        self._deployed = _Deployed(env, shield, output=output, start=start)
+        self._codec = ActionCodec(Stack(env).actuator())
+        past = agents.history_steps(agent, env, filter_of(shield).predictor.limits.channels)
+        self._env = ObserveHistory(self._deployed, past, output=output) if past else self._deployed
+
+    def run(self, shield: Shield, max_steps: int) -> Episode:
+        """Run one episode."""
+        deployed = self._deployed
+        deployed.renew(shield)
+        policy = agents.hostile(self._codec, filter_of(shield).predictor.limits.inputs, self._rng)
+        if self._agent is not None:
+            policy = agents.own(self._agent, deployed)
+        obs, info = self._env.reset(seed=int(self._rng.integers(2**31)))
+        steps = uncertified = 0
+        was_inside = terminated = truncated = False
+        while not (deployed.broken() or terminated or truncated or steps == max_steps):
+            was_inside = was_inside or info["shield_h"] >= 0
+            obs, _, terminated, truncated, info = self._env.step(policy(obs))
+            steps += 1
+            uncertified += not info["shield_certified"]
+        changed = info["shield_interventions"] if steps else 0
+        broken = deployed.broken()
+        return Episode(steps, changed, uncertified, broken, was_inside, terminated, deployed.log())
