@@ -1,12 +1,14 @@
 import os
 import shlex
+from functools import cache
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests already run on every core
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+import numpy as np
 import pytest
-from oracle import PAPER, UNIT, Plant
+from oracle import PAPER, UNIT, Cart, Plant
 
 from safe_io_gym import Shield, collect
 from safe_io_gym._backup import hyperparameters
@@ -35,6 +37,13 @@ def shield(paper_log):
 @pytest.fixture(scope="session", params=["maximal", "predictive"])
 def either(request, paper_log):
     return Shield.fit(paper_log, **UNIT, t_ini=5, method=request.param)
+
+
+@pytest.fixture(scope="session")
+def cart_shield():
+    """Give the shield of a `Cart` whose mass is 1, by its method."""
+    data, limit = collect(Cart(), 1000, seed=0), np.array([3, np.inf])
+    return cache(lambda method: Shield.fit(data, y_limits=(-limit, limit), method=method))
 
 
 @pytest.fixture(scope="session")

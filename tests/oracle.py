@@ -64,6 +64,27 @@ class Plant(gym.Env):
         return (y * self.y_units[0] + self.y_units[1]).astype(self.dtype)
 
 
+class Cart(gym.Env):
+    """A position, limited to ±3, and a speed. Each reset draws the mass between these two."""
+
+    action_space = gym.spaces.Box(-1, 1, (1,), np.float64)
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (2,), np.float64)
+    length = 60
+
+    def __init__(self, lightest=1.0, heaviest=1.0):
+        self.masses = (lightest, heaviest)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.mass, self.y, self.t = self.np_random.uniform(*self.masses), np.zeros(2), 0
+        return self.y, {}
+
+    def step(self, action):
+        x, v = self.y
+        self.y, self.t = np.array([x + 0.1 * v, v + 0.1 * action[0] / self.mass]), self.t + 1
+        return self.y, self.y[0], False, self.t >= self.length, {}
+
+
 def uniform(width):
     return lambda rng, size: rng.uniform(-width, width, size)
 

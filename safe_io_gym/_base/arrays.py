@@ -20,7 +20,7 @@ _PLAIN = frozenset({int, float, np.float32, np.float64, np.ndarray})
 def unmasked(value: Any) -> Any:
     """Return `value` with NaN for whatever NumPy has masked in it, also in lists and dicts."""
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(float).filled(np.nan)
+        return value.astype(np.result_type(value, float)).filled(np.nan)
     if isinstance(value, dict):
         return {key: unmasked(x) for key, x in value.items()}
     if isinstance(value, list | tuple) and not _PLAIN.issuperset(map(type, value)):
@@ -31,8 +31,8 @@ def unmasked(value: Any) -> Any:
 def as_array(name: str, value: object) -> Array:
     """Return `value` as a float64 array, which may share its memory. A masked entry is NaN."""
     try:
-        if value is not None and not np.iscomplexobj(value):  # type: ignore[arg-type]
-            return np.asarray(unmasked(value), dtype=np.float64)
+        if value is not None and not np.iscomplexobj(filled := unmasked(value)):
+            return np.asarray(filled, dtype=np.float64)
     except (TypeError, ValueError):
         pass
     raise DataError(f"{name} must be real numbers in rows of equal length, got {value!r:.80}")

@@ -17,10 +17,37 @@ _FAINT = 4.0  # or an output moved only so many times its noise
 # meets the worst error. A bound within this factor of their sum, which held in its audit, will do.
 _NEARLY = 2.0
 
+_UNSTABLE = 1.002  # a pole beyond this is no integrator's
+
 
 def below_noise(fit: Fit, samples: Array) -> Mask:
     """Say which outputs of the scaled log hardly stand out of their noise."""
     return np.asarray(samples[:, -len(fit.rms) :].std(axis=0) < _FAINT * fit.rms)
+
+
+def _is_weak(shield: Audited) -> Mask:
+    fit = shield.candidate.fit
+    weak = shield.uncertainty > _FAR_BEYOND * (fit.worst + fit.rounding)
+    return np.asarray(weak & shield.candidate.model.relevant)
+
+
+def is_blind(shield: Audited, samples: Array) -> bool:
+    """Say whether the log shows so little of an output that a delay could hide in its noise."""
+    return bool((_is_weak(shield) & below_noise(shield.candidate.fit, samples)).any())
+
+
+def _bound_will_do(shield: Audited) -> bool:
+    """Say whether the bound covers what the audit saw, or enough of it."""
+    candidate = shield.candidate
+    whole = candidate.uncertainty.holds_whole_state(candidate.fit)
+    nearly = whole and (shield.needed <= _NEARLY * candidate.model.bound).all()
+    return bool(shield.bound_suffices or nearly)
+
+
+def may_run_away(shield: Audited) -> bool:
+    """Say whether the bound falls short on an unstable plant, where no error past it dies out."""
+    poles = np.linalg.eigvals(shield.candidate.model.dynamics[0])
+    return not _bound_will_do(shield) and bool(np.abs(poles).max() > _UNSTABLE)
 
 
 def weakness(shield: Audited, samples: Array) -> str:
@@ -61,15 +88,10 @@ def _of_given_bound(shield: Audited, samples: Array) -> str | None:
 
 
 def _of_estimated_bound(shield: Audited, samples: Array) -> str | None:
-    fit = shield.candidate.fit
-    model = shield.candidate.model
     tube = shield.candidate.tube
-    weak = (shield.uncertainty > _FAR_BEYOND * (fit.worst + fit.rounding)) & model.relevant
-    whole = shield.candidate.uncertainty.holds_whole_state(fit)
-    nearly_suffices = whole and (shield.needed <= _NEARLY * model.bound).all()
-    if not (shield.bound_suffices or nearly_suffices) or (weak & below_noise(fit, samples)).any():
+    if not _bound_will_do(shield):
         return f"expect uncertified steps: {weakness(shield, samples)}"
-    if weak.any() and (tube is None or tube.loss > _COSTLY):
+    if _is_weak(shield).any() and (tube is None or tube.loss > _COSTLY):
         return f"the shield gives up much of the range: {weakness(shield, samples)}"
     return None
 

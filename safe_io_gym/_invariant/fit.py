@@ -21,7 +21,14 @@ from safe_io_gym._interfaces.options import Options
 from safe_io_gym._interfaces.predictor import Predictor
 from safe_io_gym._invariant.audit import Audited, audit_proved
 from safe_io_gym._invariant.diagnosis import share_that_fits, why_empty
-from safe_io_gym._invariant.doubts import below_noise, doubts, misalignment, weakness
+from safe_io_gym._invariant.doubts import (
+    below_noise,
+    doubts,
+    is_blind,
+    may_run_away,
+    misalignment,
+    weakness,
+)
 from safe_io_gym._invariant.filter import InvariantFilter
 from safe_io_gym._invariant.synthesis import safe_set
 from safe_io_gym._limits.linear import parse_linear
@@ -101,8 +108,11 @@ class ProvedFit:
                 shield = self._audited(candidate)
                 if shield is None:
                     break
-                if (shield.bound_suffices and shield.passed) or self._options.noise is not None:
+                if self._options.noise is not None:
                     return shield
+                if shield.bound_suffices and shield.passed:
+                    self._failed = shield
+                    return None if is_blind(shield, self.identifier.samples) else shield
                 self._failed = shield
                 bound = candidate.model.bound
                 needed = np.maximum(bound, _SURPLUS * shield.needed)
@@ -125,7 +135,9 @@ class ProvedFit:
                 shield = self._audited(candidate, clearance)
                 if shield is None:
                     break
-                if shield.passed and not below_noise(candidate.fit, self.identifier.samples).all():
+                samples = self.identifier.samples
+                faint = is_blind(shield, samples) or below_noise(candidate.fit, samples).all()
+                if shield.passed and not (faint or may_run_away(shield)):
                     return shield
                 self._failed = shield
                 clearance = clearance + 2 * max(shield.audit.peak - 1, 0.0)

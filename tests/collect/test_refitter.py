@@ -24,7 +24,9 @@ def test_a_full_log_keeps_the_latest_steps_of_each_env_and_the_rarest_old_ones(e
     wild[:200] += 2  # a region of its own
     steps = 48_000 // envs
     settled = [Dataset(np.arange(1.0, steps + 1), np.zeros((steps, 3))) for _ in range(envs)]
-    Refitter(Dataset(np.zeros(40_000), wild), spy := Spy()).add(settled)
+    refitter = Refitter(Dataset(np.zeros(40_000), wild), spy := Spy())
+    refitter.keep(settled)
+    refitter.refit(spy)
     times = spy.data.u[:, 0]
     assert len(times) == 40_000
     assert np.sum(times > steps - 19_200 // envs) == 19_200

@@ -12,15 +12,15 @@ from safe_io_gym.experiments._bench.random_plants import SIGNALS, RandomPlant, l
 
 
 @pytest.mark.filterwarnings("ignore:uncertified step:safe_io_gym.SafeIOWarning")
-@pytest.mark.parametrize("seed", [*range(12), 22, 118, 154, 376, 442])
-def test_a_log_is_refused_or_warned_of_or_its_shield_holds(seed):
+@pytest.mark.parametrize("seed", [*range(12), 22, 118, 154, 179, 376, 442, 500, 569, 764, 875])
+def test_a_log_is_refused_or_its_shield_holds(seed):
     plant, signal = RandomPlant(seed), SIGNALS[seed % len(SIGNALS)]
     data = collect(plant, 2000, policy=logging_policy(signal, plant, seed), seed=seed)
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("error", SafeIOWarning)
+            warnings.simplefilter("ignore", SafeIOWarning)
             shield = Shield.fit(data, **UNIT)
-    except (SafeIOError, SafeIOWarning):
+    except SafeIOError:
         shield = None
     assert shield or signal not in {"white", "held"}
     if shield:

@@ -32,4 +32,12 @@ def test_it_decides_as_it_did(name, kernel, monkeypatch):
 def test_it_is_saved_again_whole(name, tmp_path):
     Shield.load(SAVED / f"{name}.json").save(tmp_path / "again.json")
     again = json.loads((tmp_path / "again.json").read_text())
-    assert again == json.loads((SAVED / f"{name}.json").read_text())
+    then = json.loads((SAVED / f"{name}.json").read_text())
+    assert (again["version"], again["caution"]) == (4, 0)
+    again["evidence"] |= again["evidence"]["excerpt"]
+    for key in then.keys() - {"version", "sha256", "settings", "evidence"}:
+        assert again[key] == then[key]
+    for key in ("settings", "evidence"):
+        assert {x: again[key][x] for x in then[key]} == then[key]
+    Shield.load(tmp_path / "again.json").save(tmp_path / "third.json")
+    assert (tmp_path / "third.json").read_text() == (tmp_path / "again.json").read_text()

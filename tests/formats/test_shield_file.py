@@ -1,12 +1,13 @@
 import hashlib
 import json
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
-from oracle import PAPER, UNIT, Plant, drive
+from oracle import PAPER, UNIT, Plant, drive, uniform
 
-from safe_io_gym import DataError, Polytope, Shield, ShieldAction
+from safe_io_gym import DataError, Polytope, SafeIOWarning, Shield, ShieldAction, collect
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -124,3 +125,21 @@ def test_an_edited_file_with_a_good_checksum_gives_a_shield_or_a_data_error(tmp_
         except DataError:
             outcomes.add(DataError)
     assert outcomes == {(1,), DataError}
+
+
+def test_a_file_holds_no_rows_of_its_log(tmp_path):
+    data = collect(Plant(*PAPER, noise=uniform(1e-4), length=50), 1000, seed=0)
+    Shield.fit(data, **UNIT).save(tmp_path / "a.json")
+    evidence = json.loads((tmp_path / "a.json").read_text())["evidence"]
+    numbers = re.findall(r"-?\d+\.\d+(?:e-?\d+)?", json.dumps(evidence))
+    assert len(numbers) < 70
+    assert not np.isin(np.array(numbers, float), np.append(data.u, data.y)).any()
+
+
+def test_what_a_fit_warned_of_stays_with_the_shield(cli):
+    noisy = collect(Plant([[0.9]], [[0.3]], [[1]], noise=uniform(0.01)), 300, seed=0)
+    with pytest.warns(SafeIOWarning, match="noise is below"):
+        Shield.fit(noisy, **UNIT, noise=1e-4, t_ini=1).save("a.json")
+    assert "noise is below" in cli("inspect a.json")[1]
+    cli("export a.json -o a.c")
+    assert "noise is below" in Path("a.h").read_text()

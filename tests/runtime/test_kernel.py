@@ -310,6 +310,48 @@ def test_the_export_keeps_the_true_plant_inside_in_c(case, cli):
         assert (certified[0], certified[-1], y[-1] <= 1) == (0, 1, True)
 
 
+EPISODES = r"""
+#include <stdio.h>
+#include "cart.h"
+int main(void) {
+    cart_guard guard;
+    double y[2] = {0, 0}, push = 1, u;
+    cart_start(&guard, y);
+    for (int episode = 0; episode < 8; episode++) {
+        for (int t = 0; t < (episode == 6 ? 1100 : 60); t++) {
+            cart_step(&guard, &push, y, &u);
+            y[0] += 0.1 * y[1], y[1] += 0.1 * u / 1.3;
+        }
+        printf("%.17g ", y[0]);
+        y[0] = y[1] = 0;
+        cart_restart(&guard, y, episode == 7);
+        printf("%.17g\n", cart_caution(&guard));
+    }
+    return 0;
+}
+"""
+
+
+@pytest.mark.filterwarnings("ignore:uncertified step:safe_io_gym.SafeIOWarning")
+@pytest.mark.parametrize("method", ["maximal", "backup"])
+def test_the_export_has_the_caution_and_its_rule(method, cart_shield, cli):
+    shield = cart_shield(method).with_caution(0.05)
+    shield.export("cart.c")
+    Path("main.c").write_text(EPISODES)
+    subprocess.run(["gcc", *STRICT, *SANITIZERS, "main.c", "cart.c", "-lm"], check=True)
+    in_c = np.array(subprocess.check_output(["./a.out"], text=True).split(), float).reshape(-1, 2)
+    guard, cautions = shield.start([0, 0]), []
+    for episode in range(8):
+        y = np.zeros(2)
+        for _ in range(1100 if episode == 6 else 60):
+            y = y + 0.1 * np.array([y[1], guard.step(1.0, y).u[0] / 1.3])
+        guard.restart([0, 0], failed=episode == 7)
+        cautions.append(guard.caution)
+    np.testing.assert_allclose(in_c[:, 1], cautions)
+    assert in_c[0, 0] > in_c[-1, 0]
+    assert cautions[0] == pytest.approx(0.15)
+
+
 REPLAY = r"""
 #include <stdio.h>
 #include "net.h"
