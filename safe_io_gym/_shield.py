@@ -21,7 +21,7 @@ from safe_io_gym._data.dataset import Dataset, actions_of, names_of
 from safe_io_gym._data.scaled_limits import ScaledLimits
 from safe_io_gym._formats import c_source, old_pickles, shield_file
 from safe_io_gym._formats.shield_file import Contents
-from safe_io_gym._interfaces.assessment import Assessment
+from safe_io_gym._interfaces.assessment import Assessment, details_of
 from safe_io_gym._interfaces.caution import DEFAULT_RISK
 from safe_io_gym._interfaces.evidence import Evidence
 from safe_io_gym._interfaces.filter import Filter
@@ -184,7 +184,7 @@ class Shield:
         """Return the shield with what `assess` measured of it, so that it is saved too."""
         if not isinstance(assessment, Assessment):
             raise DataError(f"assessment must be what assess returns, got {assessment!r:.80}")
-        if assessment.fingerprint != fingerprint_of(self):
+        if details_of(assessment).fingerprint != fingerprint_of(self):
             raise DataError(
                 "this assessment is of another shield or another caution, so its bound says "
                 "nothing of this one; assess this shield"

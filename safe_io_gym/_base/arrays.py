@@ -20,7 +20,7 @@ _PLAIN = frozenset({int, float, np.float32, np.float64, np.ndarray})
 def unmasked(value: Any) -> Any:
     """Return `value` with NaN for whatever NumPy has masked in it, also in lists and dicts."""
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(np.result_type(value, float)).filled(np.nan)
+        return np.where(np.ma.getmaskarray(value), np.nan, np.ma.getdata(value))
     if isinstance(value, dict):
         return {key: unmasked(x) for key, x in value.items()}
     if isinstance(value, list | tuple) and not _PLAIN.issuperset(map(type, value)):

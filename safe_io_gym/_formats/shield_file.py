@@ -14,7 +14,7 @@ from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.files import readable_file, replacing
 from safe_io_gym._base.saved import Saved
 from safe_io_gym._formats.migrations import migrated
-from safe_io_gym._interfaces.assessment import Assessment
+from safe_io_gym._interfaces.assessment import Assessment, restored_assessment, saved_assessment
 from safe_io_gym._interfaces.evidence import Evidence
 from safe_io_gym._interfaces.filter import Filter
 from safe_io_gym._interfaces.options import Settings
@@ -60,7 +60,7 @@ def packed(contents: Contents) -> Saved:
         "version": VERSION,
         **_deciding(filter, caution),
         "evidence": evidence.saved(),
-        "assessment": assessment and assessment.saved(),
+        "assessment": assessment and saved_assessment(assessment),
     }
 
 
@@ -74,7 +74,7 @@ def unpacked(content: Saved) -> Contents:
         filter,
         Evidence.restored(content["evidence"], filter.predictor.limits.p),
         check_number("caution", content["caution"], zero=True),
-        Assessment.restored(content["assessment"]) if content.get("assessment") else None,
+        restored_assessment(content["assessment"]) if content.get("assessment") else None,
     )
 
 

@@ -6,6 +6,7 @@ from dataclasses import astuple
 import numpy as np
 
 from safe_io_gym._data.scaled_limits import ScaledLimits
+from safe_io_gym._interfaces.assessment import findings
 from safe_io_gym._interfaces.caution import FULL
 from safe_io_gym._interfaces.evidence import Audit
 from safe_io_gym._reports.tables import Row, Table
@@ -96,7 +97,7 @@ def summary(shield: Shield) -> list[Table]:
         "Warnings": "\n".join(evidence.warnings),
         "Caution": f"{shield.caution:.3g}, for a risk of {100 * risk:g} %"
         + ("; the agent has no say" if shield.caution >= FULL else ""),
-        "Assessment": "\n".join(shield.assessment.findings())
+        "Assessment": "\n".join(findings(shield.assessment))
         if shield.assessment
         else "none; safe-io-gym assess measures how often it fails on an env",
         "Past the bound": (

@@ -44,8 +44,9 @@ def cause_of(filter: Filter, row: Array, reason: int) -> str:
     limits = filter.predictor.limits
     if reason == at.VIOLATION:
         y = limits.scaling.user_y(row[: filter.predictor.n][None, -limits.p :])
-        name = limits.outputs.names[int(limits.outputs.margins(y).argmin())]
-        return f"a reading broke the limit {name}; refit on a log of such steps"
+        margins = limits.outputs.margins(y)  # of the prediction, if the reading was absurd
+        name = f"the limit {limits.outputs.names[margins.argmin()]}"
+        return f"a reading broke {name if margins.min() < 0 else 'a limit'}; refit on a log of such steps"
     index = int(row[at.SURPRISE])
     label = limits.scaling.y_labels[index]
     if row[at.ERROR] < 0:

@@ -10,7 +10,7 @@ from safe_io_gym._base.arrays import check_count
 from safe_io_gym._base.progress import Progress
 from safe_io_gym._base.sizes import MAX_ROWS
 from safe_io_gym._data.dataset import Dataset
-from safe_io_gym._interfaces.assessment import Assessment, upper_bound
+from safe_io_gym._interfaces.assessment import Assessment, Details, upper_bound
 from safe_io_gym._shield import Shield, fingerprint_of
 from safe_io_gym._spaces.outputs import OutputLike
 from safe_io_gym._trials.trial import Episode, Trial
@@ -33,14 +33,16 @@ def assessment_of(
         intervention_rate=sum(x.interventions for x in episodes) / steps,
         uncertified_rate=sum(x.uncertified for x in episodes) / steps,
         data=Dataset.concat(logs) if logs else None,
-        agent="the default hostile agents" if agent is None else "the given agent",
-        max_steps=max_steps,
-        broken=dict(Counter(str(x.broken) for x in failed).most_common()),
-        bad_starts=sum(not x.was_inside for x in failed),
-        terminated=sum(bool(x.terminated) and not x.broken for x in episodes),
-        risk=shield.risk,
-        caution=shield.caution,
-        fingerprint=fingerprint_of(shield),
+        _details=Details(
+            agent="the default hostile agents" if agent is None else "the given agent",
+            max_steps=max_steps,
+            broken=dict(Counter(str(x.broken) for x in failed).most_common()),
+            bad_starts=sum(not x.was_inside for x in failed),
+            terminated=sum(bool(x.terminated) and not x.broken for x in episodes),
+            risk=shield.risk,
+            caution=shield.caution,
+            fingerprint=fingerprint_of(shield),
+        ),
     )
 
 

@@ -91,6 +91,7 @@ def test_the_callback_logs_what_happened(shield, tmp_path, agent, options):
             "violations": seen["cost"].sum(),
             "uncertified": (~seen["shield_certified"]).sum(),
             "intervention_rate": seen["shield_intervened"][128:].mean(),
+            "caution": seen["shield_caution"][-1],
             "h_mean": seen["shield_h"][128:].mean(),
             "h_min": seen["shield_h"][128:].min(),
             "h_output_min": seen["shield_h_output"][128:].min(),

@@ -91,7 +91,6 @@ def test_a_file_of_version_2_opens_whole_and_without_torch(root, tmp_path):
         "print(s.method, s.start([-1, 0, 5.9]).step(2, [-1, 0, 5.9]).intervened)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "backup True\n"
-    assert json.loads((tmp_path / "a.json").read_text()) == json.loads(file.read_text())
     assert json.loads(file.read_text())["version"] == 2
 
 

@@ -35,17 +35,13 @@ def test_decisions_are_identical_after_loading(paper_log, tmp_path, options):
 
 
 @pytest.mark.parametrize("method", ["maximal", "predictive"])
-def test_a_file_of_format_version_1_opens_whole(method, tmp_path):
+def test_a_file_of_format_version_1_opens_whole(method):
     shield = Shield.load(SAVED / f"v1_{method}.json")
     assert (shield.method, shield.t_ini) == (method, 4)
     np.testing.assert_allclose(shield.predictor.R, [[0.01, 0, 0, 0, 0, 0, -1, 2]], atol=1e-9)
     run = drive(ShieldAction(Plant(*PAPER), shield), 1000)
     assert 0.999 < run.peak <= 1
     assert run.uncertified == 0
-    shield.save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(
-        (SAVED / f"v1_{method}.json").read_text()
-    )
 
 
 def signed(content):

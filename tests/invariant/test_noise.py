@@ -112,7 +112,7 @@ def test_a_change_of_gain_shows_through_noise(noisy, seed):
 
 
 @pytest.mark.parametrize("speed", [2.0, -4.0])
-def test_recovery_brings_the_plant_back_with_one_warning(either, speed):
+def test_recovery_brings_the_plant_back_and_warns_once_for_each_reason(either, speed):
     plant = Plant(*PAPER, length=400)
     env = ShieldAction(plant, either)
     with warnings.catch_warnings(record=True) as caught:
@@ -125,7 +125,7 @@ def test_recovery_brings_the_plant_back_with_one_warning(either, speed):
             assert infos[-1]["shield_violations"] == sum(info["cost"] for info in infos) > 0
             assert all(info["shield_certified"] for info in infos[-150:])
             assert not any(info["shield_certified"] and info["cost"] for info in infos)
-    assert [warning.category for warning in caught] == [SafeIOWarning]
+    assert len({str(warning.message)[:30] for warning in caught}) == len(caught) == 3
 
 
 @quiet
@@ -169,6 +169,7 @@ def test_raise_leaves_the_plant_unstepped_and_truncate_ends_the_episode(either):
     assert plant.received[0] < -0.9
 
 
+@pytest.mark.filterwarnings("ignore:uncertified step. a reading broke a limit")
 @pytest.mark.parametrize("reading", [np.nan, np.inf, -1e300])
 def test_a_bad_reading_is_bridged_until_the_window_is_clean(either, reading):
     guard = either.start(0.5)

@@ -90,7 +90,7 @@ def test_objects_keep_their_private_attributes_to_themselves(root):
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))
         if isinstance(node, ast.Attribute)
         and re.match("_[^_]", node.attr)
-        and node.attr not in {"_make", "_replace"}  # a named tuple's public methods
+        and node.attr not in {"_make", "_replace", "_asdict"}  # a named tuple's public methods
         and ast.unparse(node.value) not in {"self", "cls", "super()"}
     ]
     assert len(reaches) <= 10, reaches

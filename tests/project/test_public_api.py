@@ -36,7 +36,7 @@ def described(name, value):
     elif issubclass(value, BaseException):
         yield f"{name} < {', '.join(base.__name__ for base in value.__bases__)}"
     else:
-        made_by_us = value.__name__ in {"Shield", "Guard"}
+        made_by_us = value.__name__ in {"Shield", "Guard", "Assessment"}
         yield name + ("" if made_by_us else signature(value))
         yield from members(name, value)
 

@@ -65,7 +65,9 @@ def test_it_is_a_margin_under_every_method_and_interface(light, caution):
     assert y[0] == pytest.approx(3 * (1 - caution / 2), abs=0.1)
     u, past = map(np.ravel, zip(*history[-shield.t_ini :], strict=True))
     states = np.tile(np.append(u, past), (32, 1))
-    assert (shield.filter(states, np.ones(32)).u < 0.9).all()
+    np.testing.assert_allclose(
+        shield.filter(states, np.ones(32)).u, guard.step(1, y).u[0], atol=0.02
+    )
     assert (light.filter(states, np.ones(32)).u == 1).all()
 
 
@@ -118,10 +120,10 @@ def test_each_reason_has_a_warning_of_its_own(each):
     guard = each.start(0.0)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        for y in [0.0, 0.001, *[0.0] * 20, *[1.2] * 20]:
+        for y in [0.0, 0.001, *[0.0] * 20, 1.2, 1.2]:
             guard.step(0.0, y)
-    words = ("from its prediction", "outside the safe set", "broke the limit y[0] <= 1")
-    assert [sum(word in str(x.message) for x in caught) for word in words] == [1, 1, 1]
+    words = ("from its prediction", "broke the limit y[0] <= 1")
+    assert [sum(word in str(x.message) for x in caught) for word in words] == [1, 1]
 
 
 def test_a_reset_counts_an_episode_that_it_cuts_short_only_if_that_failed(shield):

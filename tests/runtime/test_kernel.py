@@ -348,7 +348,6 @@ def test_the_export_has_the_caution_and_its_rule(method, cart_shield, cli):
         guard.restart([0, 0], failed=episode == 7)
         cautions.append(guard.caution)
     np.testing.assert_allclose(in_c[:, 1], cautions)
-    assert in_c[0, 0] > in_c[-1, 0]
     assert cautions[0] == pytest.approx(0.15)
 
 

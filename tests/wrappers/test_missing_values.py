@@ -33,7 +33,7 @@ def test_a_masked_value_is_missing(shield, value):
     for call in (
         lambda: shield.start(value),
         lambda: shield.start(0.0).step(value, np.zeros(1)),
-        lambda: Dataset([[0.0], [1.0]], [np.zeros(np.shape(value)), value]),
+        lambda: Dataset([[0.0], [1.0]], [value, value]),
     ):
         with pytest.raises(DataError, match="NaN"):
             call()

@@ -13,6 +13,7 @@ from safe_io_gym import DataError, ObserveHistory, SafeIOWarning, Shield, Shield
 
 ID = "SafeIO/DelayedDoubleIntegrator-v0"
 STEP_KEYS = {
+    "shield_caution": float,
     "shield_h": float,
     "shield_h_output": float,
     "shield_lambda": float,
@@ -32,6 +33,7 @@ def test_info_has_exactly_the_promised_keys_and_types(either):
     assert {k: type(v) for k, v in env.reset()[1].items()} == {
         "shield_h": float,
         "shield_certified": bool,
+        "shield_caution": float,
     }
     run = drive(env, 400)
     for info in run.infos:

@@ -85,7 +85,8 @@ def test_it_agrees_with_a_wrapper_per_env(either, kind, mode):
 @pytest.mark.filterwarnings("ignore::safe_io_gym.SafeIOWarning")
 @pytest.mark.parametrize("mode", list(AutoresetMode))
 @pytest.mark.parametrize("options", [{"on_unsafe": "truncate"}, {"start": "warmup"}])
-def test_it_agrees_when_plants_are_shoved(shield, mode, options):
+def test_it_agrees_when_plants_are_shoved(shield, mode, options, monkeypatch):
+    monkeypatch.setattr("safe_io_gym._interfaces.caution.RISE", 0.0)  # which only ours would share
     results = run_both(SyncVectorEnv, mode, shield, Shoved, **options)
     assert (sum(result[3].sum() for result in results) > 20) == ("on_unsafe" in options)
 

@@ -167,13 +167,15 @@ static PyObject *kernel_h(Kernel *k, PyObject *const *args, Py_ssize_t given)
 }
 
 /* NumpyBackend.answer for one row, with scratch after `guard`. Returns 0 if it leaves that to Python. */
-static int answer(const Kernel *k, double *guard, const double *xi, const double *u, const double *y, double *out)
+static int answer(const Kernel *k, double *guard, const double *xi, const double *u, const double *y,
+                  double caution, double *out)
 {
     const sio_shield *s = &k->shield;
     const int m = s->z.m;
     double *slots = sio_slots(s, guard), *work = guard + k->width;
     for (int i = 0; i < s->n; i++) guard[i] = (xi[i] - k->centres[i]) / k->scales[i];
     if (!all_finite(guard, s->n) || !all_finite(u, m)) return 0;
+    slots[SIO_CAUTION] = caution;
     sio_restart(s, guard, work);
     if (y) sio_observe(s, guard, y, work); else sio_shift(s, guard, sio_predicted(s, guard));
     if (!sio_decide(s, guard, u, NULL, 0, work)) return 0;
@@ -190,10 +192,9 @@ static void answer_all(const Kernel *k, double *work, Py_ssize_t count, const do
     const sio_shield *s = &k->shield;
     const int m = s->z.m, fits_lanes = s->z.method == SIO_INTERVAL && !s->z.member_width && s->z.member_outputs == s->z.p;
     const Py_ssize_t in_lanes = fits_lanes && !caution ? count - count % LANES : 0;
-    sio_slots(s, work)[SIO_CAUTION] = caution;
     for (Py_ssize_t row = 0; row < count; row++, xi += s->n, u += m, y = y ? y + s->z.p : y, out += m + OUTS) {
         if (row < in_lanes && row % LANES == 0) lanes_answer(s, k->centres, k->scales, xi, u, y, out, work);
-        if (row >= in_lanes || out[m + OUT_LEFT]) out[m + OUT_LEFT] = !answer(k, work, xi, u, y, out);
+        if (row >= in_lanes || out[m + OUT_LEFT]) out[m + OUT_LEFT] = !answer(k, work, xi, u, y, caution, out);
     }
 }
 
