@@ -114,4 +114,4 @@ class LQRAgent:
             wanted = as_vector("the target", self._target(obs), limits.p)
             rest = self._rest_for @ limits.scaling.scaled_y(wanted)
         u = rest[: limits.m] - self._K @ (xi - model.repeat(rest))
-        return np.asarray(limits.user_inputs(u[None])[0])
+        return np.asarray(model.window.user_inputs(u))

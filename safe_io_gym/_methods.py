@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from safe_io_gym._backup.fit import fit_backup
 from safe_io_gym._base.arrays import check_choice
 from safe_io_gym._base.errors import DataError, EmptySafeSetError
 from safe_io_gym._base.progress import Progress
@@ -20,6 +19,7 @@ from safe_io_gym._identification.outliers import Outlier, find_outliers
 from safe_io_gym._interfaces.evidence import Fitted
 from safe_io_gym._interfaces.options import Options
 from safe_io_gym._invariant.fit import ProvedFit, fit_proved, needs_backup
+from safe_io_gym._training.fit import fit_backup
 
 Method = Callable[[Dataset, ScaledLimits, Options, Progress], Fitted]
 

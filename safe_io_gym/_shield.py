@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_io_gym._backup.filter import BackupFilter
-from safe_io_gym._backup.fit import WorseRefitError, refit_backup
 from safe_io_gym._base.arrays import Array, as_rows, as_vector, check_count, check_number
 from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._base.progress import Progress
@@ -19,7 +18,7 @@ from safe_io_gym._base.saved import Saved
 from safe_io_gym._base.sizes import MAX_THREADS
 from safe_io_gym._data.dataset import Dataset, actions_of, names_of
 from safe_io_gym._data.scaled_limits import ScaledLimits
-from safe_io_gym._formats import c_source, old_pickles, shield_file
+from safe_io_gym._formats import c_source, shield_file
 from safe_io_gym._formats.shield_file import Contents
 from safe_io_gym._interfaces.assessment import Assessment, details_of
 from safe_io_gym._interfaces.caution import DEFAULT_RISK
@@ -37,6 +36,7 @@ from safe_io_gym._runtime.decision import Decision, single
 from safe_io_gym._runtime.guard import Guard
 from safe_io_gym._runtime.guards import Guards
 from safe_io_gym._runtime.numpy_backend import NumpyBackend
+from safe_io_gym._training.fit import WorseRefitError, refit_backup
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -132,8 +132,8 @@ class Shield:
     def refit(self, data: Dataset, *, seed: int = 0, progress_bar: bool = False) -> "Shield":
         """Return a new shield with the same limits, options and caution, from `data`.
 
-        A backup shield keeps each of its parts that does better on `data` than the new one, with a
-        `SafeIOWarning`. So it may return itself.
+        A backup shield that does better in the same audit than the new one returns itself, with a
+        `SafeIOWarning`.
         """
         old = self._core.predictor.limits
         if not isinstance(data, Dataset) or (data.u.shape[1], data.y.shape[1]) != (old.m, old.p):
@@ -277,8 +277,7 @@ class Shield:
         return shield_file.packed(contents_of(self))
 
     def __setstate__(self, state: Saved) -> None:
-        content = state if "format" in state else old_pickles.migrated(state)
-        vars(self).update(vars(Shield(*shield_file.unpacked(content))))
+        vars(self).update(vars(Shield(*shield_file.unpacked(state))))
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Shield":
         return self
@@ -311,6 +310,3 @@ def fingerprint_of(shield: Shield) -> str:
 def evidence_of(shield: Shield) -> Evidence:
     """Return what a shield remembers of its log."""
     return shield._evidence
-
-
-old_pickles.keep_importable()

@@ -8,7 +8,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import numpy as np
 import pytest
-from oracle import PAPER, UNIT, Cart, Plant
+from oracle import LAG, PAPER, UNIT, Cart, Plant, uniform
 
 from safe_io_gym import Shield, collect
 from safe_io_gym._backup import hyperparameters
@@ -47,6 +47,13 @@ def cart_shield():
 
 
 @pytest.fixture(scope="session")
+def noisy():
+    """The log of a noisy lag, and its backup shield."""
+    data = collect(Plant(*LAG, noise=uniform(0.01), length=100), 1500, seed=0)
+    return data, Shield.fit(data, **UNIT, method="backup")
+
+
+@pytest.fixture(scope="session")
 def root():
     return Path(__file__).parent.parent
 
@@ -56,7 +63,7 @@ def briefly(monkeypatch):
     """Train networks for a moment, where a test does not judge how well they learn."""
     monkeypatch.setattr(hyperparameters, "TRAINING_STEPS", 300)
     monkeypatch.setattr(hyperparameters, "POLICY_STEPS", 60)
-    monkeypatch.setattr("safe_io_gym._backup.policies._STARTS", 512)
+    monkeypatch.setattr(hyperparameters, "SAMPLES", 128)
 
 
 @pytest.fixture

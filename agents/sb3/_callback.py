@@ -2,7 +2,7 @@
 
 from stable_baselines3.common.callbacks import BaseCallback
 
-from safe_io_gym._runtime.table import REASONS
+from safe_io_gym._runtime.rules import REASONS
 from safe_io_gym.agents.sb3._infos import require_shield
 
 

@@ -31,7 +31,7 @@ def _cvxpy_step(shield: Shield, first: Array, solver: str) -> Step:
     wish = cp.Parameter(m)
     cost = cp.sum_squares(x[:m] - wish) + PLAN_WEIGHT * cp.sum_squares(x[m:])
     problem = cp.Problem(cp.Minimize(cost), [rows @ x <= slack])
-    xi = model.resting_state(scaling.scaled_y(first[None]))[0]
+    xi = polytopic(shield).numpy.resting_state(scaling.scaled_y(first[None]))[0]
 
     def step(u: Array, y: Array) -> tuple[Array]:
         after = A @ xi

@@ -1,4 +1,1 @@
-"""The learned method.
-
-Takes a log, and gives an ensemble, a backup policy, its safety value, and the filter on them.
-"""
+"""The learned method at run time: its parts, the roll-out and the decision, on the array API."""

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from safe_io_gym._backup.hyperparameters import WIDTH
+from safe_io_gym._backup.hyperparameters import HORIZON, WIDTH
 from safe_io_gym._base.arrays import Array, Mask, check_count, frozen
 from safe_io_gym._base.saved import Saved, plain, saved_array
 from safe_io_gym._identification.model import LinearPredictor
@@ -15,11 +15,6 @@ from safe_io_gym._interfaces.predictor import Predictor, RestFinder, restored_ba
 # The fewest whose disagreement says much. With two particles each, they fill a vector register.
 MEMBERS = 4
 PARTICLES = 2 * MEMBERS
-
-# Of a network's `RestFinder`. Its gain is only a mean, so it takes a few rounds. And in one step,
-# a hidden state can make any input look like a rest.
-_REST_ROUNDS = 6
-_REST_LEADS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +29,7 @@ class Ensemble(Predictor):
     """Each member gives the next outputs, and then the logarithm of each one's mean error.
 
     That error is its *spread*. A member predicts a disturbance as mid-range, and a parameter as
-    unchanged. A shield file of version 2 has one member, which gives no spreads.
+    unchanged.
 
     Attributes:
         log_spread_range: The least and the most that those logarithms count as.
@@ -64,10 +59,11 @@ class Ensemble(Predictor):
         """Whether the members have half the width, as where their errors are slight."""
         return 0 < self.members[0].width < WIDTH
 
-    @property
-    def has_spreads(self) -> bool:
-        """Whether the members give spreads."""
-        return len(self.members[0].b) > self.limits.p
+    @cached_property
+    def faces(self) -> Array:
+        """The outputs' faces, as `C y <= 1`. With no limit at all, one that never binds."""
+        H, c = self.limits.y_faces
+        return H / c[:, None] if self.limits.outputs.names else np.zeros((1, self.limits.p))
 
     def without_errors(self) -> "Ensemble":
         """Return the same members, with spreads of zero."""
@@ -89,13 +85,16 @@ class Ensemble(Predictor):
 
     @property
     def rest_leads(self) -> int:
-        """A disturbance is predicted as mid-range, so with one a rest lasts a single step."""
-        return 1 if self.is_linear or self.limits.disturbed.any() else _REST_LEADS
+        """The steps for which a rest must last, as in one a hidden state can feign it.
+
+        A disturbance is predicted as mid-range, so with one a rest lasts a single step.
+        """
+        return 1 if self.is_linear or self.limits.disturbed.any() else HORIZON
 
     @cached_property
     def rest_finder(self) -> RestFinder:
         """See `Predictor.rest_finder`."""
-        rounds = 1 if self.is_linear else _REST_ROUNDS
+        rounds = 1 if self.is_linear else HORIZON  # a network's gain is only a mean
         return self._finder(self.gain, rounds, self.rest_leads, exact=False)
 
     def in_user_units(self) -> UserBound:
@@ -104,12 +103,16 @@ class Ensemble(Predictor):
 
     def saved(self) -> Saved:
         """Return the `model` of a shield file."""
-        members = [member.saved() for member in self.members]
-        networks = {"network": members[0]}
-        if self.has_spreads:
-            networks = plain(members=members, log_spread_range=self.log_spread_range)
-        values = plain(t_ini=self.t_ini, bound=self.bound, gain=self.gain, ignored=[*self.ignored])
-        return {"frame": self.limits.saved(), **values, **networks, "affine": self.affine.saved()}
+        return plain(
+            frame=self.limits.saved(),
+            t_ini=self.t_ini,
+            bound=self.bound,
+            gain=self.gain,
+            ignored=[*self.ignored],
+            members=[member.saved() for member in self.members],
+            log_spread_range=self.log_spread_range,
+            affine=self.affine.saved(),
+        )
 
     @classmethod
     def restored(cls, part: Saved) -> "Ensemble":
@@ -117,15 +120,10 @@ class Ensemble(Predictor):
         limits, t_ini, bound = restored_basics(part)
         n = limits.channels * t_ini
         p = limits.p
-        if "members" in part:
-            check_count("the number of members", len(part["members"]), MEMBERS, MEMBERS)
-            members = tuple(Network.restored(member, n, 2 * p) for member in part["members"])
-            log_spread_range = saved_array(part, "log_spread_range", 2, p)
-        else:
-            members = (Network.restored(part["network"], n, p),)
-            log_spread_range = np.zeros((2, p))
-        activation = "hardswish" if "members" in part else "softsign"
-        if {(x.width, x.activation) for x in members} != {(members[0].width, activation)}:
+        check_count("the number of members", len(part["members"]), MEMBERS, MEMBERS)
+        members = tuple(Network.restored(member, n, 2 * p) for member in part["members"])
+        log_spread_range = saved_array(part, "log_spread_range", 2, p)
+        if len({(x.width, x.activation) for x in members}) > 1:
             raise ValueError("the members differ in form")
         affine = Network.restored(part["affine"], n, p)
         gain = saved_array(part, "gain", p, limits.m)

@@ -1,18 +1,18 @@
 """The IO-DCBF filter on a backup policy's roll-out."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
+from safe_io_gym._backup import hyperparameters as hp
 from safe_io_gym._backup.barrier import Barrier
+from safe_io_gym._backup.decision import BackupDecider
 from safe_io_gym._backup.ensemble import Ensemble
-from safe_io_gym._backup.search import along_a_line, passing_choices
-from safe_io_gym._base.arrays import Array, Mask
+from safe_io_gym._backup.roll_out import Particles, RollOuts
+from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.library import Library
 from safe_io_gym._base.saved import Saved
-from safe_io_gym._base.tolerances import HUGE
-from safe_io_gym._interfaces.caution import FULL, margin_of
-from safe_io_gym._interfaces.filter import Filter, Verdicts
+from safe_io_gym._interfaces.filter import Filter
 from safe_io_gym._interfaces.options import Settings
 
 # The bound lies above 99.8 % of the held-out errors, but a new stretch of a log differs more.
@@ -20,73 +20,42 @@ _EXCEEDANCE = 0.01
 
 
 class BackupFilter(Filter):
-    """Lets a proposal pass if its roll-out leaves `(1 - λ) h`, and the barrier's reserve."""
+    """A barrier that is learned, and checked only over a horizon."""
 
     predictor: Ensemble
+    numpy: BackupDecider
     method = "backup"
 
     def __init__(self, barrier: Barrier, settings: Settings) -> None:
         self.barrier = barrier
         self.predictor = barrier.model
         self.settings = settings
-        self.reserve = barrier.reserve
         self.guarantee = (
             f"not proved for ever: each step is checked over a horizon of {barrier.horizon} steps"
             f"{' and by a learned value after it' if barrier.value else ''}, under the error "
             "measured on held-out parts of the log, and only where the log reaches"
         )
 
-    def h(self, xi: Array) -> Array:
-        """See `Filter.h`."""
-        return self.barrier.roll_out(xi, xi[:, self.predictor.u_slot]).h
-
-    def covers(self, xi: Array) -> Mask:
-        """See `Filter.covers`."""
-        return self.barrier.roll_out(xi, xi[:, self.predictor.u_slot]).covered
-
-    def foreseen_errors(self, xi: Array) -> Array | float:
-        """See `Filter.foreseen_errors`."""
-        return self.barrier.foreseen_errors(xi)
-
-    def decide(
-        self,
-        xi: Array,
-        proposals: Array,
-        h: Array,
-        caution: Array,
-        workspaces: Sequence[Any] | None = None,
-        permitted: Mask | None = None,
-    ) -> Verdicts:
-        """See `Filter.decide`."""
-        inputs = self.barrier.inputs
-        if len(inputs.choices):
-            passing = self.passing(xi, h, permitted, caution, self.h)
-            nearest = np.where(passing, inputs.distances(xi, proposals), np.inf).argmin(axis=1)
-            best = self.barrier.roll_out(xi, inputs.choices[nearest])
-        else:
-            best = along_a_line(self.barrier, xi, proposals, h, self._floor(h, caution))
-        xi[:, self.predictor.u_slot] = best.u
-        return Verdicts(best.h, best.h, best.covered)
-
-    def passing(
-        self,
-        xi: Array,
-        h: Array,
-        permitted: Mask | None,
-        caution: Array,
-        h_of: Callable[[Array], Array],
-    ) -> Mask:
-        """Mark the discrete choices that `decide` would leave unchanged. `h_of` evaluates `h`."""
-        return passing_choices(self.barrier, xi, h, self._floor(h, caution), permitted, h_of)
-
-    def _floor(self, h: Array, caution: Array) -> Array:
-        """Return the `h` that a proposal must leave."""
-        floor = np.maximum((1 - self.settings.lambda_min) * h, self.reserve + margin_of(caution))
-        return np.where(caution >= FULL, HUGE, floor)
+    def on(self, library: Library) -> BackupDecider:
+        """See `Filter.on`."""
+        return BackupDecider(self.barrier, self.settings, library)
 
     def nearest_limit(self, xi: Array) -> int:
         """See `Filter.nearest_limit`."""
-        return self.barrier.nearest_limit(xi[None], xi[None, self.predictor.u_slot])
+        limits = self.predictor.limits
+        ahead = self.numpy.roll_out(xi[None], xi[None, self.predictor.u_slot]).margins
+        place = int(np.minimum(self.barrier.simulator.place(xi).margins, ahead).argmin())
+        if place < (faces := len(limits.outputs.linear.c)):
+            return place
+        # A roll-out sorts the functions' margins, so they have lost their names.
+        exact = RollOuts(replace(self.barrier, model=self.predictor.without_errors()))
+        particles = exact.particles(xi[None])
+        least = particles.place.point.distances
+        for _ in range(max(hp.LOOKAHEAD, self.barrier.horizon)):
+            after, errors = exact.advanced(particles)
+            least = np.minimum(least, after.point.distances)
+            particles = Particles(exact.simulator.with_input(after, exact.action(after)), errors)
+        return faces + int(least.reshape(-1, least.shape[-1]).mean(axis=0).argmin())
 
     def saved(self) -> Saved:
         """See `Filter.saved`."""
@@ -115,15 +84,13 @@ class BackupFilter(Filter):
             f"network(s) of 2 × {members[0].width}" if members[0].width else "linear predictor(s)"
         )
         margin = f"{barrier.factor:.1f} spreads and a reserve of {100 * barrier.reserve:.1f} %"
-        if not self.predictor.has_spreads:
-            margin = f"an allowance of up to {100 * barrier.allowance.max(initial=0.0):.1f} %"
         return f"{len(members)} {kind}, horizon {barrier.horizon}, {margin}"
 
     def usable_range(self) -> tuple[Array, Array]:
         """Return how far each output may go at best, with the others at their centres."""
-        C = self.barrier.simulator.C
+        C = self.predictor.faces
         with np.errstate(divide="ignore"):
-            reach = (1 - self.reserve - self.barrier.allowance[1, : len(C), None]) / C
+            reach = (1 - self.barrier.reserve) / C
         low = np.where(C < 0, reach, -np.inf).max(axis=0, initial=-np.inf)
         high = np.where(C > 0, reach, np.inf).min(axis=0, initial=np.inf)
         scaling = self.predictor.limits.scaling

@@ -4,11 +4,11 @@ from collections import deque
 
 import numpy as np
 
-from safe_io_gym._backup.linear_members import least_squares
 from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._base.tolerances import READABLE, ROUND_OFF
 from safe_io_gym._interfaces.network import Network
 from safe_io_gym._limits.outputs import OutputLimits
+from safe_io_gym._training.linear_members import least_squares
 
 # The window has at most so many samples and coefficients, and so many rows for each coefficient.
 _LONGEST = 16

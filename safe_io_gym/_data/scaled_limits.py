@@ -10,6 +10,7 @@ from safe_io_gym._base.lp import deepest_point
 from safe_io_gym._base.saved import Saved, plain, saved_array
 from safe_io_gym._base.sizes import MAX_CHANNELS
 from safe_io_gym._data.dataset import Dataset
+from safe_io_gym._data.distances import Distances, as_distances
 from safe_io_gym._data.scaling import WIDEST, Scaling, scaling_for
 from safe_io_gym._limits.inputs import InputLimits
 from safe_io_gym._limits.outputs import OutputLimits
@@ -137,12 +138,15 @@ class ScaledLimits:
         size = 1 + np.abs(self.scaling.centre / self.scaling.scale)[self.m :]
         return np.where(self.disturbed, 1 + _ROUNDING * size, bound)
 
-    def user_inputs(self, u: Array) -> Array:
-        """Return rows of scaled inputs in the user's units, strictly within their limits."""
-        if self.inputs.choices is not None:
-            distances = np.abs(u[:, None] - self.choices).sum(axis=2)
-            return np.asarray(self.inputs.choices[distances.argmin(axis=1)])
-        return np.clip(self.scaling.user_u(u), self.inputs.linear.low, self.inputs.linear.high)
+    @cached_property
+    def distances(self) -> Distances:
+        """The margins of the limits that are functions."""
+        return Distances(self.outputs, self.scaling)
+
+    def with_distances(self, y: Array, steps: int) -> "ScaledLimits":
+        """Return the same limits, with the unit of each function's distance from a log."""
+        functions = as_distances(self.outputs, self.scaling, self.scaling.scaled_y(y), steps)
+        return replace(self, outputs=replace(self.outputs, functions=functions))
 
     def output_use(self, y: Array) -> Array:
         """Return how far out each row of outputs is: 1 on a limit, and never below 0."""
@@ -150,8 +154,7 @@ class ScaledLimits:
         for row, bound in zip(*self.y_faces, strict=True):
             np.maximum(use, 1 + y @ row - bound, out=use)
         if self.outputs.functions.names:
-            margins = self.outputs.functions.margins(self.scaling.user_y(y))
-            np.maximum(use, 1 - margins.min(axis=-1), out=use)
+            np.maximum(use, 1 - self.distances.at(y).distances.min(axis=-1), out=use)
         return use
 
     def centred_on(self, sample: Array) -> "ScaledLimits":

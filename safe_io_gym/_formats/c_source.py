@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_io_gym._backup.ensemble import PARTICLES
-from safe_io_gym._backup.search import NARROWINGS, SWEEPS, most_cuts
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.files import write_text
 from safe_io_gym._formats.shield_file import Contents
@@ -78,10 +77,11 @@ static const float sio_these_floats[] = {{
 {floats}
 }};
 
-/* Guards.conclude, for one plant. */
-static void sio_conclude(double *slots, int failed)
+/* conclude in _runtime/rules.py, for one plant. */
+static void sio_conclude(const sio_shield *s, double *slots, int failed)
 {{
-    const double risk = {risk!r}, outcome = sio_outcome(slots), before = slots[SIO_CAUTION];
+    const double risk = s->number[SIO_RISK];
+    const double outcome = sio_outcome(slots), before = slots[SIO_CAUTION];
     double change = 0;
     if (outcome == SIO_KEPT && slots[SIO_AGE] > 0) change = -SIO_RISE * risk / (1 - risk);
     if (outcome == SIO_FAILED || (outcome == SIO_KEPT && failed)) change = SIO_RISE;
@@ -102,7 +102,7 @@ void {name}_restart({name}_guard *guard, const double *y, int failed)
 {{
     sio_shield shield;
     sio_bind(&shield, &sio_these_sizes, sio_these_constants, sio_these_floats);
-    sio_conclude(sio_slots(&shield, guard->state), failed);
+    sio_conclude(&shield, sio_slots(&shield, guard->state), failed);
     sio_start(&shield, guard->state, y, 1, guard->work);
 }}
 
@@ -123,7 +123,7 @@ int {name}_step({name}_guard *guard, const double *u, const double *y, double *a
     }}
     sio_observe(&shield, guard->state, y, guard->work);
     if (sio_slots(&shield, guard->state)[SIO_AGE] >= SIO_LONGEST_EPISODE)
-        sio_conclude(sio_slots(&shield, guard->state), 0);
+        sio_conclude(&shield, sio_slots(&shield, guard->state), 0);
     sio_decide(&shield, guard->state, proposal, NULL, 1, guard->work);
     return sio_accept(&shield, guard->state, proposal, applied, guard->work) && finite;
 }}
@@ -157,10 +157,10 @@ def _operations(z: dict[str, int]) -> int:
         return monitor + z["rows"] * (2 * n + 4 * (z["rows"] + 2) + 8 * _HALVINGS + 20)
     step = member + network(features, z["policy_width"], m) + admit + margins + 12 * (m + p)
     particle = (z["horizon"] + 1) * step + network(features, z["value_width"], z["values"])
-    cuts = most_cuts(m, valued=bool(z["values"]))
-    roll_outs = 2 + (z["choices"] or cuts * (m + 1) + NARROWINGS)
-    sweeps = max(cuts, 1) * (SWEEPS + 1) * limits * (8 * m + 5)
-    return monitor + sweeps + roll_outs * z["courses"] * PARTICLES * particle
+    projections = z["projections"] if m > 1 else 1  # which may be the way out
+    roll_outs = 3 + (2 * z["choices"] or projections * (m + 1) + z["secants"])
+    sweeps = projections * (z["sweeps"] + 1) * limits * (8 * m + 5)
+    return monitor + sweeps + roll_outs * z["corners"] * PARTICLES * particle
 
 
 def footprint(filter: Filter) -> Footprint:
@@ -225,7 +225,6 @@ def export(contents: Contents, path: str | PathLike[str]) -> list[Path]:
         "state": Columns(filter.predictor).width,
         "notes": _notes(filter, contents.evidence.warnings),
         "caution": contents.caution,
-        "risk": filter.settings.risk,
         "core": _in_one_file("core.c"),
         "sizes": ", ".join(map(str, sizes.values())),
         "data": _initialiser(map(repr, data.tolist())),

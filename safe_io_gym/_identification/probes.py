@@ -36,7 +36,7 @@ def probes(model: LinearPredictor) -> Array:
     signs = np.ones((_RUNS, len(model.limits.outputs.disturbances)))
     for _ in range(_STEPS):
         up ^= rng.random(up.shape) < 1 / holds
-        u = np.clip(np.where(up, high, low), *model.input_range(states[-1] @ A.T))
+        u = np.clip(np.where(up, high, low), *model.window.input_range(states[-1] @ A.T))
         xi = states[-1] @ A.T + u @ B.T
         if len(pushes):
             signs *= np.where(rng.random(signs.shape) < 1 / holds, -1, 1)

@@ -4,23 +4,8 @@ The rule is adaptive conformal inference (Gibbs and Candès, 2021), with episode
 docs/guarantees.md derives its bound.
 """
 
-import numpy as np
-
-from safe_io_gym._base.arrays import Array, Mask
-
 DEFAULT_RISK = 0.01
 FULL = 1.0  # from here on, the agent has no say
 RISE = 0.1  # for each failed episode; the bound's constant is 1 / RISE + 1
 LONGEST_EPISODE = 1_000  # steps, after which a longer one counts as a new one
-FULL_MARGIN = 0.5  # of `h`, at full caution
-
-
-def margin_of(caution: Array | float) -> Array:
-    """Return the further `h` that a proposal must leave."""
-    return np.asarray(FULL_MARGIN * np.minimum(caution, FULL))
-
-
-def after_episodes(caution: float, failed: Mask, kept: Mask, risk: float, plants: int) -> float:
-    """Return the caution that some `plants` share, once these of their episodes have ended."""
-    change = RISE * (failed.sum() - kept.sum() * risk / (1 - risk)) / plants
-    return float(min(max(caution + change, 0.0), max(caution, FULL + RISE)))
+FULL_MARGIN = 0.5  # the share of the greatest `h` that is kept at full caution

@@ -1,24 +1,16 @@
 """What every filter offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
-import numpy as np
-
-from safe_io_gym._base.arrays import Array, Mask
+from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.library import NUMPY, Library
 from safe_io_gym._base.saved import Saved
+from safe_io_gym._interfaces.decider import Decider
 from safe_io_gym._interfaces.options import Settings
 from safe_io_gym._interfaces.predictor import Predictor
 from safe_io_gym._limits.polytope import Polytope
-
-
-class Verdicts(NamedTuple):
-    """For each state of a batch: `h`, its part on outputs, and whether the log covers the step."""
-
-    h: Array
-    h_output: Array
-    covered: Mask
 
 
 class Filter(ABC):
@@ -37,32 +29,13 @@ class Filter(ABC):
         return None
 
     @abstractmethod
-    def h(self, xi: Array) -> Array:
-        """Return the barrier at each row of `xi`."""
+    def on(self, library: Library) -> Decider:
+        """Return the filter for a library's arrays."""
 
-    def covers(self, xi: Array) -> Mask:
-        """Mark the states of which the log tells enough for a step to be certified."""
-        return np.ones(len(xi), dtype=bool)
-
-    def foreseen_errors(self, xi: Array) -> Array | float:
-        """Return the errors in the next outputs that `h` allows for, if they vary by state."""
-        return 0.0
-
-    @abstractmethod
-    def decide(
-        self,
-        xi: Array,
-        proposals: Array,
-        h: Array,
-        caution: Array,
-        workspaces: Sequence[Any] | None = None,
-        permitted: Mask | None = None,
-    ) -> Verdicts:
-        """Write into each next state the input nearest its proposal that keeps `(1 - λ) h`.
-
-        Where there is none, it is the best way back. Rows of no episode have no workspaces.
-        `permitted` marks the discrete choices that each env allows.
-        """
+    @cached_property
+    def numpy(self) -> Decider:
+        """The filter for NumPy's arrays."""
+        return self.on(NUMPY)
 
     @abstractmethod
     def nearest_limit(self, xi: Array) -> int:

@@ -7,27 +7,15 @@ from typing import Any
 import numpy as np
 
 from safe_io_gym._base.arrays import check_choice, check_count
+from safe_io_gym._base.library import NUMPY, Library
 from safe_io_gym._base.saved import Saved, plain, saved_array
 from safe_io_gym._base.tolerances import READABLE
 
-_LARGEST_WIDTH = 1_024
+# The kernel runs the hidden layers in single precision, whose error is far below any spread. It
+# keeps them on the stack, which limits their width.
+_WIDEST = 64
 
-# With hardswish, the kernel runs the hidden layers in single precision, whose error is far below
-# any spread. It keeps them on the stack, which limits their width.
-_WIDEST_HARDSWISH = 64
-
-
-def softsign(x: Any) -> Any:
-    """The activation in shield files of version 2."""
-    return x / (1 + abs(x))
-
-
-def hardswish(x: Any) -> Any:
-    """A smooth ramp. It is a parabola near zero, so that a layer can multiply two signals."""
-    return x * (x / 6 + 0.5).clip(0, 1)
-
-
-ACTIVATIONS: dict[str, Callable[[Any], Any]] = {"softsign": softsign, "hardswish": hardswish}
+ACTIVATIONS = ("hardswish", "softsign")  # in the order of layers.c
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +29,7 @@ class Network:
     b: Any
     hidden: tuple[Any, ...] = ()
     activation: str = "hardswish"
+    library: Library = NUMPY
 
     def __call__(self, x: Any) -> Any:
         """Return the value at each row of `x`."""
@@ -52,11 +41,17 @@ class Network:
 
     def affine(self, x: Any, W: Any, b: Any) -> Any:
         """Return `x W + b`."""
-        return x @ W + b
+        return self.library.matmul(x, W) + b
 
     def g(self, x: Any) -> Any:
-        """Apply the activation."""
-        return ACTIVATIONS[self.activation](x)
+        """Apply the activation. Hardswish is a parabola near zero, so it can multiply signals."""
+        if self.activation == "softsign":
+            return x / (1 + abs(x))
+        return x * self.library.clip(x / 6 + 0.5, 0.0, 1.0)
+
+    def on(self, library: Library) -> "Network":
+        """Return the network for a library's arrays."""
+        return replace(self.converted(library.constant), library=library)
 
     @property
     def width(self) -> int:
@@ -95,18 +90,17 @@ class Network:
     def saved(self) -> Saved:
         """Return the weights as a shield file holds them."""
         names = ("A", "b", "W1", "b1", "W2", "b2", "W3")
-        weights = plain(width=self.width, **dict(zip(names, self.arrays, strict=False)))
-        return weights | ({} if self.activation == "softsign" else {"activation": self.activation})
+        weights = dict(zip(names, self.arrays, strict=False))
+        return plain(width=self.width, activation=self.activation, **weights)
 
     @classmethod
     def restored(cls, part: Saved, inputs: int, outputs: int) -> "Network":
         """Read what `saved` gave."""
-        k = check_count("width", part["width"], 0, _LARGEST_WIDTH)
+        k = check_count("width", part["width"], 0, _WIDEST)
         shapes = {"W1": (inputs, k), "b1": (k,), "W2": (k, k), "b2": (k,), "W3": (k, outputs)}
-        activation = check_choice("activation", part.get("activation", "softsign"), ACTIVATIONS)
+        activation = check_choice("activation", part["activation"], ACTIVATIONS)
         hidden = tuple(saved_array(part, key, *shape) for key, shape in shapes.items() if k)
-        too_large = any(np.abs(x).max(initial=0.0) > READABLE for x in hidden)
-        if activation == "hardswish" and (k > _WIDEST_HARDSWISH or too_large):
-            raise ValueError("a network's width or weights are impossible")
+        if any(np.abs(x).max(initial=0.0) > READABLE for x in hidden):
+            raise ValueError("a network's weights are impossible")
         A = saved_array(part, "A", inputs, outputs)
         return cls(A, saved_array(part, "b", outputs), hidden, activation)

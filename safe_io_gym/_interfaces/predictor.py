@@ -12,12 +12,10 @@ from safe_io_gym._base.arrays import Array, Mask, as_array, check_count
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.saved import Saved, saved_array
 from safe_io_gym._base.sizes import MAX_T_INI
-from safe_io_gym._base.tolerances import READABLE, ROUND_OFF
+from safe_io_gym._base.tolerances import ROUND_OFF
 from safe_io_gym._data.scaled_limits import ScaledLimits
-from safe_io_gym._data.windows import per_sample, shifted
-
-# Beyond this, scaled, an output is nowhere near a limit, and larger than the bound allows for.
-_FAR = 4.0
+from safe_io_gym._data.window import Window
+from safe_io_gym._data.windows import per_sample
 
 
 class RestFinder(NamedTuple):
@@ -71,30 +69,10 @@ class Predictor(ABC):
         """The share of its own size by which a reading far out on an open side may also be off."""
         return np.zeros(self.limits.p)
 
-    def expects(self, predicted: Array, measured: Array, foreseen: Array | float = 0.0) -> Mask:
-        """Say, for rows of outputs, which errors are within the bound, or else were `foreseen`."""
-        size = np.abs(predicted)
-        allowed = self.bound + self.far_rounding * np.where(size > _FAR, size, 0.0)
-        close = (np.abs(measured - predicted) <= np.maximum(allowed, foreseen)) | ~self.relevant
-        return np.asarray(close & (np.abs(measured) < READABLE))
-
-    def under_constant_input(self, u: Array, y: Array, steps: int) -> Array:
-        """Return the outputs some steps after a window that is `[u, y]` throughout."""
-        xi = self.repeat(np.hstack([u, y]))
-        for _ in range(steps - 1):
-            xi = shifted(xi, u, np.clip(self.predict(xi), -READABLE, READABLE))
-        return self.predict(xi)
-
-    def resting_state(self, y: Array) -> Array:
-        """Return the states of plants that sit at the rows of outputs `y`."""
-        rest = self.rest_finder
-        u = np.tile(rest.first, (len(y), 1))
-        counts = None
-        for _ in range(rest.rounds):
-            needed = (y - self.under_constant_input(u, y, rest.leads)) @ rest.probe.T
-            counts = np.abs(needed) > rest.least if counts is None else counts
-            u = np.clip(u + (counts * needed) @ rest.move, *self.limits.u_box)
-        return self.repeat(np.hstack([u, y]))
+    @cached_property
+    def window(self) -> Window:
+        """Its extended states, in NumPy."""
+        return Window(self.limits, self.t_ini)
 
     def _finder(self, gain: Array, rounds: int, leads: int, *, exact: bool) -> RestFinder:
         """Return the finder for `gain`, the slope of the drift in the input."""
@@ -105,15 +83,6 @@ class Predictor(ABC):
         least = np.where(exact & (strengths > 1), -1.0, 1.0)[acts]
         move = Vt[acts] / strengths[acts, None]
         return RestFinder(first, U.T[acts] * weights, move, least, rounds, leads)
-
-    def input_range(self, xi: Array) -> tuple[Array, Array]:
-        """Return the lowest and highest newest input that each state's input before it allows."""
-        low, high = self.limits.u_box
-        if self.limits.du is None:
-            return low, high
-        fall, rise = self.limits.du
-        last = xi[..., self.u_slot.start - self.limits.m : self.u_slot.start]
-        return np.clip(last + fall, low, high), np.clip(last + rise, low, high)
 
     @property
     def n(self) -> int:

@@ -79,11 +79,11 @@ def _replay(filter: InvariantFilter, samples: Array, starts: Indices) -> tuple[i
     for chunk in np.array_split(ends[inside[ends - 1]], 1 + len(ends) // _CHUNK):
         xi = past_windows(samples, m, chunk, model.t_ini)
         measured = samples[chunk, m:]
-        predicted = model.predict(xi)
-        error = np.abs(measured - predicted) * ~model.expects(predicted, measured)
+        predicted, bound = filter.numpy.predict(xi)
+        error = np.abs(measured - predicted) * (np.abs(measured - predicted) > bound)
         excess = (error / model.bound).max(axis=1) * (model.limits.output_use(predicted) <= 1)
         suspects = np.argsort(-excess)[: min(np.count_nonzero(excess), _MOST_SUSPECTS)]
-        errors.append(error[suspects[filter.h(xi[suspects]) >= 0]])
+        errors.append(error[suspects[filter.numpy.judge(xi[suspects]).h >= 0]])
     return len(ends), np.vstack(errors)
 
 
@@ -103,7 +103,7 @@ def _rehearse(
         return newest(xi, limits.m, length, t_ini)
 
     workspaces = [filter.workspace() for _ in plants]
-    h = filter.h(window(xi, model.t_ini))
+    h = filter.numpy.judge(window(xi, model.t_ini)).h
     safe = []
     peak = 0.0
     for proposals, disturbances in hostile_corners(limits, len(plants), _STEPS, rng):
@@ -115,8 +115,8 @@ def _rehearse(
         if peak > _LOST:
             break
         after = window(shifted(xi, proposals, y), model.t_ini)
-        h = filter.decide(after, proposals, h, np.zeros(len(h)), workspaces).h
-        xi = shifted(xi, after[:, model.u_slot], y)
+        u, h, *_ = filter.numpy.decide(after, proposals, h, np.zeros(len(h)), None, workspaces)
+        xi = shifted(xi, u, y)
     return np.vstack(safe), peak
 
 
@@ -131,7 +131,7 @@ def audit_proved(
     replayed, errors = _replay(filter, (samples - scaling.centre) / scaling.scale, starts)
 
     rests = rng.normal(size=(_RUNS, scaling.m)) @ model.equilibria[1].T
-    use = 1 - filter.h(model.repeat(rests))
+    use = 1 - filter.numpy.judge(model.repeat(rests)).h
     rests *= (1 - _START_DEPTH) / np.maximum(use, np.abs(rests).max(axis=1) / _OPEN_SIDE)[:, None]
     centre = (scaling.centre - identifier.limits.scaling.centre) / scaling.scale
     plants = [plant.centred_on(centre) for plant in _plants(candidate, rng)]

@@ -1,29 +1,27 @@
 """The safety filter for any `Barrier`."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 
-import numpy as np
-
-from safe_io_gym._base.arrays import Array, Mask
+from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.errors import BudgetError
+from safe_io_gym._base.library import Library
 from safe_io_gym._base.saved import Saved
 from safe_io_gym._identification.model import LinearPredictor
-from safe_io_gym._interfaces.caution import FULL, margin_of
-from safe_io_gym._interfaces.filter import Filter, Verdicts
+from safe_io_gym._interfaces.filter import Filter
 from safe_io_gym._interfaces.options import Settings
 from safe_io_gym._invariant.barrier import Barrier
+from safe_io_gym._invariant.decider import ProvedDecider
 from safe_io_gym._invariant.geometry import binding_face, projection, usable_range
-from safe_io_gym._invariant.margin import Margin, least, snap_all
-from safe_io_gym._invariant.step import Problem, Step
+from safe_io_gym._invariant.step import Problem
 from safe_io_gym._invariant.workspace import Workspace
 from safe_io_gym._limits.polytope import Polytope
 
 
 class InvariantFilter(Filter):
-    """Solves the paper's QP on each step, and checks the answer against the barrier's rows."""
+    """A safe set that is proved invariant."""
 
     predictor: LinearPredictor
+    numpy: ProvedDecider
     guarantee = "proved for ever, while every prediction error is within its bound"
 
     def __init__(self, model: LinearPredictor, barrier: Barrier, settings: Settings) -> None:
@@ -37,46 +35,9 @@ class InvariantFilter(Filter):
         """See `Filter.workspace`."""
         return Workspace(self.predictor, self.problem.barrier)
 
-    def h(self, xi: Array) -> Array:
-        """See `Filter.h`."""
-        if not self.barrier.plan_size:
-            return snap_all(1 + least(-self.barrier.H, xi))
-        margin = Margin(self.barrier)
-        slacks = (1 - self.barrier.H @ row for row in xi)
-        return np.array([min(margin.inputs(x), margin.outputs(x)[0]) for x in slacks])
-
-    def decide(
-        self,
-        xi: Array,
-        proposals: Array,
-        h: Array,
-        caution: Array,
-        workspaces: Sequence[Workspace] | None = None,
-        permitted: Mask | None = None,
-    ) -> Verdicts:
-        """See `Filter.decide`."""
-        margins = np.empty((2, len(xi)))
-        shared = self.workspace()  # its solvers stay warm from row to row
-        for row in range(len(xi)):
-            workspace = shared.without_past() if workspaces is None else workspaces[row]
-            margins[:, row] = self.solve(
-                xi[row], proposals[row], h.item(row), caution.item(row), workspace
-            )
-        return Verdicts(margins[0], margins[1], self.covers(xi))
-
-    def solve(
-        self, xi: Array, proposal: Array, h: float, caution: float, workspace: Workspace
-    ) -> tuple[float, float]:
-        """Do `decide` for one state, and return `h` and its part on outputs."""
-        slot = self.predictor.u_slot
-        xi[slot] = 0.0
-        workspace.outside = workspace.outside + 1 if h < 0 else 0
-        proposal = proposal if caution < FULL else np.zeros_like(proposal)
-        step = Step(self.problem, workspace, xi, proposal, max(h, 0.0))
-        best = step.choose_inside(float(margin_of(caution))) if caution else step.choose()
-        xi[slot] = best.u
-        workspace.plan = best.plan
-        return best.h, best.h_output
+    def on(self, library: Library) -> ProvedDecider:
+        """See `Filter.on`."""
+        return ProvedDecider(self.problem, library)
 
     def nearest_limit(self, xi: Array) -> int:
         """See `Filter.nearest_limit`."""

@@ -115,7 +115,7 @@ class Step:
             self._slack -= margin * problem.tightened
         self._range = problem.box
         if problem.has_du_limits:
-            self._range = _pairs(*problem.model.input_range(s))
+            self._range = _pairs(*problem.model.window.input_range(s))
         self._settled = min(_least(self._slack[problem.settled]), 1.0)
         self._floor = max(min((1 - problem.settings.lambda_min) * h, self._settled), 0.0)
 
@@ -273,7 +273,7 @@ class Step:
             )
             programs = workspace.recovery_programs
             slack = 1 - problem.recovery_set.H @ self._s
-        reach = problem.model.input_range(self._s)
+        reach = problem.model.window.input_range(self._s)
         for x in programs.recoveries(slack, np.clip(self._proposal, *reach), reach):
             trials.append(self._replanned(self._measure(x.tolist()[: self._m + size])))
             if trials[-1].h >= 0 or workspace.outside or self._is_tightened:

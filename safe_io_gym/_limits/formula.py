@@ -9,6 +9,7 @@ import numpy as np
 
 from safe_io_gym._base.arrays import Array, Mask, check_choice, check_count
 from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.library import NUMPY, Library
 from safe_io_gym._base.saved import Saved
 from safe_io_gym._base.sizes import MAX_CONSTRAINTS, MAX_OPERATIONS
 
@@ -16,6 +17,7 @@ from safe_io_gym._base.sizes import MAX_CONSTRAINTS, MAX_OPERATIONS
 UNARY = ("absolute", "sqrt", "exp", "log", "sin", "cos", "tanh")
 BINARY = ("add", "subtract", "multiply", "divide", "power", "hypot", "minimum", "maximum")
 OPERATIONS = ("constant", *UNARY, *BINARY)
+_IN_THE_ARRAY_API = {"absolute": "abs", "power": "pow"}
 
 
 class Operation(NamedTuple):
@@ -45,16 +47,26 @@ class Formula:
 
     def __call__(self, y: Array) -> Array:
         """Return the results along the last axis, for outputs along the last axis of `y`."""
-        values: list[Any] = list(np.moveaxis(y, -1, 0))
-        results = np.empty((*y.shape[:-1], len(self.results)))
-        with np.errstate(all="ignore"):
-            for name, operands, value in self.operations:
-                values.append(
-                    getattr(np, name)(*(values[i] for i in operands)) if operands else value
-                )
-        for column, place in enumerate(self.results):
-            results[..., column] = values[place]
-        return results
+        return np.asarray(self.evaluate(y, NUMPY, self.constants))
+
+    @cached_property
+    def constants(self) -> Array:
+        """The value of each operation that is a constant."""
+        return np.array([x.value for x in self.operations])
+
+    def evaluate(self, y: Any, library: Library, constants: Any) -> Any:
+        """Do the same on a library's arrays, given the `constants` as one of them."""
+        xp = library.xp
+        values = [y[..., index] for index in range(self.p)]
+        with library.quietly():
+            for index, (name, places, _) in enumerate(self.operations):
+                if places:
+                    function = getattr(xp, _IN_THE_ARRAY_API.get(name, name))
+                    values.append(function(*[values[place] for place in places]))
+                else:
+                    values.append(constants[index])
+        results = [xp.broadcast_to(values[place], y.shape[:-1]) for place in self.results]
+        return xp.stack(results, axis=-1) if results else y[..., :0]
 
     @cached_property
     def reads(self) -> Mask:

@@ -21,11 +21,15 @@ _CHECKED_ROWS = 100  # of the log, on which a formula is compared with its funct
 
 @dataclass(frozen=True, eq=False)
 class FunctionLimit(Limit):
-    """`formula(y) >= 0`. Each result is divided by its `scale`, so that its units do not matter."""
+    """`formula(y) >= 0`. Each result is divided by its `scale`, so that its units do not matter.
+
+    `length` is the unit of each one's distance in a backup shield; see `Distances`.
+    """
 
     formula: Formula
     given_names: tuple[str, ...]
     scale: Array
+    length: Array
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -47,7 +51,8 @@ class FunctionLimit(Limit):
         """Return some of the conditions."""
         indices = np.flatnonzero(keep)
         formula = self.formula.only([self.formula.results[i] for i in indices])
-        return FunctionLimit(formula, tuple(self.names[i] for i in indices), self.scale[keep])
+        names = tuple(self.names[i] for i in indices)
+        return FunctionLimit(formula, names, self.scale[keep], self.length[keep])
 
     def scaled_to(self, y: Array) -> "FunctionLimit":
         """Return the limit whose margins are 1 at their median over the rows that keep them."""
@@ -60,7 +65,9 @@ class FunctionLimit(Limit):
 
     def saved(self) -> Saved:
         """Return the limit as a shield file holds it."""
-        return self.formula.saved() | plain(names=list(self.names), scale=self.scale)
+        return self.formula.saved() | plain(
+            names=list(self.names), scale=self.scale, length=self.length
+        )
 
     @classmethod
     def restored(cls, part: Saved, p: int) -> "FunctionLimit":
@@ -70,12 +77,12 @@ class FunctionLimit(Limit):
         scale = saved_array(part, "scale", len(formula.results))
         if len(names) != len(scale) or (scale <= 0).any():
             raise ValueError("a constraint's name or scale is impossible")
-        return cls(formula, names, scale)
+        return cls(formula, names, scale, saved_array(part, "length", len(scale)))
 
     @classmethod
     def none(cls, p: int) -> "FunctionLimit":
         """Return the limit that has no conditions."""
-        return cls(Formula(p), (), np.zeros(0))
+        return cls(Formula(p), (), np.zeros(0), np.zeros(0))
 
 
 def _named(given: ConstraintsLike) -> dict[str, Constraint]:
@@ -119,4 +126,5 @@ def parse_functions(given: ConstraintsLike, y: Array) -> FunctionLimit:
         places += own
     traced = tracer.formula(places)
     formula = traced.only([traced.without_factor(place) for place in places])
-    return FunctionLimit(formula, tuple(names), np.ones(len(names))).scaled_to(y)
+    ones = np.ones(len(names))
+    return FunctionLimit(formula, tuple(names), ones, 0 * ones).scaled_to(y)

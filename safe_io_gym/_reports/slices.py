@@ -27,7 +27,7 @@ def _typical_state(shield: Shield) -> Array:
     use = model.limits.output_use(y)
     typical = np.lexsort((-use if model.limits.parameters.any() else distances, use > 1))[0]
     centre, scale = model.state_units
-    return np.asarray(centre + scale * model.resting_state(y[[typical]])[0])
+    return np.asarray(centre + scale * filter_of(shield).numpy.resting_state(y[[typical]])[0])
 
 
 def _axis(shield: Shield, output: int) -> Array:

@@ -44,9 +44,21 @@ class KernelBackend(NumpyBackend):
         """See `NumpyBackend.h`."""
         if self._needs_solver:
             return super().h(xi)
-        h = np.empty(len(xi))
-        self.kernel.h(_packed(xi), h)
-        return h
+        return self._judged(xi)[:, 0].copy()
+
+    def scores(self, xi: Array) -> Array:
+        """See `NumpyBackend.scores`."""
+        return self._judged(xi)[:, 1]
+
+    def certifiable(self, xi: Array) -> Mask:
+        """See `NumpyBackend.certifiable`."""
+        h, _, trusted = self._judged(xi).T
+        return np.asarray((h >= 0) & (trusted > 0))
+
+    def _judged(self, xi: Array) -> Array:
+        results = np.empty((len(xi), 3))
+        self.kernel.judge(_packed(xi), results)
+        return results
 
     def start(self, table: Array, rows: Rows, y: Array, at_rest: bool) -> None:
         """See `NumpyBackend.start`."""
@@ -63,15 +75,12 @@ class KernelBackend(NumpyBackend):
         self, table: Array, rows: Rows, u: Array, permitted: Mask | None, workspaces: Any
     ) -> None:
         """See `NumpyBackend.decide`."""
-        if workspaces is None:
-            return super().decide(table, rows, u, permitted, workspaces)
         mask = None if permitted is None else np.ascontiguousarray(permitted)
         undecided = self.kernel.decide(table, _places(rows), _packed(u), mask)
         if undecided is None:
             check_actions(u)
         for index in undecided:
             self.solve(table[index], workspaces[index])
-        return None
 
     def solve(self, row: Array, workspace: Any) -> None:
         """See `NumpyBackend.solve`. Mostly, the same rows bind as in the last correction."""

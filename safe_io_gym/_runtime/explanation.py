@@ -9,12 +9,13 @@ from safe_io_gym._base.tolerances import AIM
 from safe_io_gym._interfaces.caution import FULL
 from safe_io_gym._interfaces.filter import Filter
 from safe_io_gym._interfaces.predictor import Predictor
+from safe_io_gym._runtime import rules
 from safe_io_gym._runtime import table as at
 
 _CAUSES = {
-    at.WARMUP: "the window still holds a made-up history",
-    at.OUTSIDE: "the plant is outside the safe set; start it further from its limits",
-    at.UNLOGGED: "the plant or its roll-out is where the log did not reach; log it there too, "
+    rules.WARMUP: "the window still holds a made-up history",
+    rules.OUTSIDE: "the plant is outside the safe set; start it further from its limits",
+    rules.UNLOGGED: "the plant or its roll-out is where the log did not reach; log it there too, "
     "and refit",
 }
 
@@ -37,16 +38,17 @@ class Explanation:
         return self._sentence
 
 
-def cause_of(filter: Filter, row: Array, reason: int) -> str:
+def cause_of(filter: Filter, row: Array, reason: float) -> str:
     """Put a reason for not certifying a row's step into words, with its cure."""
     if reason in _CAUSES:
         return _CAUSES[reason]
     limits = filter.predictor.limits
-    if reason == at.VIOLATION:
+    if reason == rules.VIOLATION:
         y = limits.scaling.user_y(row[: filter.predictor.n][None, -limits.p :])
         margins = limits.outputs.margins(y)  # of the prediction, if the reading was absurd
         name = f"the limit {limits.outputs.names[margins.argmin()]}"
-        return f"a reading broke {name if margins.min() < 0 else 'a limit'}; refit on a log of such steps"
+        name = name if margins.min() < 0 else "a limit"
+        return f"a reading broke {name}; refit on a log of such steps"
     index = int(row[at.SURPRISE])
     label = limits.scaling.y_labels[index]
     if row[at.ERROR] < 0:
@@ -68,7 +70,7 @@ def _input_limit(model: Predictor, xi: Array, proposal: Array) -> str | None:
     reached = (H @ proposal > c + AIM) & (H @ chosen > c - 4 * AIM)
     if reached.any():
         return model.limits.inputs.linear.names[int(reached.argmax())]
-    only_clipped = np.allclose(chosen, np.clip(proposal, *model.input_range(xi)), 0, 4 * AIM)
+    only_clipped = np.allclose(chosen, np.clip(proposal, *model.window.input_range(xi)), 0, 4 * AIM)
     return "du_limits" if only_clipped and model.limits.du else None
 
 
@@ -88,4 +90,4 @@ def explain(filter: Filter, row: Array) -> Explanation:
     else:
         action = f"No action was changed, and the nearest limit is {limit}"
     verdict = f"uncertified, as {cause_of(filter, row, reason)}" if reason else "certified"
-    return Explanation(limit, at.REASONS[reason], f"{action}; the step is {verdict}.")
+    return Explanation(limit, rules.REASONS[reason], f"{action}; the step is {verdict}.")

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from safe_io_gym._base.arrays import Array, as_vector
 from safe_io_gym._base.errors import DataError
+from safe_io_gym._runtime import rules
 from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.decision import Decision
 from safe_io_gym._runtime.explanation import Explanation
@@ -61,7 +62,7 @@ class Guard:
         guards.decide(at.ONLY, action)
         applied = guards.accept(at.ONLY, action)[0]
         h, _, decay, changed, reason = guards.table[0, at.H : at.VIOLATED].tolist()
-        return Decision(applied, h, decay, changed > 0, reason == at.CERTIFIED)
+        return Decision(applied, h, decay, changed > 0, reason == rules.CERTIFIED)
 
     def explain(self) -> Explanation:
         """Say which limit the last step was nearest to, and why it was not certified."""

@@ -5,14 +5,15 @@ from typing import Any, cast
 
 import numpy as np
 
-from safe_io_gym._backup.filter import BackupFilter
+from safe_io_gym._backup.decision import BackupDecider
 from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._base.errors import SafeIOWarning
-from safe_io_gym._interfaces.caution import FULL, LONGEST_EPISODE, after_episodes
+from safe_io_gym._interfaces.caution import FULL, LONGEST_EPISODE
 from safe_io_gym._interfaces.filter import Filter
+from safe_io_gym._runtime import rules
 from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.explanation import Explanation, cause_of, explain
-from safe_io_gym._runtime.numpy_backend import NumpyBackend, outcomes
+from safe_io_gym._runtime.numpy_backend import NumpyBackend
 from safe_io_gym._runtime.table import Rows
 
 _SHUT_OUT = (
@@ -38,7 +39,7 @@ class _Workspaces(dict[int, Any]):
 class Guards:
     """After a start, a step of some `rows` is `observe`, `decide` and `accept`.
 
-    `NumpyBackend` describes each of those. All episodes together warn once for each reason.
+    `rules` describes each of those. All episodes together warn once for each reason.
     """
 
     def __init__(self, backend: NumpyBackend, count: int, caution: float = 0.0) -> None:
@@ -46,7 +47,7 @@ class Guards:
         self.table = np.zeros((count, backend.columns.width))
         self.caution = caution
         self.is_quiet = False
-        self._warned: set[int | str] = set()
+        self._warned: set[float | str] = set()
         self._troubles: set[float] = set()  # the combinations of reasons that have been seen
         self._began_alone = np.zeros(count, dtype=bool)  # episodes that began at full caution
         self._workspaces = _Workspaces(backend.filter)
@@ -66,10 +67,10 @@ class Guards:
             for row in np.arange(len(self.table))[rows].tolist():
                 self._workspaces.pop(row, None)
 
-    def restart(self, rows: Rows, xi: Array) -> None:
+    def resume(self, rows: Rows, xi: Array) -> None:
         """Begin episodes from scaled histories."""
         self._new_episodes(rows)
-        self.backend.restart(self.table, rows, xi)
+        self.backend.resume(self.table, rows, xi)
 
     def start(self, rows: Rows, y: Array, *, at_rest: bool) -> None:
         """Begin episodes from their first readings, which are yet to be observed."""
@@ -78,15 +79,18 @@ class Guards:
 
     def conclude(self, rows: Rows, *, failed: Mask | bool = False, whole: bool = True) -> None:
         """Let episodes move the caution, once each. One that is not `whole` counts if it failed."""
-        part = self.table[rows]
-        outcome = outcomes(part)
-        broke = (outcome == at.FAILED) | ((outcome == at.KEPT) & failed)
-        kept = (outcome == at.KEPT) & ~broke & (part[:, at.AGE] > 0) & whole
-        risk = self.backend.filter.settings.risk
+        decider = self.backend.filter.numpy
+        ended = np.zeros(len(self.table), dtype=bool)
+        ended[rows] = True
+        told = np.zeros_like(ended)
+        told[rows] = failed
         before = self.caution
-        self.caution = after_episodes(before, broke, kept, risk, len(self.table))
-        self.table[rows, at.OUTCOME] = at.UNCOUNTED
-        self.table[rows, at.AGE] = 0
+        state = self.backend.columns.state(self.table)
+        broke = rules.failures(decider.library, state, told)[rows]
+        state = rules.conclude(decider, state, ended, told, whole)
+        self.table[:, [at.CAUTION, at.OUTCOME, at.AGE]] = np.transpose(
+            [state.caution, state.outcome, state.age]
+        )
         if before < FULL <= self.caution:
             self._warn(_SHUT_OUT, _SHUT_OUT)
         if before >= FULL and (broke & self._began_alone[rows]).any():
@@ -118,9 +122,10 @@ class Guards:
     def passing(self, rows: Rows, permitted: Mask | None) -> Mask:
         """Mark the discrete choices that `decide` would leave unchanged."""
         part = self.table[rows]
-        xi = part[:, self.backend.columns.xi]
-        filter = cast("BackupFilter", self.backend.filter)
-        return filter.passing(xi, part[:, at.H], permitted, part[:, at.CAUTION], self.backend.h)
+        state = self.backend.columns.state(part)
+        decider = cast("BackupDecider", self.backend.filter.numpy)
+        passing = decider.passing(state.xi, state.h, state.caution, permitted, self.backend.scores)
+        return np.asarray(passing)
 
     def explain(self, row: int) -> Explanation:
         """Explain a row's last step."""
@@ -135,17 +140,17 @@ class Guards:
             return
         self._troubles.update(troubles)
         for reason, marked in (
-            (at.SURPRISED, surprised),
-            (at.VIOLATION, part[:, at.VIOLATED] > 0),
-            (at.OUTSIDE, part[:, at.REASON] == at.OUTSIDE),
-            (at.UNLOGGED, part[:, at.REASON] == at.UNLOGGED),
+            (rules.SURPRISED, surprised),
+            (rules.VIOLATION, part[:, at.VIOLATED] > 0),
+            (rules.OUTSIDE, part[:, at.REASON] == rules.OUTSIDE),
+            (rules.UNLOGGED, part[:, at.REASON] == rules.UNLOGGED),
         ):
             if marked.any():
                 cause = cause_of(self.backend.filter, part[marked.argmax()], reason)
                 advice = "This is the only warning of its kind; watch 'certified'"
                 self._warn(reason, f"uncertified step: {cause}. {advice}")
 
-    def _warn(self, kind: int | str, text: str) -> None:
+    def _warn(self, kind: float | str, text: str) -> None:
         if not (self.is_quiet or kind in self._warned):
             self._warned.add(kind)
             warnings.warn(text, SafeIOWarning, stacklevel=5)

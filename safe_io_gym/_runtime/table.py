@@ -1,48 +1,50 @@
-"""The table in which guards keep their episodes, a row each. layout.c has the same one."""
+"""Guards' states as the rows of one array, which the kernel changes in place. See layout.c."""
 
-from safe_io_gym._base.arrays import Indices
+import numpy as np
+
+from safe_io_gym._base.arrays import Array, Indices
 from safe_io_gym._interfaces.predictor import Predictor
+from safe_io_gym._runtime.rules import State
 
 Rows = slice | Indices
 ONLY = slice(None)  # the rows of a batch of one
 
-# The last entries of a row.
+# A row holds a `State`, and then the last three fields of a verdict that is yet to be accepted.
 (
-    H,  # the barrier after the last accepted decision
-    H_OUTPUT,  # the same, without the faces that only limit past inputs
-    DECAY,  # the λ of that decision
-    CHANGED,  # whether it differs from the proposal
-    REASON,  # the place in `REASONS` of why that step is not certified
-    VIOLATED,  # whether the last reading broke a limit
-    CAUTION,  # the shield's, which all rows share and which outlasts their episodes
-    WARMING_UP,  # readings still to come whose prediction rests on a made-up history
-    DISTRUST,  # steps still to come whose window holds a surprising reading
-    SURPRISE,  # the output that was last surprising
-    ERROR,  # its distance from the prediction, or -1 if it was unreadable
-    OUTCOME,  # of the episode so far, for the rule of caution
-    AGE,  # its steps
-    NEXT_H,  # these three are the verdict that is yet to be accepted
+    H,
+    H_OUTPUT,
+    DECAY,
+    CHANGED,
+    REASON,
+    VIOLATED,
+    CAUTION,
+    WARMING_UP,
+    DISTRUST,
+    SURPRISE,
+    ERROR,
+    OUTCOME,
+    AGE,
+    NEXT_H,
     NEXT_H_OUTPUT,
-    COVERED,
+    TRUSTED,
 ) = SLOTS = range(-16, 0)
 REPORTED = slice(H, WARMING_UP)  # in `info`
 
-REASONS = (None, "warmup", "surprise", "outside", "unlogged", "violation")
-CERTIFIED, WARMUP, SURPRISED, OUTSIDE, UNLOGGED, VIOLATION = range(len(REASONS))
-
-# An episode is not the agent's doing until the plant has been inside the safe set.
-UNCOUNTED, KEPT, FAILED = range(3)
-
 
 class Columns:
-    """The first entries of a row, all scaled."""
+    """Where a state's vectors stand in a row."""
 
     def __init__(self, model: Predictor) -> None:
-        n = model.n
-        m = model.limits.m
         p = model.limits.p
-        self.xi = slice(n)  # the extended state
-        self.predicted = slice(n, n + p)  # its next outputs
-        self.decided = slice(n + p, 2 * n + p)  # the state of the last decision, to explain it
-        self.proposal = slice(2 * n + p, 2 * n + p + m)  # the last one
-        self.width = self.proposal.stop + len(SLOTS)
+        ends = np.cumsum([0, model.n, p, p, model.n, model.limits.m]).tolist()
+        self._vectors = list(map(slice, ends, ends[1:]))
+        self.xi, _, _, self.decided, self.proposal = self._vectors
+        self.width: int = ends[-1] + len(SLOTS)
+
+    def state(self, rows: Array) -> State:
+        """Return the state that some rows hold."""
+        return State(*(rows[:, x] for x in self._vectors), *rows[:, H:NEXT_H].T)
+
+    def rows(self, state: State) -> Array:
+        """Return the rows that hold a state."""
+        return np.column_stack([*state, np.zeros((len(state.h), -NEXT_H))])

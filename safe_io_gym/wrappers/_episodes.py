@@ -8,13 +8,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from safe_io_gym._base.arrays import Array, Mask, as_array
 from safe_io_gym._base.errors import DataError, UnsafeStateError
+from safe_io_gym._runtime import rules
 from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.table import ONLY, Rows
 from safe_io_gym._shield import Shield, filter_of, guards_for
 from safe_io_gym._spaces.info import Info
 from safe_io_gym.wrappers._options import ShieldLike, WrapperOptions, as_shield
 
-_REASONS = np.array(at.REASONS, dtype=object)
+_REASONS = np.array(rules.REASONS, dtype=object)
 
 
 def step_keys(slots: Any, proposed: Any, applied: Any, correction: Any, totals: Any) -> Info:
@@ -33,7 +34,7 @@ def step_keys(slots: Any, proposed: Any, applied: Any, correction: Any, totals: 
         "shield_correction": correction,
         "shield_proposed": proposed,
         "shield_applied": applied,
-        "shield_certified": reason == at.CERTIFIED,
+        "shield_certified": reason == rules.CERTIFIED,
         "shield_caution": caution,
         "shield_interventions": totals[0] + intervened,
         "shield_violations": totals[1] + (violated > 0),
@@ -90,7 +91,7 @@ class Episodes:
         self._check_outputs(y)
         if histories:
             states = [self._given_state(*history) for history in histories]
-            self.guards.restart(rows, self._model.scaled_states(states))
+            self.guards.resume(rows, self._model.scaled_states(states))
         else:
             self.guards.start(rows, y, at_rest=self._options.start == "rest")
         self.observe(rows, y)

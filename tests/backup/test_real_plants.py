@@ -127,17 +127,10 @@ MEASURED = {
     "cstr.dat": (1, [2, 3]),
 }
 
-ON_ITS_LIMIT = pytest.mark.xfail(
-    reason="42 % is inside: half of its end lies within one reading's error of the log's maximum",
-    strict=True,
-)
-
 
 @quiet
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[ON_ITS_LIMIT] * ("noheader" in x)) for x in MEASURED]
-)
+@pytest.mark.parametrize("name", MEASURED)
 def test_a_measured_log_gives_a_shield_at_its_own_range(real_logs, name):
     data = Dataset.read(real_logs / name, inputs=MEASURED[name][0], outputs=MEASURED[name][1])
     limits = {
@@ -151,6 +144,8 @@ def test_a_measured_log_gives_a_shield_at_its_own_range(real_logs, name):
             for t in range(cut, len(data))
         ]
     )
-    assert np.mean(shield.h(xi) >= 0) >= 0.5
+    # The limits are the log's extremes, and no state within one reading's error of those is safe.
+    room = np.abs(data.y[cut - 1 : -1, None] - limits["y_limits"]).min(axis=1)
+    assert np.mean(shield.h(xi[(room > shield.predictor.noise_bound).all(axis=1)]) >= 0) >= 0.5
     past = np.abs(shield.predict(xi) - data.y[cut:]) > shield.predictor.noise_bound
     assert past.mean() <= shield._core.exceedance(shield._evidence.windows)

@@ -45,8 +45,6 @@ def test_envs_that_people_train_on(name, full):
     peak, shield = fitted(TASKS[name], 0, careful=True)
     assert peak <= 1
     reach = attack(TASKS[name], shield)[0].max()
-    if name == "reacher" and 1 < reach < 1.3:
-        pytest.xfail("a known miss at the elbow's stop; see Careful logs in docs/benchmarks.md")
     assert 0.9 < reach <= 1
 
 

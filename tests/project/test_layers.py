@@ -42,7 +42,7 @@ def test_each_part_knows_only_what_it_must(stages, imports):
     for part, names in imports.items():
         if stages[part] <= stages["_shield"]:
             assert not names & {"gymnasium", "matplotlib"}, part
-            assert "torch" not in names or part in {"_backup"}, part  # to train
+            assert "torch" not in names or part in {"_training"}, part  # to train
             assert "rich" not in names or part == "_base", part  # for a progress bar
     assert not imports["wrappers"] & {"stable_baselines3", "torch"}
     assert not [x for x in imports["envs"] if stages["_data"] < stages.get(x, 0) < stages["envs"]]

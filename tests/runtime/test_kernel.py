@@ -82,7 +82,7 @@ def test_the_two_agree_while_the_agent_is_shut_out(case):
     chosen = []
     for backend, push in itertools.product((NumpyBackend, backend_for), (-1.0, 1.0)):
         guards = Guards(backend(core), len(xi))
-        guards.restart(slice(None), xi)
+        guards.resume(slice(None), xi)
         guards.table[:, at.CAUTION] = 1.5
         guards.decide(slice(None), np.full((len(xi), model.limits.m), push))
         chosen.append(guards.table[:, model.u_slot])
@@ -105,15 +105,15 @@ def test_the_two_agree_on_networks_of_any_size(t_ini, width):
     barrier = replace(core.barrier, model=model, policy=network(1), value=network(2))
     core = type(core)(barrier, core.settings)
     xi = rng.uniform(-0.5, 0.5, (20, 2 * t_ini))
-    assert len(set(core.h(xi))) == 20
+    assert len(set(NumpyBackend(core).h(xi))) == 20
     assert hasattr(backend_for(core), "kernel")
-    np.testing.assert_allclose(backend_for(core).h(xi), core.h(xi), atol=1e-5)
+    np.testing.assert_allclose(backend_for(core).h(xi), NumpyBackend(core).h(xi), atol=1e-5)
 
 
 @pytest.mark.parametrize("case", [*CASES, "v2_backup", "v2_network", "v3_network"])
 def test_the_two_agree_on_any_states(case, tmp_path, monkeypatch):
     shield = fit(case)[1] if case in CASES else Shield.load(SAVED / f"{case}.json")
-    slack = 1e3 if case == "v3_network" else 1  # its hidden layers are in single precision
+    slack = 1 if case in CASES else 1e3  # hidden layers are in single precision
     plain, model, rng = (
         in_numpy(shield, tmp_path, monkeypatch),
         shield._core.predictor,
@@ -128,8 +128,8 @@ def test_the_two_agree_on_any_states(case, tmp_path, monkeypatch):
     )
     np.testing.assert_allclose(shield.h(xi), plain.h(xi), atol=1e-9 * slack**2)
     readings = shield.predict(xi) + rng.choice([0, 0, 0.1, np.nan], (200, 1))
-    for y in (None, readings):
-        ours, theirs = shield.filter(xi, u, y), plain.filter(xi, u, y)
+    for y, caution in ((None, 0), (readings, 0), (None, 0.4), (None, 0.99)):
+        ours, theirs = (x.with_caution(caution).filter(xi, u, y) for x in (shield, plain))
         # Where an input hardly moves h, single precision can pick another that is as good.
         assert np.isfinite([ours.u, theirs.u]).all()
         assert np.sum(np.abs(ours.u - theirs.u) > 1e-5 * slack) <= 2 * (slack > 1)
@@ -173,7 +173,7 @@ def test_the_two_agree_where_the_kernel_spares_the_solver(system, options, tmp_p
     runs = []
     solves = []
     for each in (shield, in_numpy(shield, tmp_path, monkeypatch)):
-        with mock.patch.object(each._core, "solve", wraps=each._core.solve) as solve:
+        with mock.patch.object(each._core.numpy, "solve", wraps=each._core.numpy.solve) as solve:
             runs.append(drive(ShieldAction(plant, each), 200))
         solves.append(solve.call_count)
     for key in ("shield_applied", "shield_h", "shield_h_output", "shield_lambda"):
@@ -194,10 +194,10 @@ def test_the_binding_checks_every_size(shield):
                 type(kernel)(np.intc([*(sizes | {name: value}).values()]), *data, tuple)
     table, one = np.zeros((1, shield._backend.columns.width)), np.zeros((1, 1))
     for call in (
-        lambda: kernel.h(np.zeros((2, 9)), np.zeros(2)),
-        lambda: kernel.h(np.zeros((2, 10), np.float32), np.zeros(2)),
-        lambda: kernel.answer(np.zeros((2, 10)), one, None, np.zeros((2, 6))),
-        lambda: kernel.answer(np.zeros((1, 10)), one, None, np.zeros((1, 5))),
+        lambda: kernel.judge(np.zeros((2, 9)), np.zeros(6)),
+        lambda: kernel.judge(np.zeros((2, 10), np.float32), np.zeros(6)),
+        lambda: kernel.answer(np.zeros((2, 10)), one, None, np.zeros((2, 6)), 0.0),
+        lambda: kernel.answer(np.zeros((1, 10)), one, None, np.zeros((1, 5)), 0.0),
         lambda: kernel.observe(table, np.intc([1]), one),
         lambda: kernel.observe(table, np.intc([-1]), one),
         lambda: kernel.observe(table[:, 1:], None, one),
@@ -373,7 +373,7 @@ int main(void) {
     ("name", "vectors"),
     [("v2_network", ""), *(("v3_network", x) for x in ("", "none", "fma", "avx512f"))],
 )
-def test_an_exported_network_repeats_its_recorded_decisions(name, vectors, cli):
+def test_an_exported_network_decides_as_its_guard(name, vectors, cli):
     native = subprocess.getoutput("gcc -march=native -dM -E - < /dev/null")
     if vectors not in {"", "none"} and f"__{vectors.upper()}__" not in native:
         pytest.skip(f"this processor has no {vectors}")
@@ -381,7 +381,10 @@ def test_an_exported_network_repeats_its_recorded_decisions(name, vectors, cli):
     then = {
         key: x[:50] for key, x in json.loads((SAVED / "decisions.json").read_text())[name].items()
     }
-    Shield.load(SAVED / f"{name}.json").export("net.c")
+    shield = Shield.load(SAVED / f"{name}.json")
+    shield.export("net.c")
+    guard = shield.start(then["y"][0])
+    ours = [guard.step(u, y) for u, y in zip(then["proposed"], then["y"], strict=True)]
     Path("main.c").write_text(REPLAY)
     sizes = [f"-DM={len(then['u'][0])}", f"-DP={len(then['y'][0])}"]
     subprocess.run(
@@ -390,9 +393,9 @@ def test_an_exported_network_repeats_its_recorded_decisions(name, vectors, cli):
     rows = " ".join(map(str, np.hstack([then["proposed"], then["y"]]).ravel()))
     text = subprocess.check_output(["./a.out"], input=rows, text=True)
     now = np.array(text.split(), float).reshape(50, -1)
-    assert now[:, 0].tolist() == then["certified"]
-    slack = 5e-3 if name == "v3_network" else 1e-3  # its hidden layers are in single precision
-    np.testing.assert_allclose(now[:, 1:], then["u"], atol=slack)
+    assert now[:, 0].tolist() == [decision.certified for decision in ours]
+    # The hidden layers are in single precision.
+    np.testing.assert_allclose(now[:, 1:], [decision.u for decision in ours], atol=5e-3)
 
 
 @pytest.mark.parametrize(

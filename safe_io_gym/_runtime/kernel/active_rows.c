@@ -47,7 +47,7 @@ static SIO_HOT int keep_active(const sio_shield *s, double *guard, const int *ac
     const int m = s->z.m, plan = s->z.plan, rows = s->z.rows;
     double *slack = x + m + plan, *slots = sio_slots(s, guard);
     const double *proposal = sio_proposal(s, guard), before = slots[SIO_H];
-    double floor = sio_min((1 - s->lambda_min) * before, 1), multiplier, distance = 0;
+    double floor = sio_min((1 - s->number[SIO_LAMBDA_MIN]) * before, 1), multiplier, distance = 0;
     sio_verdict v;
     for (int k = 0; k < m + plan; k++) x[k] = k < m ? proposal[k] : 0;
     if (!(before >= 0 && !slots[SIO_CAUTION] && sqrt(sio_dot(x, x, m)) <= FARTHEST_PROPOSAL)) return 0;
@@ -55,7 +55,7 @@ static SIO_HOT int keep_active(const sio_shield *s, double *guard, const int *ac
     sio_slack(s, slack, guard);
     for (int i = 0; i < rows; i++) floor = s->pull[i] ? floor : sio_clip(slack[i], 0, floor);
     if ((multiplier = project_onto(s, active, count, slack, floor, x, slack + rows)) < 0) return 0;
-    if (floor > 0 && multiplier * before > s->beta * (1 - floor / before)) return 0;
+    if (floor > 0 && multiplier * before > s->number[SIO_BETA] * (1 - floor / before)) return 0;
     for (int k = 0; k < m; k++) {
         const double gap = x[k] - sio_clip(proposal[k], (1 - floor) * s->low[k], (1 - floor) * s->high[k]);
         if (fabs(sio_in_range(s, guard, k, x[k]) - x[k]) > SIO_FEASIBLE) return 0;
@@ -72,6 +72,6 @@ static SIO_HOT int keep_active(const sio_shield *s, double *guard, const int *ac
     sio_copy(guard + s->slot, x, m);
     slots[SIO_NEXT_H] = sio_snapped(v.h);
     slots[SIO_NEXT_H_OUTPUT] = sio_snapped(v.h_output);
-    slots[SIO_COVERED] = 1;
+    slots[SIO_TRUSTED] = 1;
     return 1;
 }

@@ -60,11 +60,3 @@ static void sio_add_product(double *restrict y, const double *restrict x, const 
     for (; i < in; i++, W += out)
         for (int j = 0; j < out; j++) y[j] += x[i] * W[j];
 }
-
-/* y = x W + b, where b follows W. Returns what follows b. */
-static const double *sio_affine(double *y, const double *x, const double *W, int in, int out)
-{
-    sio_copy(y, W + in * out, out);
-    sio_add_product(y, x, W, in, out);
-    return W + (in + 1) * out;
-}

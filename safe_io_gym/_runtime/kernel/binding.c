@@ -82,10 +82,7 @@ static PyObject *bad_arguments(void)
 
 /* ---- Making one ---- */
 
-static int fits_floats(const sio_sizes *z, int width)
-{
-    return !z->hardswish || (width % SIO_BLOCK == 0 && width <= SIO_WIDEST);
-}
+static int fits_floats(int width) { return width % SIO_BLOCK == 0 && width <= SIO_WIDEST; }
 
 static int consistent(const sio_sizes *z)
 {
@@ -93,9 +90,8 @@ static int consistent(const sio_sizes *z)
     return z->method <= SIO_BACKUP && z->m >= 1 && z->m <= LARGEST_CHANNELS && z->p >= 1 &&
            z->p <= LARGEST_CHANNELS && z->t_ini >= 1 + (z->du_limits > 0) && z->rest_directions <= z->m &&
            z->rising + z->falling <= z->rows && (z->method != SIO_INTERVAL || z->m == 1) &&
-           (z->members == 1 || (backup && z->hardswish && z->members == SIO_MEMBERS)) &&
-           (z->member_outputs == z->p || z->member_outputs == 2 * z->p) && z->sloped <= z->p && fits_floats(z, z->member_width) &&
-           fits_floats(z, z->policy_width) && fits_floats(z, z->value_width) &&
+           z->members == (backup ? SIO_MEMBERS : 1) && z->member_outputs == (1 + backup) * z->p && z->sloped <= z->p &&
+           fits_floats(z->member_width) && fits_floats(z->policy_width) && fits_floats(z->value_width) &&
            (!z->values || z->values == z->faces + z->functions);
 }
 
@@ -126,7 +122,7 @@ static PyObject *kernel_new(PyTypeObject *type, PyObject *args, PyObject *keywor
     k->decision = (PyTypeObject *)Py_NewRef(decision);
     k->data = PyMem_RawMalloc(length * sizeof(double));
     k->floats = PyMem_RawMalloc(counted.floats * sizeof(float) + CACHE_LINE);
-    k->width = 2 * counted.n + z.p + z.m + SIO_SLOTS;
+    k->width = 2 * (counted.n + z.p) + z.m + SIO_SLOTS;
     k->work = PyMem_RawCalloc((size_t)z.work + ACTIVE_WORK(z) + 2 * (size_t)counted.n, sizeof(double));
     if (!k->data || !k->floats || !k->work) {
         Py_DECREF(k);
@@ -155,14 +151,20 @@ static void kernel_free(Kernel *k)
 
 /* ---- States of no episode ---- */
 
-static PyObject *kernel_h(Kernel *k, PyObject *const *args, Py_ssize_t given)
+/* Write each state's h, its score, and whether it is trusted. */
+static PyObject *kernel_judge(Kernel *k, PyObject *const *args, Py_ssize_t given)
 {
-    const Py_ssize_t count = given == 2 ? size_of(args[1]) : -1;
+    const Py_ssize_t count = given == 2 ? size_of(args[1]) / 3 : -1;
     double *h, *xi;
     if (count < 0 || !(xi = items(args[0], NPY_DOUBLE, count * k->shield.n, 0)) ||
-        !(h = items(args[1], NPY_DOUBLE, count, 1)))
+        !(h = items(args[1], NPY_DOUBLE, 3 * count, 1)))
         return bad_arguments();
-    for (Py_ssize_t row = 0; row < count; row++) h[row] = sio_h(&k->shield, xi + row * k->shield.n, k->work).h;
+    for (Py_ssize_t row = 0; row < count; row++) {
+        const sio_verdict v = sio_h(&k->shield, xi + row * k->shield.n, k->work);
+        h[3 * row] = v.h;
+        h[3 * row + 1] = v.score;
+        h[3 * row + 2] = v.trusted;
+    }
     Py_RETURN_NONE;
 }
 
@@ -176,7 +178,7 @@ static int answer(const Kernel *k, double *guard, const double *xi, const double
     for (int i = 0; i < s->n; i++) guard[i] = (xi[i] - k->centres[i]) / k->scales[i];
     if (!all_finite(guard, s->n) || !all_finite(u, m)) return 0;
     slots[SIO_CAUTION] = caution;
-    sio_restart(s, guard, work);
+    sio_resume(s, guard, work);
     if (y) sio_observe(s, guard, y, work); else sio_shift(s, guard, sio_predicted(s, guard));
     if (!sio_decide(s, guard, u, NULL, 0, work)) return 0;
     out[m + OUT_CERTIFIED] = sio_accept(s, guard, u, out, work);
@@ -190,7 +192,7 @@ static void answer_all(const Kernel *k, double *work, Py_ssize_t count, const do
                        const double *y, double caution, double *out)
 {
     const sio_shield *s = &k->shield;
-    const int m = s->z.m, fits_lanes = s->z.method == SIO_INTERVAL && !s->z.member_width && s->z.member_outputs == s->z.p;
+    const int m = s->z.m, fits_lanes = s->z.method == SIO_INTERVAL;
     const Py_ssize_t in_lanes = fits_lanes && !caution ? count - count % LANES : 0;
     for (Py_ssize_t row = 0; row < count; row++, xi += s->n, u += m, y = y ? y + s->z.p : y, out += m + OUTS) {
         if (row < in_lanes && row % LANES == 0) lanes_answer(s, k->centres, k->scales, xi, u, y, out, work);
@@ -407,7 +409,7 @@ static PyObject *kernel_sense(Kernel *k, PyObject *const *args, Py_ssize_t given
 #define METHOD(name) {#name, (PyCFunction)(void (*)(void))kernel_##name, METH_FASTCALL, NULL}
 
 static PyMethodDef methods[] = {
-    METHOD(h), METHOD(answer), METHOD(start), METHOD(observe), METHOD(decide), METHOD(accept),
+    METHOD(judge), METHOD(answer), METHOD(start), METHOD(observe), METHOD(decide), METHOD(accept),
     METHOD(keep_active), METHOD(step), METHOD(act), METHOD(sense), {NULL, NULL, 0, NULL},
 };
 

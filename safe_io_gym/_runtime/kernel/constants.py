@@ -5,12 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from safe_io_gym._backup import hyperparameters as hp
+from safe_io_gym._backup.decision import full_margin, tolerance
 from safe_io_gym._backup.ensemble import PARTICLES
 from safe_io_gym._backup.filter import BackupFilter
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.tolerances import AIM, HUGE
+from safe_io_gym._interfaces.caution import FULL_MARGIN
 from safe_io_gym._interfaces.filter import Filter
-from safe_io_gym._interfaces.network import Network
+from safe_io_gym._interfaces.network import ACTIVATIONS, Network
 from safe_io_gym._interfaces.predictor import Predictor
 from safe_io_gym._invariant.filter import InvariantFilter
 from safe_io_gym._invariant.programs import Programs
@@ -21,16 +24,16 @@ SIZES = (
     "method", "work", "m", "p", "t_ini", "du_limits", "rest_rounds", "rest_leads",
     "rest_directions",
     "faces", "functions", "operations",  # of the outputs' limits
-    "members", "member_width", "member_outputs", "hardswish",  # of the predictor
+    "members", "member_width", "member_outputs", "softsign",  # of the predictor
     "rows", "rising", "falling", "plan",  # of a proved set
-    "courses", "horizon", "sloped", "policy_width", "values", "value_width",
-    "couplings", "choices",  # of a backup
+    "corners", "horizon", "sloped", "policy_width", "policy_softsign", "values", "value_width",
+    "value_softsign", "couplings", "choices", "projections", "sweeps", "secants",  # of a backup
 )  # fmt: skip
 
 # How a step is decided: by a QP solver, by clipping one input to an interval, or by roll-outs.
 SOLVER, INTERVAL, BACKUP = range(3)
 
-_BLOCK = 16  # columns of a hardswish layer that layers.c works out at a time
+_BLOCK = 16  # columns of a hidden layer that layers.c works out at a time
 
 
 class Constants(NamedTuple):
@@ -44,11 +47,12 @@ class Constants(NamedTuple):
 class _Numbers(NamedTuple):
     """The single numbers that follow a filter's settings. Each method has only some."""
 
+    full_margin: float = FULL_MARGIN
     steepest: float = 0.0  # bounds the QP's multiplier for each unit of correction
     factor: float = 0.0
-    doubt: float = 0.0
     reserve: float = 0.0
-    shock: float = 0.0
+    tolerance: float = 0.0
+    tuned: tuple[float, ...] = (0.0,) * 5  # hyperparameters of the roll-out and the decision
 
 
 class _Part(NamedTuple):
@@ -61,27 +65,26 @@ class _Part(NamedTuple):
     networks: tuple[Network, ...] = ()  # the policy and the value
 
 
-def _doubles(stack: tuple[Network, ...]) -> list[Any]:
-    """Return the affine parts, by result, then input, then particle; and any softsign layers."""
+def _doubles(stack: tuple[Network, ...]) -> Array:
+    """Return the affine parts, by result, then input, then particle."""
     lanes = stack if len(stack) == 1 else stack * (PARTICLES // len(stack))
-    affine = np.array([np.vstack([x.A, x.b]) for x in lanes]).T
-    return [affine, *(stack[0].hidden if stack[0].activation == "softsign" else ())]
+    return np.array([np.vstack([x.A, x.b]) for x in lanes]).T
 
 
 def _width(network: Network) -> int:
-    """Return the width that the core sees: hardswish layers are filled up to whole blocks."""
-    return network.width + -network.width % _BLOCK * (network.activation == "hardswish")
+    """Return the width that the core sees: hidden layers are filled up to whole blocks."""
+    return network.width + -network.width % _BLOCK
 
 
 def _floats(stack: tuple[Network, ...]) -> list[Array]:
-    """Return the hardswish layers: by block of columns, then row, then column, then network."""
+    """Return the hidden layers: by block of columns, then row, then column, then network."""
 
     def blocks(W: Array, b: Array, more_rows: int) -> Array:
         padding = ((0, 0), (0, more_rows), (0, -W.shape[-1] % _BLOCK))
         rows = np.pad(np.concatenate([b, W], axis=1), padding)
         return rows.reshape(*rows.shape[:2], -1, _BLOCK).transpose(2, 1, 3, 0).ravel()
 
-    if not stack[0].hidden or stack[0].activation == "softsign":
+    if not stack[0].hidden:
         return []
     W1, b1, W2, b2, W3 = Network.stacked(stack).hidden
     filling = _width(stack[0]) - stack[0].width
@@ -120,29 +123,34 @@ def _invariant(filter: InvariantFilter) -> _Part:
 def _backup(filter: BackupFilter) -> _Part:
     barrier = filter.barrier
     model = filter.predictor
-    simulator = barrier.simulator
-    inputs = barrier.inputs
+    limits = model.limits
+    window = model.window
     value = barrier.value or Network(np.zeros((0, 0)), np.zeros(0))
     sizes = {
         "method": BACKUP,
-        "courses": len(barrier.courses),
+        "corners": len(barrier.corners),
         "horizon": barrier.horizon,
-        "sloped": len(simulator.sloped),
+        "sloped": len(limits.distances.sloped),
         "policy_width": _width(barrier.policy),
+        "policy_softsign": ACTIVATIONS.index(barrier.policy.activation),
         "values": len(value.b),
         "value_width": _width(value),
-        "couplings": len(inputs.U),
-        "choices": len(inputs.choices),
+        "value_softsign": ACTIVATIONS.index(value.activation),
+        "couplings": len(window.U_bound),
+        "choices": len(window.choices),
+        **dict(zip(("projections", "sweeps", "secants"), hp.SEARCH, strict=True)),
     }
-    choices = model.limits.inputs.choices
-    directions = np.resize(barrier.directions, (PARTICLES, model.limits.p))
+    choices = limits.inputs.choices
     arrays: list[Any] = [
-        model.log_spread_range, directions.T, barrier.courses, simulator.sloped,
-        *_doubles((barrier.policy,)), *_doubles((value,)), simulator.C, barrier.allowance,
-        barrier.cover, inputs.U, inputs.bound, inputs.inner, inputs.choices,
-        [] if choices is None else choices,
+        model.log_spread_range, barrier.directions.T, barrier.corners, limits.distances.sloped,
+        _doubles((barrier.policy,)), _doubles((value,)), model.faces[: len(limits.y_faces[1])],
+        limits.limited, barrier.trusted_range, window.U.T, window.U_bound, window.inner,
+        window.choices, [] if choices is None else choices,
     ]  # fmt: skip
-    numbers = _Numbers(0.0, barrier.factor, barrier.doubt, barrier.reserve, barrier.shock)
+    tuned = (hp.FIRST_STEP, hp.LINGERING, hp.NUDGE, hp.RESERVE, hp.NEGLIGIBLE)
+    numbers = _Numbers(
+        full_margin(barrier), 0.0, barrier.factor, barrier.reserve, tolerance(barrier), tuned
+    )
     return _Part(model.members, sizes, arrays, numbers, (barrier.policy, value))
 
 
@@ -165,7 +173,7 @@ def _limits(model: Predictor) -> tuple[dict[str, int], list[Any]]:
     arrays = [
         limits.scaling.centre, limits.scaling.scale, limits.inputs.linear.low,
         limits.inputs.linear.high, limits.u_box, limits.du or np.zeros((2, limits.m)),
-        faces.H, faces.c, operations, functions.formula.results, functions.scale,
+        faces.H, faces.c, operations, functions.formula.results, functions.scale, functions.length,
     ]  # fmt: skip
     return sizes, arrays
 
@@ -175,11 +183,9 @@ def _scratch(z: dict[str, int]) -> int:
     m, p = z["m"], z["p"]
     limits = z["faces"] + z["functions"]
     features = (m + p) * z["t_ini"] + z["functions"] * (1 + z["sloped"])
-    widest = max(z["member_width"], z["policy_width"], z["value_width"])
-    search = 5 * m + limits * (m + 6) + 2 * z["choices"] + z["rows"]
-    lanes = features + 2 * limits + z["member_outputs"] + m + p
-    roll_out = PARTICLES * lanes * (z["method"] == BACKUP)
-    return search + roll_out + 2 * features + 4 * p + 2 * widest + z["operations"]
+    search = 7 * m + limits * (m + 7) + 2 * z["choices"] + z["rows"]
+    lanes = 3 * features + 3 * limits + m + 4 * p + z["operations"]
+    return search + features + 2 * p + PARTICLES * lanes * (z["method"] == BACKUP)
 
 
 def constants_of(filter: Filter) -> Constants:
@@ -188,6 +194,7 @@ def constants_of(filter: Filter) -> Constants:
     own = _backup(filter) if isinstance(filter, BackupFilter) else _invariant(filter)
     model = filter.predictor
     rest = model.rest_finder
+    settings = filter.settings
     limit_sizes, limit_arrays = _limits(model)
     sizes = dict.fromkeys(SIZES, 0) | limit_sizes | own.sizes
     sizes |= {
@@ -198,12 +205,12 @@ def constants_of(filter: Filter) -> Constants:
         "members": len(own.members),
         "member_width": _width(own.members[0]),
         "member_outputs": len(own.members[0].b),
-        "hardswish": int(own.members[0].activation == "hardswish"),
+        "softsign": ACTIVATIONS.index(own.members[0].activation),
     }
     sizes["work"] = _scratch(sizes)
     arrays: list[Any] = [
-        [filter.settings.lambda_min, filter.settings.beta, *own.numbers], *limit_arrays,
-        *_doubles(own.members),
+        [settings.lambda_min, settings.beta, settings.risk], *own.numbers, *limit_arrays,
+        _doubles(own.members),
         np.where(model.relevant, model.bound, HUGE), model.far_rounding,
         rest.first, rest.probe, rest.move, rest.least, *own.arrays,
     ]  # fmt: skip

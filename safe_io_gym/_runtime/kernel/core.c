@@ -1,6 +1,6 @@
 /* The core of safe_io_gym's shields: C99, with no allocation and no global state.
  *
- * Each function follows the NumPy code named beside it, which is the reference. Values are scaled
+ * Each function follows the Python code named beside it, which is the reference. Values are scaled
  * unless they are said to be in the user's units. `work` is scratch of `sio_sizes.work` doubles.
  */
 #include <float.h>
@@ -39,7 +39,8 @@ typedef char sio_constants_must_be_doubles[sizeof 1.0 == sizeof(double) ? 1 : -1
 #include "arithmetic.c"
 #include "networks.c"
 #include "limits.c"
+#include "distances.c"
 #include "interval.c"
 #include "roll_out.c"
-#include "search.c"
+#include "decision.c"
 #include "guard.c"

@@ -32,7 +32,8 @@ static sio_verdict sio_measure(const sio_shield *s, const double *slack, double 
     }
     v.h_output = out < SIO_HUGE / 2 ? out : 1.0;
     v.h = sio_min(h, v.h_output);
-    v.covered = 1;
+    v.trusted = 1;
+    v.score = v.h;
     return v;
 }
 
@@ -60,10 +61,10 @@ static SIO_HOT int sio_clipped(const sio_shield *s, const double *xi, double *sl
                                double h, double margin, double *u, sio_verdict *v)
 {
     const int moved = s->z.rising + s->z.falling;
-    double floor = (1 - s->lambda_min) * sio_max(h, 0), ends[2] = {0, 0};
+    double floor = (1 - s->number[SIO_LAMBDA_MIN]) * sio_max(h, 0), ends[2] = {0, 0};
     sio_slack(s, slack, xi);
     if (margin) sio_tighten(s, slack, margin);
-    if (!(fabs(proposal) * s->steepest < SIO_HUGE)) return 0;
+    if (!(fabs(proposal) * s->number[SIO_STEEPEST] < SIO_HUGE)) return 0;
     *v = sio_measure(s, slack, *u = proposal);
     if (v->h >= floor - SIO_ROUND_OFF) return 1;
     floor = sio_max(sio_min(floor, sio_least(slack + moved, s->z.rows - moved)), 0);
@@ -73,7 +74,7 @@ static SIO_HOT int sio_clipped(const sio_shield *s, const double *xi, double *sl
         floor = sio_max(floor + (ends[1] - ends[0]) / pulls, 0);
     }
     *v = sio_measure(s, slack, *u = sio_clip(proposal, ends[0], ends[1]));
-    if (floor > 0 && fabs(*u - proposal) * s->steepest * h * h > s->beta * (h - floor)) return 0;
+    if (floor > 0 && fabs(*u - proposal) * s->number[SIO_STEEPEST] * h * h > s->number[SIO_BETA] * (h - floor)) return 0;
     return ends[1] - ends[0] >= -SIO_ROUND_OFF && v->h >= floor - SIO_FEASIBLE;
 }
 
@@ -90,7 +91,7 @@ static sio_verdict sio_bisected(const sio_shield *s, const double *xi, const dou
 {
     const int moved = s->z.rising + s->z.falling;
     const double *g = s->H + s->slot * s->z.rows;
-    double low = 0, high = sio_min((1 - s->lambda_min) * h, sio_least(slack + moved, s->z.rows - moved));
+    double low = 0, high = sio_min((1 - s->number[SIO_LAMBDA_MIN]) * h, sio_least(slack + moved, s->z.rows - moved));
     double ends[2] = {0, 0};
     sio_interval(s, slack, 0, ends);
     if (ends[0] <= ends[1]) {
@@ -102,7 +103,7 @@ static sio_verdict sio_bisected(const sio_shield *s, const double *xi, const dou
             sio_interval(s, slack, floor + step, ends);
             after = sio_clip(proposal, ends[0], ends[1]);
             if (ends[0] > ends[1] || (after - before) * (after + before - 2 * proposal) * h * h >
-                                         s->beta * step * (2 * (h - floor) - step))
+                                         s->number[SIO_BETA] * step * (2 * (h - floor) - step))
                 high = floor + step;
             else
                 low = floor;

@@ -57,7 +57,7 @@ static SIO_HOT void lanes_answer(const sio_shield *s, const double *centres, con
     for (int i = 0; i < n; i++) /* `newest` follows `x` */
         EACH x[i][l] = i == s->slot ? 0 : x[i + (i < s->slot ? 1 : p)][l];
     for (int r = 0; r < rows; r++) lanes_dot(slack[r], 1, x, s->H + r, rows, n);
-    EACH floor[l] = (1 - s->lambda_min) * sio_max(before[l], 0), ends[0][l] = ends[1][l] = SIO_HUGE;
+    EACH floor[l] = (1 - s->number[SIO_LAMBDA_MIN]) * sio_max(before[l], 0), ends[0][l] = ends[1][l] = SIO_HUGE;
     lanes_margin(s, h, slack, proposal);
     EACH chosen[l] = h[l] >= floor[l] - SIO_ROUND_OFF;
     for (int r = moved; r < rows; r++) {
@@ -83,6 +83,6 @@ static SIO_HOT void lanes_answer(const sio_shield *s, const double *centres, con
         row[OUT_CHANGED] = change != 0;
         row[OUT_CERTIFIED] = was >= 0 && now >= 0;
         row[OUT_LEFT] = unusual[l] != 0 || !(h[l] >= floor[l] - SIO_FEASIBLE) ||
-                        (floor[l] > 0 && change * s->steepest * was * was > s->beta * (was - floor[l]));
+                        (floor[l] > 0 && change * s->number[SIO_STEEPEST] * was * was > s->number[SIO_BETA] * (was - floor[l]));
     }
 }

@@ -66,9 +66,13 @@ SIO_INLINE void SIO_NAMED(sio_block)(float *y, const float *x, int step, int str
     }
 }
 
-SIO_INLINE void SIO_NAMED(sio_hardswish)(float *y, int width, const int count)
+/* Network.g */
+SIO_INLINE void SIO_NAMED(sio_activate)(float *y, int width, int softsign, const int count)
 {
-    for (int row = 0; row < SIO_SUMS; row += count, y += count * SIO_WIDEST)
+    for (int row = 0; softsign && row < SIO_SUMS; row += count)
+        for (float *x = y + row * SIO_WIDEST; x < y + row * SIO_WIDEST + width * count; x++)
+            *x /= 1 + (*x < 0 ? -*x : *x);
+    for (int row = 0; !softsign && row < SIO_SUMS; row += count, y += count * SIO_WIDEST)
         for (float *x = y; x < y + width * count; x += SIO_BLOCK)
             SIO_LANES
             for (int j = 0; j < SIO_BLOCK; j++) {
@@ -79,7 +83,7 @@ SIO_INLINE void SIO_NAMED(sio_hardswish)(float *y, int width, const int count)
 }
 
 SIO_INLINE void SIO_NAMED(sio_stack)(double *y, const double *x, const float *W, int in, int width, int out,
-                                     const int count)
+                                     int softsign, const int count)
 {
     const int columns = SIO_BLOCK * count, stride = SIO_WIDEST * count;
     float first[SIO_SUMS * SIO_WIDEST], second[SIO_SUMS * SIO_WIDEST];
@@ -92,10 +96,10 @@ SIO_INLINE void SIO_NAMED(sio_stack)(double *y, const double *x, const float *W,
         }
     }
     W += width * count * (1 + in);
-    SIO_NAMED(sio_hardswish)(first, width, count);
+    SIO_NAMED(sio_activate)(first, width, softsign, count);
     for (int at = 0; at < width; at += SIO_BLOCK, W += (1 + width) * columns)
         SIO_NAMED(sio_block)(second + at * count, first, count, stride, W, W + columns, width, 1, count);
-    SIO_NAMED(sio_hardswish)(second, width, count);
+    SIO_NAMED(sio_activate)(second, width, softsign, count);
     for (int at = 0; at < out; at += SIO_BLOCK, W += (1 + width) * columns) {
         SIO_NAMED(sio_block)(first, second, count, stride, W, W + columns, width, 1, count);
         for (int j = 0; j < SIO_BLOCK && at + j < out; j++)
@@ -104,12 +108,13 @@ SIO_INLINE void SIO_NAMED(sio_stack)(double *y, const double *x, const float *W,
 }
 
 /* Add the layers' results to y. Both x and y have the particles' values side by side. */
-static void SIO_NAMED(sio_layers)(double *y, const double *x, const float *W, int in, int width, int out, int count)
+static void SIO_NAMED(sio_layers)(double *y, const double *x, const float *W, int in, int width, int out,
+                                  int softsign, int count)
 {
     if (count == 1)
-        SIO_NAMED(sio_stack)(y, x, W, in, width, out, 1);
+        SIO_NAMED(sio_stack)(y, x, W, in, width, out, softsign, 1);
     else
-        SIO_NAMED(sio_stack)(y, x, W, in, width, out, 4);
+        SIO_NAMED(sio_stack)(y, x, W, in, width, out, softsign, 4);
 }
 
 #undef SIO_VECTOR

@@ -1,114 +1,46 @@
-/* The backup method's barrier: _backup/inputs.py, simulator.py and barrier.py. */
+/* The backup method's barrier: _backup/simulator.py and roll_out.py. */
 
-#define SIO_WIDEST_MARGIN 2.0 /* these three are explained in _backup/simulator.py */
-#define SIO_SLOPE_STEP 1e-4
-#define SIO_STEEPEST 100.0
-#define SIO_LINGERING 0.1 /* these three are explained in _backup/barrier.py */
-#define SIO_DISAGREEMENT_DOUBT 3.0
-#define SIO_EXCESS_DOUBT 3.0
+/* Particles, in the scratch that `sio_particles_at` hands out. `x` has their features. */
+typedef struct {
+    sio_lanes *x, *margins, *point, *errors, *out, *scratch;
+} sio_particles;
 
-/* Choice c's squared distance from u, or SIO_HUGE if du_limits forbid it. */
-static double sio_distance(const sio_shield *s, const double *xi, int c, const double *u)
+/* Simulator.place and features, for the states that `x` begins with. The outputs may have come
+ * by `move` from the last point. */
+static void sio_place(const sio_shield *s, const sio_particles *c, sio_lanes *move)
 {
-    double sum = 0;
-    for (int i = 0; i < s->z.m; i++) {
-        const double value = s->choice[c * s->z.m + i];
-        const double gap = value - sio_clip(u[i], -SIO_READABLE, SIO_READABLE);
-        if (s->z.du_limits && fabs(sio_in_range(s, xi, i, value) - value) > SIO_FEASIBLE) return SIO_HUGE;
-        sum += gap * gap;
-    }
-    return sum;
-}
-
-static void sio_take_choice(const sio_shield *s, int c, double *u) { sio_copy(u, s->choice + c * s->z.m, s->z.m); }
-
-static int sio_nearest_choice(const sio_shield *s, const double *xi, const double *u)
-{
-    int nearest = 0;
-    double least = SIO_HUGE;
-    for (int c = 0; c < s->z.choices; c++) {
-        const double distance = sio_distance(s, xi, c, u);
-        if (distance < least) {
-            least = distance;
-            nearest = c;
-        }
-    }
-    return nearest;
-}
-
-/* Inputs.admissible */
-static void sio_admit(const sio_shield *s, const double *xi, double *u)
-{
-    const int m = s->z.m;
-    const double *pivot = s->z.du_limits ? xi + s->slot - m : s->inner;
-    double share = 1;
-    for (int i = 0; i < m; i++) u[i] = sio_in_range(s, xi, i, u[i]);
-    if (s->z.choices) {
-        sio_take_choice(s, sio_nearest_choice(s, xi, u), u);
-        return;
-    }
-    for (int f = 0; f < s->z.couplings; f++) {
-        const double from = sio_dot(s->U + f * m, pivot, m), to = sio_dot(s->U + f * m, u, m);
-        if (to > s->U_bound[f] && to > from)
-            share = sio_min(share, sio_max(s->U_bound[f] - from, 0) / (to - from));
-    }
-    for (int i = 0; i < m && share < 1; i++) u[i] = pivot[i] + share * (u[i] - pivot[i]);
-}
-
-/* The margins in Simulator.function_features, with the output `moved` a small step on, unless that is negative. */
-static void sio_scaled_functions(const sio_shield *s, double *margins, const double *y, int moved, double *work)
-{
-    const int m = s->z.m;
-    for (int i = 0; i < s->z.p; i++)
-        work[i] = s->centre[m + i] + s->scale[m + i] * (y[i] + (i == moved ? SIO_SLOPE_STEP : 0));
-    sio_function_margins(s, margins, work);
-    for (int f = 0; f < s->z.functions; f++)
-        margins[f] = sio_clip(margins[f], -SIO_WIDEST_MARGIN, SIO_WIDEST_MARGIN);
-}
-
-/* Simulator.function_features, but in the functions' own order. */
-static void sio_function_features(const sio_shield *s, double *margins, const double *y, double *work)
-{
-    const int functions = s->z.functions;
-    sio_scaled_functions(s, margins, y, -1, work);
-    for (int i = 0; i < s->z.sloped; i++) {
-        double *slopes = margins + (i + 1) * functions;
-        sio_scaled_functions(s, slopes, y, (int)s->sloped[i], work);
-        for (int f = 0; f < functions; f++)
-            slopes[f] = sio_clip((slopes[f] - margins[f]) / SIO_SLOPE_STEP, -SIO_STEEPEST, SIO_STEEPEST);
-    }
-}
-
-/* Simulator.features: complete the states that `x` begins with. */
-static SIO_APART void sio_features(const sio_shield *s, sio_lanes *x, double *work)
-{
-    const int p = s->z.p, count = s->features - s->n, functions = s->z.functions;
-    double *margins = work + p;
-    for (int l = 0; count && l < SIO_PARTICLES; l++) {
-        sio_gather(work, x + s->n - p, l, p);
-        sio_function_features(s, margins, work, margins + count);
-        for (int f = 0; f < functions; f++) {
-            int rank = 0;
-            for (int other = 0; other < functions; other++)
-                rank += margins[other] < margins[f] || (margins[other] == margins[f] && other < f);
-            for (int i = 0; i < count; i += functions) x[s->n + i + rank][l] = margins[i + f];
-        }
-    }
-}
-
-/* Simulator.margins, from the features `x`. */
-static void sio_margins(const sio_shield *s, sio_lanes *restrict margins, sio_lanes *restrict x)
-{
-    const int p = s->z.p;
+    const int p = s->z.p, size = s->features - s->n;
+    sio_lanes *y = c->x + s->n - p, *before = c->scratch, *least = before + size;
     for (int f = 0; f < s->z.faces; f++) {
-        SIO_EACH margins[f][l] = 1;
+        SIO_EACH c->margins[f][l] = 1;
         for (int i = 0; i < p; i++)
-            if (s->C[f * p + i] != 0) SIO_EACH margins[f][l] -= s->C[f * p + i] * x[s->n - p + i][l];
+            if (s->C[f * p + i] != 0) SIO_EACH c->margins[f][l] -= s->C[f * p + i] * y[i][l];
     }
-    for (int f = 0; f < s->z.functions; f++) SIO_EACH margins[s->z.faces + f][l] = x[s->n + f][l];
+    if (!size) return;
+    if (move) memcpy(before, c->point, (size_t)size * sizeof *before);
+    sio_point(s, c->point, y, least);
+    if (move) sio_between(s, least, before, c->point, move);
+    sio_sort(s, c->margins + s->z.faces, move ? least : c->point, 1);
+    sio_sort(s, c->x + s->n, c->point, 1 + s->z.sloped);
 }
 
-/* Inputs.admissible, in place, for each particle's state and the input `u`. */
+/* RollOuts.particles */
+static sio_particles sio_particles_at(const sio_shield *s, const double *xi, double *work)
+{
+    sio_particles c;
+    c.x = (sio_lanes *)work;
+    c.margins = c.x + s->features;
+    c.point = c.margins + s->limits;
+    c.errors = c.point + s->features - s->n;
+    c.out = c.errors + s->z.p;
+    c.scratch = c.out + 2 * s->z.p + s->z.m + s->limits;
+    sio_spread(c.x, xi, s->n);
+    memset(c.errors, 0, (size_t)s->z.p * sizeof *c.errors);
+    sio_place(s, &c, NULL);
+    return c;
+}
+
+/* Window.admissible, in place, for each particle's state and the input `u`. */
 static SIO_APART void sio_admit_each(const sio_shield *s, sio_lanes *x, sio_lanes *u, double *work)
 {
     const int m = s->z.m, own = s->slot;
@@ -120,34 +52,24 @@ static SIO_APART void sio_admit_each(const sio_shield *s, sio_lanes *x, sio_lane
     }
 }
 
-/* Barrier.action, which becomes the newest input of the features `x`. `u` is scratch. */
-static void sio_follow_policy(const sio_shield *s, sio_lanes *x, sio_lanes *u, double *work)
+/* RollOuts.action, which becomes the particles' newest input. */
+static void sio_follow_policy(const sio_shield *s, const sio_particles *c)
 {
-    sio_evaluate(s, &s->policy, u, x, work);
-    if (s->z.du_limits || s->z.choices || s->z.couplings) sio_admit_each(s, x, u, work);
-    for (int i = 0; i < s->z.m; i++) SIO_EACH x[s->slot + i][l] = sio_clip(u[i][l], s->low[i], s->high[i]);
+    sio_evaluate(&s->policy, c->out, c->x);
+    if (s->z.du_limits || s->z.choices || s->z.couplings) sio_admit_each(s, c->x, c->out, *c->scratch);
+    for (int i = 0; i < s->z.m; i++) SIO_EACH c->x[s->slot + i][l] = sio_clip(c->out[i][l], s->low[i], s->high[i]);
 }
 
-/* The same for one state. */
-static void sio_backup_action(const sio_shield *s, const double *xi, double *u, double *work)
-{
-    sio_lanes *x = (sio_lanes *)work, *scratch = x + s->features;
-    sio_spread(x, xi, s->n);
-    sio_features(s, x, scratch[s->z.m]);
-    sio_follow_policy(s, x, scratch, scratch[s->z.m]);
-    sio_gather(u, x + s->slot, 0, s->z.m);
-}
-
-/* Barrier.covers, for the mean of the particles `x`. */
-static int sio_in_cover(const sio_shield *s, sio_lanes *x)
+/* RollOuts.is_trusted, for the mean of the particles `x`. */
+static int sio_is_trusted(const sio_shield *s, sio_lanes *x)
 {
     const int m = s->z.m, p = s->z.p;
-    int covered = 1;
+    int trusted = 1;
     for (int i = 0; i < m + p; i++) {
         const double mean = sio_mean(x[i < m ? s->slot + i : s->n - p + i - m]);
-        covered &= mean >= s->cover_low[i] && mean <= s->cover_high[i];
+        trusted &= mean >= s->trusted_low[i] && mean <= s->trusted_high[i];
     }
-    return covered;
+    return trusted;
 }
 
 /* exp(x) as the 64th power of a series, since libm's has no vector form. Between the logarithms of
@@ -161,136 +83,87 @@ static double sio_exp(double x)
     return y;
 }
 
-/* The spread of output i in Simulator.predict, from its logarithm. */
-static double sio_output_spread(const sio_shield *s, int i, double logarithm)
-{
-    return sio_exp(sio_clip(logarithm, s->spread_low[i], s->spread_high[i]));
-}
-
-/* Barrier.foreseen_errors for output i, where the members gave `out`. The particles' directions are zero in
- * outputs that are not modelled. */
-static double sio_foreseen_error(const sio_shield *s, sio_lanes *out, int i)
-{
-    sio_lanes spreads;
-    if (s->z.member_outputs == s->z.p) return 0;
-    SIO_EACH spreads[l] = fabs(s->direction[i * SIO_PARTICLES + l]) * sio_output_spread(s, i, out[s->z.p + i][l]);
-    return s->factor * sio_mean(spreads);
-}
-
-/* Filter.foreseen_errors */
-static void sio_foreseen_errors(const sio_shield *s, double *errors, const double *xi, double *work)
+/* Simulator.predict. `out` gets the means, and then the spreads. */
+static SIO_HOT void sio_simulate(const sio_shield *s, sio_lanes *out, sio_lanes *x)
 {
     const int p = s->z.p;
-    sio_lanes *x = (sio_lanes *)work, *out = x + s->n;
-    for (int i = 0; i < p; i++) errors[i] = 0;
-    if (s->z.member_outputs == p) return;
-    sio_spread(x, xi, s->n);
-    sio_evaluate(s, &s->member, out, x, out[s->z.member_outputs]);
-    for (int i = 0; i < p; i++) errors[i] = sio_foreseen_error(s, out, i);
+    sio_evaluate(&s->member, out, x);
+    for (int i = 0; i < p; i++) SIO_EACH out[p + i][l] = sio_exp(sio_clip(out[p + i][l], s->spread_low[i], s->spread_high[i]));
 }
 
-/* Barrier._agrees, where the members gave `out`. */
-static int sio_agrees(const sio_shield *s, sio_lanes *out)
+/* The errors of BackupDecider._members in output i, where the members gave `out`. The directions
+ * are zero in outputs that are not modelled. */
+static double sio_allowed(const sio_shield *s, sio_lanes *out, int i)
 {
-    for (int i = 0; i < s->z.p; i++) {
-        const double deviation = sio_deviation(out[i]);
-        if (!(deviation <= s->bound[i] || deviation <= sio_foreseen_error(s, out, i))) return 0;
-    }
-    return 1;
+    return s->number[SIO_FACTOR] * fabs(s->direction[i * SIO_PARTICLES]) * sio_mean(out[s->z.p + i]);
 }
 
-/* Particles.advance, where the members gave `out`. `sum` is each particle's error so far. */
-static void sio_advance(const sio_shield *s, sio_lanes *restrict x, sio_lanes *restrict out,
-                        sio_lanes *restrict sum, const double *course)
+/* RollOuts.advanced, where the members gave `out`. That is left with the outputs' moves. */
+static void sio_advance(const sio_shield *s, const sio_particles *c, const double *corner)
 {
     const int m = s->z.m, p = s->z.p, newest = s->n - p;
-    for (int i = 0; i < p && s->z.member_outputs > p; i++)
-        SIO_EACH {
-            const double spread = sio_output_spread(s, i, out[p + i][l]);
-            const double before = sum[i][l];
-            sum[i][l] = sqrt(before * before + spread * spread);
-            out[i][l] += s->direction[i * SIO_PARTICLES + l] * (sum[i][l] - before);
-        }
+    sio_lanes *restrict x = c->x, *restrict out = c->out, *restrict errors = c->errors;
     for (int i = 0; i < s->slot; i++) SIO_EACH x[i][l] = x[i + m][l];
     for (int i = s->slot + m; i < newest; i++) SIO_EACH x[i][l] = x[i + p][l];
     for (int i = 0; i < p; i++)
-        SIO_EACH x[newest + i][l] = sio_clip(out[i][l] + course[i], -SIO_FARTHEST, SIO_FARTHEST);
+        SIO_EACH {
+            const double before = errors[i][l], after = sqrt(before * before + out[p + i][l] * out[p + i][l]);
+            const double y = sio_clip(out[i][l] + corner[i] + s->direction[i * SIO_PARTICLES + l] * (after - before),
+                                      -SIO_FARTHEST, SIO_FARTHEST);
+            errors[i][l] = after;
+            out[i][l] = y - x[newest + i][l];
+            x[newest + i][l] = y;
+        }
 }
 
-/* Barrier._first_error */
-static double sio_first_error(const sio_shield *s, const double *margins)
+/* RollOuts._sure */
+static double sio_sure(const double *margins, double factor)
 {
-    const double mean = sio_mean(margins);
-    double error;
-    sio_lanes doubted;
-    SIO_EACH {
-        const double own = (margins[l] + margins[(l + SIO_MEMBERS) % SIO_PARTICLES]) / 2;
-        doubted[l] = SIO_DISAGREEMENT_DOUBT * (own - mean) + s->doubt * (margins[l] - own);
-    }
-    error = s->factor * sio_deviation(doubted);
-    return sio_max(error, sio_min(s->reserve + SIO_EXCESS_DOUBT * (error - s->reserve), s->shock));
+    const double sure = sio_mean(margins) - factor * sio_deviation(margins);
+    return sio_finite(sure) ? sure : -SIO_READABLE;
 }
 
-/* Barrier._doubted */
-static double sio_doubted(const sio_shield *s, const double *margins, double sure)
-{
-    const double taken = s->factor * sio_deviation(margins);
-    const double rest_of_reserve = sio_max(s->reserve - taken, s->reserve / 2) + SIO_FEASIBLE;
-    const double needed = sio_max(sio_first_error(s, margins) - taken, rest_of_reserve);
-    return sure - (1 - s->reserve / needed) * sio_clip(sure, 0, needed);
-}
-
-/* Barrier.roll_out, from `start` with `u` as its newest input. */
-static SIO_HOT sio_verdict sio_roll_out(const sio_shield *s, const double *start, const double *u,
+/* RollOuts.__call__, and the members' agreement of BackupDecider._verdict. */
+static SIO_HOT sio_verdict sio_roll_out(const sio_shield *s, const double *xi, const double *u,
                                         double *margins, double *work)
 {
-    const int m = s->z.m, p = s->z.p, limits = s->limits, horizon = s->z.horizon;
-    sio_lanes *x = (sio_lanes *)work, *each = x + s->features, *sum = each + limits, *out = sum + p;
-    double *shortfall = out[s->z.member_outputs + m + limits], *present = shortfall + limits;
-    const int has_spreads = s->z.member_outputs > p;
-    sio_verdict v = {0, 0, 1, SIO_HUGE};
-    work = present + limits;
-    sio_spread(x, start, s->n);
-    sio_features(s, x, work);
-    sio_margins(s, each, x);
-    for (int f = 0; f < limits; f++) {
-        present[f] = each[f][0] - s->allowance[f];
-        margins[f] = has_spreads ? SIO_HUGE : present[f];
-        shortfall[f] = 0;
-    }
-    for (int course = 0; course < s->z.courses; course++) {
-        sio_spread(x, start, s->n);
-        sio_spread(x + s->slot, u, m);
-        memset(sum, 0, (size_t)p * sizeof *sum);
+    const int p = s->z.p, limits = s->limits, horizon = s->z.horizon;
+    const double first_factor = s->number[SIO_FIRST_STEP] * s->number[SIO_FACTOR];
+    double *least = work, *shortfall = least + limits;
+    sio_verdict v = {1, 1, 1, 1};
+    for (int f = 0; f < limits; f++) least[f] = margins[f] = SIO_READABLE, shortfall[f] = 0;
+    for (int corner = 0; corner < s->z.corners; corner++) {
+        const sio_particles c = sio_particles_at(s, xi, shortfall + limits);
+        sio_spread(c.x + s->slot, u, s->z.m);
+        for (int f = 0; f < limits; f++) least[f] = sio_min(least[f], c.margins[f][0]);
         for (int t = 1; t <= horizon; t++) {
-            v.covered &= sio_in_cover(s, x);
-            sio_evaluate(s, &s->member, out, x, work);
-            if (t == 1) v.covered &= sio_agrees(s, out);
-            sio_advance(s, x, out, sum, s->course + course * p);
-            sio_features(s, x, work);
-            sio_margins(s, each, x);
+            v.trusted &= sio_is_trusted(s, c.x);
+            sio_simulate(s, c.out, c.x);
+            for (int i = 0; t == 1 && i < p; i++)
+                v.trusted &= sio_deviation(c.out[i]) <= sio_max(s->bound[i], sio_allowed(s, c.out, i));
+            sio_advance(s, &c, s->corner + corner * p);
+            sio_place(s, &c, c.out);
+            for (int f = 0; t == 1 && f < s->z.values; f++)
+                margins[f] = sio_min(margins[f], sio_sure(c.margins[f], first_factor) + s->number[SIO_RESERVE]);
             if (t < horizon) {
-                sio_follow_policy(s, x, out, work);
+                sio_follow_policy(s, &c);
             } else if (s->z.values) {
-                sio_evaluate(s, &s->value, out, x, work);
-                for (int f = 0; f < limits; f++) SIO_EACH each[f][l] -= out[f][l] < 0 ? 0 : out[f][l];
+                sio_evaluate(&s->value, c.out, c.x);
+                for (int f = 0; f < limits; f++) SIO_EACH c.margins[f][l] -= c.out[f][l] < 0 ? 0 : c.out[f][l];
             }
             for (int f = 0; f < limits; f++) {
-                double margin = sio_mean(each[f]) - s->factor * sio_deviation(each[f]) - s->allowance[t * limits + f];
-                if (t == 1 && s->z.values) margin = sio_doubted(s, each[f], margin);
-                if (!sio_finite(margin)) margin = -SIO_HUGE;
-                margins[f] = sio_min(margins[f], margin);
-                if (t == 1) v.first = sio_min(v.first, margin);
-                shortfall[f] += sio_min(margin, 0);
+                const double sure = sio_sure(c.margins[f], s->number[SIO_FACTOR]);
+                least[f] = sio_min(least[f], sure);
+                margins[f] = sio_min(margins[f], sure);
+                shortfall[f] += sio_min(sure, 0);
             }
         }
     }
-    v.h = limits ? SIO_HUGE : 1.0;
     for (int f = 0; f < limits; f++) {
-        const double lingering = has_spreads * SIO_LINGERING * shortfall[f] / (horizon * s->z.courses);
-        v.h = sio_min(v.h, sio_max(sio_min(present[f], margins[f]) + lingering, -SIO_HUGE));
-        margins[f] = sio_max(margins[f] + lingering, -SIO_HUGE);
+        const double lingering = s->number[SIO_LINGERING] * shortfall[f] / (horizon * s->z.corners);
+        least[f] += lingering;
+        margins[f] += lingering;
     }
-    v.h_output = v.h;
+    if (limits) v.h = v.h_output = sio_least(least, limits), v.score = sio_least(margins, limits);
     return v;
 }

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_io_gym._backup.barrier import Barrier
-from safe_io_gym._backup.learning import standardiser
-from safe_io_gym._backup.signals import acts_linearly
 from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._interfaces.network import Network
+from safe_io_gym._training.learning import standardiser
+from safe_io_gym._training.signals import acts_linearly
 
 
 class FeatureUnits(NamedTuple):
@@ -27,7 +27,7 @@ class FeatureUnits(NamedTuple):
         """
         model = barrier.model
         limits = model.limits
-        features = barrier.simulator.features(starts)
+        features = barrier.simulator.features(barrier.simulator.place(starts))
         read = np.ones(features.shape[1])
         read[: model.n] = model.repeat(np.append(np.ones(limits.m), model.relevant))
         read[model.u_slot] = 0.0

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from safe_io_gym import Dataset
-from safe_io_gym._backup import hyperparameters, network_members
-from safe_io_gym._backup.log import Log
-from safe_io_gym._backup.selection import best_predictor, candidate_windows
+from safe_io_gym._backup import hyperparameters
 from safe_io_gym._base.progress import Progress
 from safe_io_gym._data.scaled_limits import ScaledLimits
 from safe_io_gym._limits.inputs import parse_inputs
 from safe_io_gym._limits.outputs import parse_outputs
+from safe_io_gym._training.log import Log
+from safe_io_gym._training.selection import best_predictor, candidate_windows
 
 
 def _predictor(rows, noise_at, *, nonlinear=False):
@@ -35,20 +35,6 @@ def test_a_plant_that_is_linear_but_for_its_shocks_gets_networks_that_know_where
     calm, shaken = np.exp(model.stack(np.array([[-0.5, 0], [0.8, 0]]))[..., 1]).mean(axis=0)
     assert shaken == pytest.approx(0.08, rel=0.3)
     assert calm < shaken / 5
-
-
-@pytest.mark.parametrize(("rows", "steps"), [(1_000, 20), (10_000, 20), (40_000, 40)])
-def test_a_long_log_is_trained_on_for_longer(monkeypatch, rows, steps):
-    def counted(limits, windows, width, steps, rng):
-        taken.append(steps)
-        return train(limits, windows, width, steps, rng)
-
-    taken = []
-    train = network_members.network_ensemble
-    monkeypatch.setattr(network_members, "network_ensemble", counted)
-    monkeypatch.setattr(hyperparameters, "TRAINING_STEPS", 20)
-    _predictor(rows, lambda _: 0.02, nonlinear=True)
-    assert max(taken) == steps
 
 
 @pytest.mark.parametrize(

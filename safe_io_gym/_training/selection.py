@@ -6,9 +6,7 @@ from importlib.util import find_spec
 import numpy as np
 
 from safe_io_gym._backup import hyperparameters as hp
-from safe_io_gym._backup.ensemble import MEMBERS, Ensemble
-from safe_io_gym._backup.linear_members import linear_ensemble
-from safe_io_gym._backup.log import CALIBRATION, SELECTION, Log, Windows
+from safe_io_gym._backup.ensemble import Ensemble
 from safe_io_gym._backup.simulator import Simulator
 from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._base.errors import DataError
@@ -16,14 +14,12 @@ from safe_io_gym._base.extras import require
 from safe_io_gym._base.progress import Progress
 from safe_io_gym._base.tolerances import READABLE
 from safe_io_gym._data.windows import newest, shifted
+from safe_io_gym._training.linear_members import linear_ensemble
+from safe_io_gym._training.log import CALIBRATION, SELECTION, Log, Windows
 
 _LARGEST_STATE = 200  # searched without being asked for
 _ROWS_A_COEFFICIENT = 4
-_ROWS_FOR_A_NETWORK = 500
 _USUAL_LOG = 10_000  # windows
-_SCORED = 500  # windows
-_TRIAL_SHARE = 0.2  # of the steps, in a quick trial
-_SHOCK = 0.05  # an error in one step that tells of a contact, which needs a wide network
 _EXACT = 1e-4  # an error that no other predictor needs to beat
 
 
@@ -61,7 +57,7 @@ def held_out_error(log: Log, model: Ensemble, windows: Windows) -> float:
     """
     limits = log.limits
     windows = windows.where(windows.fold == SELECTION)
-    windows = windows.where(np.arange(0, len(windows.ends), 1 + len(windows.ends) // _SCORED))
+    windows = windows.where(np.arange(0, len(windows.ends), 1 + len(windows.ends) // hp.SAMPLES))
     windows = windows._replace(
         t_ini=model.t_ini, X=newest(windows.X, limits.m, windows.t_ini, model.t_ini)
     )
@@ -89,8 +85,7 @@ def _next_step_error(log: Log, model: Ensemble) -> float:
     """
     windows = log.windows(model.t_ini)
     windows = windows.where(windows.fold == SELECTION)
-    xi = np.broadcast_to(windows.X, (MEMBERS, *windows.X.shape))
-    mean, spread = (x.mean(axis=0) for x in Simulator(model).predict(xi, xi[..., model.u_slot]))
+    mean, spread = (x.mean(axis=0) for x in Simulator(model).predict(windows.X))
     spread = spread.clip(_EXACT)
     surprise = np.abs(windows.Y - mean) / spread - 1 + np.log(spread)
     return float(np.exp(windows.weights @ surprise[:, _scored(log)].mean(axis=1)))
@@ -113,25 +108,25 @@ class _Networks:
         self._rng = rng
         self._progress = progress
         self.error = cache(partial(held_out_error, log, windows=candidates[-1]))
-        self.trial = cache(partial(self._trained, share=_TRIAL_SHARE))
+        self.trial = cache(partial(self._trained, share=hp.TRIAL))
 
     def _trained(self, t_ini: int, width: int = hp.WIDTH, share: float = 1.0) -> Ensemble:
-        from safe_io_gym._backup.network_members import network_ensemble  # noqa: PLC0415 - torch
+        from safe_io_gym._training.network_members import network_ensemble  # noqa: PLC0415 - torch
 
         self._progress.stage(f"training a predictor with t_ini={t_ini}")
         steps = round(share * self._steps)
         return network_ensemble(self._log.limits, self._windows[t_ini], width, steps, self._rng)
 
     def _is_easy(self, network: Ensemble, share: float = 1.0) -> bool:
-        """Say whether the error is slight for that share of the training, and never a shock."""
+        """Say whether the error is slight for that share of the training, and no contact shows."""
         windows = self._windows[network.t_ini]
         windows = windows.where(windows.fold == SELECTION).inside
         errors = np.abs(windows.Y - network.predict(windows.X))[:, self._log.limits.limited]
-        return bool(share * self.error(network) < hp.SLIGHT and (errors < _SHOCK).all())
+        return bool(share * self.error(network) < hp.SLIGHT and (errors < hp.RESERVE).all())
 
     def _narrowest(self, t_ini: int) -> Ensemble:
         """Return networks of half the width where they do, as they run in a third of the time."""
-        if self._is_easy(self.trial(t_ini), _TRIAL_SHARE):
+        if self._is_easy(self.trial(t_ini), hp.TRIAL):
             narrow = self._trained(t_ini, hp.WIDTH // 2)
             if self._is_easy(narrow):
                 return narrow
@@ -173,7 +168,7 @@ def best_predictor(
     linears = [linear_ensemble(log.limits, x.training, rng) for x in candidates]
     errors = [error(model) for model in linears]
     linear = linears[_first_good(errors)]
-    if len(log.samples) < _ROWS_FOR_A_NETWORK or (error(linear) < 2 * _EXACT and not nonlinear):
+    if len(log.samples) < hp.SAMPLES or (error(linear) < 2 * _EXACT and not nonlinear):
         return linear
     if nonlinear:
         require("torch", "nonlinear")
@@ -186,7 +181,7 @@ def best_predictor(
         if not nonlinear and gain * min(map(error, trials)) > min(errors):
             return linear
     # A delay shows in the linear predictor's window, however long it is.
-    lengths = sorted({linear.t_ini, *(x.t_ini for x in candidates[:5])})
+    lengths = sorted({linear.t_ini, *(x.t_ini for x in candidates[:2] + candidates[3:4])})
     network = networks.best(lengths, wide=wide)
     ranked = [network, linear] if nonlinear else [linear, network]
     return ranked[_first_good([error(model) for model in ranked])]

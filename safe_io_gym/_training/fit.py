@@ -4,14 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from safe_io_gym._backup import calibration, policies, signals
 from safe_io_gym._backup import hyperparameters as hp
-from safe_io_gym._backup.audit import Findings, audit
-from safe_io_gym._backup.barrier import Barrier
+from safe_io_gym._backup.barrier import (
+    Barrier,
+    disturbance_corners,
+    error_directions,
+    feature_count,
+)
 from safe_io_gym._backup.ensemble import Ensemble
 from safe_io_gym._backup.filter import BackupFilter
-from safe_io_gym._backup.log import Log, Windows
-from safe_io_gym._backup.selection import best_predictor, candidate_windows, held_out_error
 from safe_io_gym._base.arrays import Mask
 from safe_io_gym._base.errors import EmptySafeSetError
 from safe_io_gym._base.progress import Progress
@@ -26,6 +27,11 @@ from safe_io_gym._identification.lengths import refusal, usable_fits
 from safe_io_gym._interfaces.evidence import Fitted, gather_evidence
 from safe_io_gym._interfaces.network import Network
 from safe_io_gym._interfaces.options import Options, noise_too_small
+from safe_io_gym._training import calibration, policies, signals
+from safe_io_gym._training.audit import Findings, audit
+from safe_io_gym._training.log import Log, Windows
+from safe_io_gym._training.rehearsal import backend_of, under_the_backup
+from safe_io_gym._training.selection import best_predictor, candidate_windows
 
 _EXCITED = (1, 2, 4, 8, 12)  # windows at which the inputs must be free of their past
 
@@ -54,14 +60,13 @@ def _calibrated(
     positions = signals.positions(model, windows)
     barrier = Barrier(
         model,
-        policy=Network(np.zeros(0), np.zeros(0)),
+        policy=Network(np.zeros((feature_count(model), limits.m)), np.zeros(limits.m)),
         value=None,
-        directions=calibration.noise_directions(limits),
-        courses=calibration.disturbance_courses(limits, rng),
-        allowance=np.zeros((0, 0)),
-        cover=signals.cover(model, log, positions),
+        directions=error_directions(model),
+        corners=disturbance_corners(model, rng),
+        trusted_range=signals.trusted_range(model, log, positions),
     )
-    barrier = calibration.with_factors(barrier, log, windows)
+    barrier = replace(barrier, factor=calibration.factor(barrier, log, windows))
     if options.noise is not None:  # the user's bound is the least that the barrier allows for
         bound = np.maximum(options.noise / limits.scaling.y_scale, FEASIBLE)
         spreads = np.maximum(model.log_spread_range, np.log(bound / barrier.factor))
@@ -81,34 +86,35 @@ def _with_backup(
     """Choose the policy, and then how far to follow it. A refit goes on from the `old` one."""
     model = barrier.model
     starts = policies.start_states(barrier, windows, positions, rng)
-    usable = old and old.model.has_spreads and old.model.t_ini == model.t_ini
-    former, former_value = (old.policy, old.value) if old and usable else (None, None)
-    count = len(model.limits.outputs.names)
+    former, former_value = (None, None)
+    if old and old.model.t_ini == model.t_ini:
+        former, former_value = old.policy, old.value
     candidates = [*policies.constant_policies(barrier), *policies.lqr_policies(barrier)]
-    if model.is_linear or not count:
-        barrier = policies.with_best_policy(barrier, candidates, former, starts)
-        horizon = options.horizon or policies.horizon_without_value(barrier, starts)
-    else:
-        from safe_io_gym._backup.feature_units import FeatureUnits  # noqa: PLC0415 - torch
-        from safe_io_gym._backup.policy_training import trained_policy  # noqa: PLC0415
-        from safe_io_gym._backup.value_training import trained_value  # noqa: PLC0415
+    if model.is_linear or not model.limits.outputs.names:
+        barrier = replace(
+            barrier, policy=policies.best_policy(barrier, candidates, former, starts, positions)
+        )
+        horizon = options.horizon or policies.horizon_without_value(barrier, starts, positions)
+        barrier = replace(barrier, horizon=horizon)
+        return replace(barrier, reserve=calibration.reserve(barrier, starts))
 
-        steps = hp.POLICY_STEPS // 3 if old and not old.model.is_linear else hp.POLICY_STEPS
-        units = FeatureUnits.of(barrier, starts, positions)
-        gain = policies.gain_of(former, barrier, starts)
-        first = former and former.times(1 / gain)
-        policy, attacked = trained_policy(barrier, starts, units, first, steps, rng)
-        starts[::2] = rng.choice(attacked, len(starts) // 2)
-        units = FeatureUnits.of(barrier, starts, positions)
-        candidates = [*map(units.blinded, candidates), *map(policy.times, sorted({1.0, gain}))]
-        former = former and units.blinded(former)
-        barrier = policies.with_best_policy(barrier, candidates, former, starts)
-        barrier = replace(barrier, value=trained_value(barrier, starts, units, former_value, rng))
-        horizon = options.horizon or model.t_ini - 1 + hp.HORIZON
-    barrier = replace(barrier, allowance=np.zeros((horizon + 1, count)))
-    varies = barrier.value and options.noise is None
-    bound = calibration.bound_in_safe_set(barrier, windows) if varies else model.bound
-    return replace(barrier, reserve=calibration.reserve(barrier, bound, starts, rng))
+    from safe_io_gym._training.feature_units import FeatureUnits  # noqa: PLC0415 - torch
+    from safe_io_gym._training.policy_training import trained_policy  # noqa: PLC0415
+    from safe_io_gym._training.value_training import trained_value  # noqa: PLC0415
+
+    units = FeatureUnits.of(barrier, starts, positions)
+    steps = hp.POLICY_STEPS // 2 if former and former.width else hp.POLICY_STEPS
+    trained = trained_policy(barrier, starts, units, former, steps, rng)
+    candidates = [*map(units.blinded, candidates), trained]
+    barrier = replace(
+        barrier,
+        policy=policies.best_policy(
+            barrier, candidates, former and units.blinded(former), starts, positions
+        ),
+        horizon=options.horizon or model.t_ini - 1 + hp.HORIZON,
+        reserve=hp.RESERVE,
+    )
+    return replace(barrier, value=trained_value(barrier, starts, units, former_value, rng))
 
 
 def _fitted(barrier: Barrier, findings: Findings, log: Log, options: Options) -> Fitted:
@@ -127,10 +133,12 @@ def _fitted(barrier: Barrier, findings: Findings, log: Log, options: Options) ->
         else noise_too_small(limits, model.bound, worst * model.relevant)
     )
     low, high = limits.box
-    lowest, highest = barrier.cover
+    lowest, highest = barrier.trusted_range
     short = (np.isfinite(low) & (low < lowest)) | (np.isfinite(high) & (high > highest))
     for index in np.flatnonzero(short)[:1]:
-        first, last = (limits.scaling.centre + limits.scaling.scale * barrier.cover)[:, index]
+        first, last = (limits.scaling.centre + limits.scaling.scale * barrier.trusted_range)[
+            :, index
+        ]
         doubts.append(
             f"the log covers {limits.scaling.labels[index]} only from {first:.4g} to {last:.4g}, "
             "short of its limits, and no step beyond is certified; log random inputs across their "
@@ -146,10 +154,11 @@ def _fitted(barrier: Barrier, findings: Findings, log: Log, options: Options) ->
 
 def _check_short_run(barrier: Barrier, windows: Windows) -> None:
     """Refuse a barrier whose roll-outs, even without the value, pass from no held-out state."""
-    xi = windows.held_out.inside.X
-    u = barrier.action(xi)
-    if not replace(barrier, value=None).roll_out(xi, u).certifiable.any():
-        name = barrier.model.limits.outputs.names[barrier.nearest_limit(xi, u)]
+    short = backend_of(replace(barrier, value=None))
+    xi = under_the_backup(barrier, windows.held_out.inside.X)
+    if not short.certifiable(xi).any():
+        nearest = short.filter.nearest_limit(xi[short.h(xi).argmax()])
+        name = barrier.model.limits.outputs.names[nearest]
         raise EmptySafeSetError(
             f"no backup policy is sure to keep {name} from any logged state, under the errors that "
             "were measured; check that some input can keep it, and log more steps inside the limits"
@@ -160,7 +169,7 @@ def fit_backup(data: Dataset, limits: ScaledLimits, options: Options, progress: 
     """Learn a predictor, calibrate it, find a backup policy and its value, and audit them."""
     rng = np.random.default_rng(options.seed)
     limits = replace(limits, scaling=without_excursions(limits.scaling, data, limits.outputs))
-    limits = limits.centred_inside()
+    limits = limits.centred_inside().with_distances(data.y, 2 * hp.LOOKAHEAD)
     log = Log(data, limits)
     progress.stage("fitting predictors")
     nonlinear = _is_nonlinear(data, limits)
@@ -179,25 +188,18 @@ def fit_backup(data: Dataset, limits: ScaledLimits, options: Options, progress: 
 def refit_backup(
     old: Barrier, data: Dataset, limits: ScaledLimits, options: Options, progress: Progress
 ) -> Fitted:
-    """Fit anew on the old limits and units, but keep each old part that is better on the new log.
+    """Fit anew on the old limits and units, and train the old policy and value further.
 
-    Raise `WorseRefitError` if the whole old shield is better.
+    Raise `WorseRefitError` if the old shield is better.
     """
     rng = np.random.default_rng(options.seed)
     log = Log(data, limits)
     progress.stage("fitting predictors")
     nonlinear = _is_nonlinear(data, limits) or not old.model.is_linear
     t_ini = options.t_ini if old.model.is_linear else old.model.t_ini
-    wide = old.model.has_spreads and not (old.model.is_linear or old.model.is_narrow)
+    wide = not (old.model.is_linear or old.model.is_narrow)
     model = best_predictor(log, candidate_windows(log, t_ini), nonlinear, rng, progress, wide)
     common = candidate_windows(log, max(model.t_ini, old.model.t_ini))[0]
-    ratio = held_out_error(log, model, common) / held_out_error(log, old.model, common)
-    notices: tuple[str, ...] = ()
-    if ratio > hp.BETTER and old.model.has_spreads:
-        model = old.model
-        notices = (
-            f"the refit keeps the old predictor, as the new one errs {ratio:.2g} times as much",
-        )
     progress.stage("choosing a backup policy")
     windows = log.windows(model.t_ini)
     barrier, positions = _calibrated(model, log, windows, options, rng)
@@ -211,4 +213,4 @@ def refit_backup(
             f"{new.violations:.1%}; the old one had {before.kept:.0%}, "
             f"{before.audit.share:.0%} and {before.violations:.1%}"
         )
-    return _fitted(barrier, new, log, options)._replace(notices=notices)
+    return _fitted(barrier, new, log, options)

@@ -6,12 +6,19 @@ from typing import Any
 
 import numpy as np
 import torch
+from array_api_compat import torch as torch_api
 from torch import Tensor
 
 from safe_io_gym._backup import hyperparameters as hp
+from safe_io_gym._backup.ensemble import Ensemble
 from safe_io_gym._backup.simulator import Simulator
 from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.library import Library
+from safe_io_gym._data.distances import Distances, Point
+from safe_io_gym._data.scaled_limits import ScaledLimits
 from safe_io_gym._interfaces.network import Network
+
+TORCH = Library(torch_api, torch.float32, "cpu")
 
 
 @contextmanager
@@ -20,10 +27,12 @@ def plain_torch() -> Iterator[None]:
     with ExitStack() as stack:
         stack.callback(torch.set_num_threads, torch.get_num_threads())
         stack.callback(torch.set_default_dtype, torch.get_default_dtype())
-        stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
         torch.set_num_threads(1)  # the matrices are too small to share out
         torch.set_default_dtype(torch.float32)
-        torch.set_float32_matmul_precision("highest")
+        # Only the CPU's precision is touched. Before torch 2.9, that had no setting of its own.
+        if matmul := getattr(torch.backends.mkldnn, "matmul", None):
+            stack.callback(setattr, matmul, "fp32_precision", matmul.fp32_precision)
+            matmul.fp32_precision = "ieee"
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.enable_grad())
         stack.enter_context(torch.autocast("cpu", enabled=False))
@@ -55,34 +64,36 @@ class TorchNetwork(Network):
         return torch.nn.functional.hardswish(x)
 
 
-class TorchSimulator(Simulator):
-    """The simulator, with gradients."""
+class _Distances(Distances):
+    """Distances whose slopes give their gradients, which is far quicker than torch's own way."""
 
-    xp = torch
+    def __init__(self, limits: ScaledLimits) -> None:
+        super().__init__(limits.outputs, limits.scaling, TORCH)
+        self._exact = limits.distances
 
-    def array(self, x: Array) -> Tensor:
-        """See `Simulator.array`."""
-        return tensor(x)
-
-    def network(self, network: Network) -> Network:
-        """See `Simulator.network`."""
-        return TorchNetwork(network.A, network.b, network.hidden).converted(tensor)
-
-    def function_features(self, y: Tensor) -> Tensor:
-        """See `Simulator.function_features`. The slopes among them give the margins' gradients."""
-        features = tensor(super().function_features(array(y)))
-        count = len(self.limits.outputs.functions.names)
-        slopes = torch.unflatten(features[..., count:], -1, (len(self.sloped), count))
+    def at(self, y: Tensor) -> Point:
+        if not self.count:
+            return Point(y, None, None)
+        distances, slopes = map(tensor, self._exact.at(array(y))[1:])
         nothing = (y - y.detach())[..., self.sloped, None]
-        return torch.cat(
-            [features[..., :count] + (slopes * nothing).sum(-2), features[..., count:]], -1
-        )
+        return Point(y, distances + (slopes * nothing).sum(-2), slopes)
+
+    def between(self, before: Point, after: Point) -> Any:
+        return after.distances  # a gradient would lead through a wall, and not away from it
+
+
+def torch_simulator(model: Ensemble) -> Simulator:
+    """Return the simulator, with gradients."""
+    simulator = Simulator(model, TORCH)
+    simulator.members = for_torch(model.stack)
+    simulator.distances = _Distances(model.limits)
+    return simulator
 
 
 def new_network(
     inputs: int, width: int, outputs: int, rng: np.random.Generator, stack: tuple[int, ...] = ()
 ) -> Network:
-    """Return a network to train, or a stack of them. At first it gives nearly zero."""
+    """Return a network, or a stack of them. At first it gives nearly zero."""
 
     def weights(rows: int, columns: int, size: float) -> Array:
         return rng.normal(0, size / np.sqrt(rows), (*stack, rows, columns))
@@ -94,13 +105,16 @@ def new_network(
         weights(1, width, 0.0),
         weights(width, outputs, 0.1),
     )
-    return trainable(Network(weights(inputs, outputs, 0.0), weights(1, outputs, 0.0), hidden))
+    return Network(weights(inputs, outputs, 0.0), weights(1, outputs, 0.0), hidden)
 
 
-def trainable(network: Network) -> Network:
-    """Return a copy of a NumPy network to train, with its biases as rows."""
-    copy = TorchNetwork(network.A, network.b, network.hidden)
-    return copy.converted(lambda x: tensor(np.atleast_2d(x)).requires_grad_())
+def for_torch(network: Network) -> Network:
+    """Return a copy of a NumPy network, with its biases as rows."""
+    if network.activation != "hardswish":
+        return network.on(TORCH)
+    return TorchNetwork(network.A, network.b, network.hidden).converted(
+        lambda x: tensor(np.atleast_2d(x))
+    )
 
 
 def finished(network: Network, *place: int) -> Network:
@@ -135,30 +149,40 @@ def _orthogonal(G: Tensor) -> Tensor:
 
 
 class Optimiser:
-    """Adam, at a rate that rises quickly and falls to zero over the second half of the steps.
+    """Trains its own copy of a `network` by Adam, with all the weights in one vector.
 
-    A stack's hidden matrices take Muon's orthogonal steps, which halves their error.
+    The rate rises quickly, and falls to zero over the second half of the steps. A stack's hidden
+    matrices take Muon's orthogonal steps, which halves their error.
     """
 
     def __init__(self, network: Network, steps: int, rate: float = hp.LEARNING_RATE) -> None:
-        W1, _, W2, _, _ = network.hidden
-        self._momenta = {W: torch.zeros_like(W) for W in (W1, W2) if W.ndim == 3}
-        self._weights = network.arrays
-        others = [x for x in network.arrays if x not in self._momenta]
-        self._adam = torch.optim.Adam(others, rate, (0.9, 0.99), fused=True)
-        self._rates = iter(rate * np.interp(range(steps), [-1, 30, steps / 2, steps], [0, 1, 1, 0]))
+        network = for_torch(network)
+        self._shapes = [x.shape for x in network.arrays]
+        self._weights = torch.cat([x.flatten() for x in network.arrays])
+        views = iter(self._parts(self._weights))
+        self.network = network.converted(lambda _: next(views).requires_grad_())
+        self._mean, self._square, self._momentum = torch.zeros(3, len(self._weights))
+        self._rates = rate * np.interp(range(steps), [-1, 30, steps / 2, steps], [0, 1, 1, 0])
+        self._steps = 0
+
+    def _parts(self, vector: Tensor) -> list[Tensor]:
+        parts = vector.split([shape.numel() for shape in self._shapes])
+        return [part.view(shape).detach() for part, shape in zip(parts, self._shapes, strict=True)]
 
     def step(self, loss: Tensor, *, clipped: bool = False) -> None:
         """Lower the loss. Gradients through a roll-out can be huge, so those are `clipped`."""
-        self._adam.param_groups[0]["lr"] = rate = float(next(self._rates))
-        for weights, gradient in zip(
-            self._weights, torch.autograd.grad(loss, self._weights), strict=True
-        ):
-            weights.grad = gradient.contiguous()
-        if clipped and not torch.nn.utils.clip_grad_norm_(self._weights, 1.0).isfinite():
-            return
-        self._adam.step()
-        with torch.no_grad():
-            for W, momentum in self._momenta.items():
-                momentum.lerp_(W.grad, 0.05)
-                W.sub_(_orthogonal(W.grad.lerp(momentum, 0.95)), alpha=4 * rate)
+        gradient = torch.cat([x.flatten() for x in torch.autograd.grad(loss, self.network.arrays)])
+        rate = self._rates.item(self._steps)
+        self._steps += 1
+        if clipped:
+            if not (size := gradient.norm()).isfinite():
+                return
+            gradient /= size.clamp(min=1)
+        mean = self._mean.lerp_(gradient, 0.1) / (1 - 0.9**self._steps)
+        square = self._square.lerp_(gradient.square(), 0.01) / (1 - 0.99**self._steps)
+        change = mean / (square.sqrt_() + 1e-8)
+        if self.network.A.ndim == 3:
+            ahead = self._parts(gradient.lerp(self._momentum.lerp_(gradient, 0.05), 0.95))
+            for part, own in list(zip(self._parts(change), ahead, strict=True))[2::2][:2]:
+                part.copy_(4 * _orthogonal(own))
+        self._weights.sub_(change, alpha=rate)

@@ -9,24 +9,13 @@ from torch import Tensor
 from safe_io_gym._backup import hyperparameters as hp
 from safe_io_gym._backup.barrier import Barrier
 from safe_io_gym._backup.ensemble import MEMBERS
-from safe_io_gym._backup.feature_units import FeatureUnits
-from safe_io_gym._backup.learning import (
-    Optimiser,
-    finished,
-    new_network,
-    plain_torch,
-    tensor,
-    trainable,
-)
 from safe_io_gym._base.arrays import Array
-from safe_io_gym._interfaces.hostile import hostile_corners
 from safe_io_gym._interfaces.network import Network
+from safe_io_gym._training.feature_units import FeatureUnits
+from safe_io_gym._training.learning import Optimiser, finished, new_network, plain_torch, tensor
+from safe_io_gym._training.rehearsal import rehearse
+from safe_io_gym._training.runs import Runs
 
-# A margin below the first counts as no worse, and one above the second as no better. A higher cliff
-# between safe states would scatter the particles' values, and so wall the agent in.
-_LOST, _AMPLE = -0.5, 0.5
-_MOST_STRETCHES = 15
-_LONG_STOP = 4 * hp.LOOKAHEAD  # steps
 _ROUNDS = 3  # of training; each but the first adds the states at which the value misled an agent
 _MOST_LOST = 0.2  # of the states; more than a long stop accounts for
 
@@ -34,25 +23,25 @@ _MOST_LOST = 0.2  # of the states; more than a long stop accounts for
 def _least_margins_later(barrier: Barrier, xi: Array, rng: np.random.Generator) -> Array:
     """Return the least margins so far after each stretch, while the policy reaches new lows.
 
-    There are no random errors, as with those any state would break a limit in the end. A course
+    There are no random errors, as with those any state would break a limit in the end. A run
     counts only while the predictor is trusted. If many leave that region or break a limit, the long
     run shows only the predictor's drift, and just its first stretch counts.
     """
-    exact = replace(barrier, model=barrier.model.without_errors())
-    lows = [barrier.margins(xi)]
+    exact = Runs(replace(barrier, model=barrier.model.without_errors()), rng)
+    lows = [barrier.simulator.place(xi).margins]
     inside = (lows[0] >= 0).all(axis=1)
     trusted = np.ones(len(xi), dtype=bool)
     rows = np.arange(len(xi))
-    while len(rows) and len(lows) <= _MOST_STRETCHES:
+    while len(rows) and len(lows) * hp.LOOKAHEAD <= hp.LONGEST_STOP:
         rows = np.resize(rows, -(-len(rows) // MEMBERS) * MEMBERS)
         least = lows[-1].copy()
-        for after in exact.random_course(xi[rows], hp.LOOKAHEAD, rng):
-            trusted[rows] &= barrier.covers(after)
-            lower = np.minimum(least[rows], barrier.margins(after))
+        for after in exact.under_the_backup(xi[rows], hp.LOOKAHEAD):
+            trusted[rows] &= exact.is_trusted(after.xi)
+            lower = np.minimum(least[rows], after.margins)
             least[rows] = np.where(trusted[rows, None], lower, least[rows])
-        xi[rows] = after
+        xi[rows] = after.xi
         sinking = (least < np.minimum(lows[-2:][0], 1) - hp.NEGLIGIBLE).any(axis=1)
-        rows = np.flatnonzero(sinking & trusted & (least > _LOST).all(axis=1))
+        rows = np.flatnonzero(sinking & trusted & (least > -hp.AMPLE).all(axis=1))
         lows.append(least)
         if np.sum(inside & ((least < 0).any(axis=1) | ~trusted)) > _MOST_LOST * inside.sum():
             return np.array(lows[1:2])
@@ -67,45 +56,23 @@ def _least_with_headroom(margins: Array, times: Array) -> Array:
     least = margins.min(axis=0)
     lost = margins[0] - least
     duration = times[margins.argmin(axis=0)] - times[0]
-    doubted = np.maximum(lost * duration / _LONG_STOP, hp.EDGE)
-    return np.asarray(least - hp.VALUE_HEADROOM * np.minimum(doubted, lost)).clip(_LOST, _AMPLE)
+    uncertain = np.maximum(lost * duration / (4 * hp.LOOKAHEAD), hp.EDGE)
+    return np.asarray(least - hp.VALUE_HEADROOM * np.minimum(uncertain, lost)).clip(
+        -hp.AMPLE, hp.AMPLE
+    )
 
 
 def _examples(barrier: Barrier, starts: Array, rng: np.random.Generator) -> tuple[Array, ...]:
-    """Return features, their margins, and the least margins left on random courses from them."""
-    features = []
-    margins = []
-    for xi in barrier.random_course(starts, hp.LOOKAHEAD, rng):
-        features.append(barrier.simulator.features(xi))
-        margins.append(barrier.simulator.margins(features[-1]))
-    later = _least_margins_later(barrier, xi, rng)
-    path = np.concatenate([margins, later])
-    times = np.cumsum([1] * len(margins) + [hp.LOOKAHEAD] * len(later))
-    early = np.arange(0, hp.LOOKAHEAD // 2, 2)  # later states have little of their course left
+    """Return features, their margins, and the least margins left on random runs from them."""
+    places = list(Runs(barrier, rng).under_the_backup(starts, hp.LOOKAHEAD))
+    later = _least_margins_later(barrier, places[-1].xi, rng)
+    path = np.concatenate([[place.margins for place in places], later])
+    times = np.cumsum([1] * len(places) + [hp.LOOKAHEAD] * len(later))
+    early = np.arange(0, hp.LOOKAHEAD // 2, 2)  # later states have little of their run left
     least = np.array([_least_with_headroom(path[t:], times[t:]) for t in early])
-    usable = path[early].min(axis=-1) > _LOST
-    return np.array([features[t] for t in early])[usable], path[early][usable], least[usable]
-
-
-def _attacked_states(barrier: Barrier, starts: Array, rng: np.random.Generator) -> Array:
-    """Return states on the edge of the safe set, where a hostile agent gets behind the value."""
-    assert barrier.value
-    runs = 4 * hp.BATCH
-    xi = rng.choice(starts, runs)
-    limits = barrier.model.limits
-    met = []
-    for proposals, disturbances in hostile_corners(limits, runs, hp.LONGEST_HORIZON, rng):
-        u = np.stack([barrier.inputs.admissible(xi, proposals), barrier.action(xi)])
-        course = disturbances * limits.disturbed
-        proposed, backed_up = (barrier.random_step(xi, x, rng, course) for x in u)
-        features = barrier.simulator.features(proposed)
-        left = barrier.simulator.margins(features) - barrier.value(features).clip(0)
-        passes = left.min(axis=1) >= hp.NEGLIGIBLE
-        met.append(xi[~passes])
-        xi = np.where(passes[:, None], proposed, backed_up)
-        going = (barrier.margins(xi).min(axis=1) >= 0) & barrier.covers(xi)
-        xi = np.where(going[:, None], xi, rng.choice(starts, runs))
-    return rng.choice(np.vstack([*met, xi]), len(starts) // 2)
+    usable = path[early].min(axis=-1) > -hp.AMPLE
+    features = np.array([barrier.simulator.features(places[t]) for t in early])
+    return features[usable], path[early][usable], least[usable]
 
 
 def _loss(lost: Tensor, present: Tensor, least: Tensor) -> Tensor:
@@ -115,7 +82,7 @@ def _loss(lost: Tensor, present: Tensor, least: Tensor) -> Tensor:
     """
     expected = present - lost
     optimism = expected - least
-    harmless = (optimism < 0) & ((lost < 0) | (least <= _LOST))
+    harmless = (optimism < 0) & ((lost < 0) | (least <= -hp.AMPLE))
     pinball = torch.maximum(hp.PESSIMISM * optimism, (hp.PESSIMISM - 1) * optimism)
     misleading = 3 * optimism * optimism.clamp(0, hp.EDGE)
     return ((pinball + misleading) * ~harmless).mean()
@@ -132,22 +99,24 @@ def trained_value(
     """Learn how much more of each margin the barrier's policy will lose, by quantile regression.
 
     An agent finds the states at which a value is too hopeful. So those are added as training goes
-    on, as in DAgger (Ross et al., 2011). Going on from the value `first` takes half the steps.
+    on, as in DAgger (Ross et al., 2011). Training goes on from the value `first`.
     """
     count = len(barrier.model.limits.outputs.names)
+    steps = hp.POLICY_STEPS
     if first and first.width == hp.WIDTH:
-        value = trainable(Network.stacked([units.standardised(first)]))
-        steps = hp.POLICY_STEPS // 2
+        optimiser = Optimiser(Network.stacked([units.standardised(first)]), _ROUNDS * steps)
     else:
-        value = new_network(len(units.M), hp.WIDTH, count, rng, stack=(1,))
-        steps = hp.POLICY_STEPS
-    optimiser = Optimiser(value, _ROUNDS * steps)
+        optimiser = Optimiser(
+            new_network(len(units.M), hp.WIDTH, count, rng, (1,)), _ROUNDS * steps
+        )
+    value = optimiser.network
     examples = []
-    states = rng.choice(starts, len(starts) // 2)
+    states = starts[: len(starts) // 4]
     for turn in range(_ROUNDS):
         if turn:
             so_far = replace(barrier, value=units.plain(finished(value, 0)))
-            states = _attacked_states(so_far, starts, rng)
+            run = rehearse(so_far, barrier, starts, rng)
+            states = rng.choice(np.vstack([run.xi[run.changed], states]), len(states))
         features, *margins = _examples(barrier, states, rng)
         examples.append([*map(tensor, (features @ units.M + units.shift, *margins))])
         Z, present, least = map(torch.cat, zip(*examples, strict=True))

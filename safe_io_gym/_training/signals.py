@@ -6,18 +6,15 @@ import numpy as np
 
 from safe_io_gym._backup import hyperparameters as hp
 from safe_io_gym._backup.ensemble import Ensemble
-from safe_io_gym._backup.log import Log, Windows
 from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._base.tolerances import FEASIBLE, READABLE
 from safe_io_gym._interfaces.network import Network
-
-_PROBES = 500  # windows on which effects are measured
-_LEAST_COVER = 5e-3  # beyond the log on each side, for a signal that hardly moved
+from safe_io_gym._training.log import Log, Windows
 
 
 def _probes(windows: Windows) -> Array:
     X = windows.inside.X
-    return X[:: 1 + len(X) // _PROBES]
+    return X[:: 1 + len(X) // hp.SAMPLES]
 
 
 def _places(model: Ensemble) -> Array:
@@ -68,13 +65,13 @@ def positions(model: Ensemble, windows: Windows) -> Mask:
     return np.asarray(slight & acts_linearly(model)[model.limits.m :] & model.relevant)
 
 
-def cover(model: Ensemble, log: Log, positions: Mask) -> Array:
+def trusted_range(model: Ensemble, log: Log, positions: Mask) -> Array:
     """Return the lowest and the highest value of each channel at which the predictor is trusted."""
     m = model.limits.m
     kind = acts_linearly(model).astype(int)
     kind[m:] += positions
     low, high = log.samples.min(axis=0), log.samples.max(axis=0)
-    half = np.take(hp.COVER, kind) * (high - low) / 2 + _LEAST_COVER
+    half = np.take(hp.TRUSTED_RANGE, kind) * (high - low) / 2 + hp.NEGLIGIBLE / 2
     half[m:][~model.relevant | model.limits.disturbed] = READABLE
     return np.asarray((low + high) / 2 + np.outer([-1, 1], half))
 
@@ -84,8 +81,14 @@ def with_gain(model: Ensemble, windows: Windows) -> Ensemble:
     X = _probes(windows)
     u, y = X[:, model.u_slot], X[:, -model.limits.p :]
 
+    def later(u: Array) -> Array:
+        xi = model.window.constant(u, y)
+        for _ in range(model.rest_leads):
+            xi = model.window.shifted(xi, model.predict(xi).clip(-READABLE, READABLE))
+        return np.asarray(xi[:, -model.limits.p :])
+
     def slope(nudge: Array) -> Array:
-        up, down = (model.under_constant_input(u + x, y, model.rest_leads) for x in (nudge, -nudge))
+        up, down = later(u + nudge), later(u - nudge)
         return np.asarray(np.median(up - down, axis=0) / (2 * nudge.max()))
 
     return replace(model, gain=np.column_stack([slope(x) for x in np.eye(model.limits.m) / 10]))

@@ -3,13 +3,13 @@
 import numpy as np
 
 from safe_io_gym._backup.ensemble import MEMBERS, Ensemble
-from safe_io_gym._backup.log import Windows
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.tolerances import FEASIBLE
 from safe_io_gym._data.scaled_limits import ScaledLimits
 from safe_io_gym._data.windows import per_sample
 from safe_io_gym._identification.regression import FLOAT32_ERROR
 from safe_io_gym._interfaces.network import Network
+from safe_io_gym._training.log import Windows
 
 
 def least_squares(X: Array, Y: Array, weights: Array, ridge: float = 1e-13) -> Network:
