@@ -18,6 +18,7 @@ from safe_io_gym._runtime.decision import Decision
 from safe_io_gym._runtime.guard import Guard
 from safe_io_gym._shield import Shield
 from safe_io_gym._trials.assess import assess
+from safe_io_gym._trials.learn import learn_shield
 from safe_io_gym.wrappers import ObserveHistory, ShieldAction, collect
 
 __version__ = "0.1.0"
@@ -39,6 +40,7 @@ __all__ = [
     "UnsafeStateError",
     "assess",
     "collect",
+    "learn_shield",
 ]
 
 # In a checkout, the subpackages envs, agents and experiments lie beside this folder, not in it.

@@ -1,24 +1,31 @@
 """The table of methods, and what comes before and after each of them in a fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from safe_io_gym._base.arrays import check_choice
 from safe_io_gym._base.errors import DataError, EmptySafeSetError
 from safe_io_gym._base.progress import Progress
-from safe_io_gym._data.dataset import Dataset, lines_of, without_rows
+from safe_io_gym._data.dataset import Dataset, actions_of, lines_of, source_of, without_rows
 from safe_io_gym._data.scaled_limits import ScaledLimits
 from safe_io_gym._data.scaling import Scaling
 from safe_io_gym._identification.causes import cause_of_error, wrapped_angle
 from safe_io_gym._identification.excitation import check_inputs_vary
 from safe_io_gym._identification.identify import Identifier
 from safe_io_gym._identification.outliers import Outlier, find_outliers
+from safe_io_gym._interfaces.caution import DEFAULT_RISK
 from safe_io_gym._interfaces.evidence import Fitted
-from safe_io_gym._interfaces.options import Options
+from safe_io_gym._interfaces.options import DEFAULT_BETA, DEFAULT_LAMBDA_MIN, Options, Settings
 from safe_io_gym._invariant.fit import ProvedFit, fit_proved, needs_backup
+from safe_io_gym._limits.function import ConstraintsLike
+from safe_io_gym._limits.inputs import parse_inputs
+from safe_io_gym._limits.linear import LimitsLike
+from safe_io_gym._limits.outputs import parse_outputs
 from safe_io_gym._training.fit import fit_backup
 
 Method = Callable[[Dataset, ScaledLimits, Options, Progress], Fitted]
@@ -53,6 +60,36 @@ METHODS: dict[str, Method] = {
     "predictive": fit_proved,
     "backup": fit_backup,
 }
+
+
+def parsed(
+    data: Dataset,
+    *,
+    u_limits: LimitsLike | None = None,
+    y_limits: LimitsLike | None = None,
+    constraints: ConstraintsLike | None = None,
+    parameters: Sequence[int] | None = None,
+    u_choices: ArrayLike | None = None,
+    du_limits: LimitsLike | None = None,
+    disturbances: Sequence[int] | None = None,
+    lambda_min: float = DEFAULT_LAMBDA_MIN,
+    beta: float = DEFAULT_BETA,
+    solver: str = "auto",
+    risk: float = DEFAULT_RISK,
+    seed: int = 0,
+    **options: Any,
+) -> tuple[ScaledLimits, Options]:
+    """Check the arguments of `Shield.fit`, of which `options` are those of `Options.checked`."""
+    if not isinstance(data, Dataset):
+        raise DataError(f"data must be a Dataset(u, y), got {type(data).__name__}")
+    inputs = parse_inputs(data.u, actions_of(data), u_limits, u_choices, du_limits)
+    outputs = parse_outputs(data.y, y_limits, constraints, disturbances, parameters)
+    limits = ScaledLimits.for_log(data, inputs, outputs)
+    checked = Options.checked(
+        limits, Settings.checked(lambda_min, beta, solver, risk), seed, **options
+    )
+    check_choice("method", checked.method, METHODS)
+    return limits, checked
 
 
 def _describe(reading: Outlier, data: Dataset, scaling: Scaling) -> str:
@@ -110,6 +147,9 @@ def fit_log(
     if wrap and not any(wrap.text in text for text in notices):
         notices.append(wrap.text)
     evidence = replace(
-        fitted.evidence, options=options.saved(), warnings=(*notices, *fitted.doubts)
+        fitted.evidence,
+        options=options.saved(),
+        source=source_of(data),
+        warnings=(*notices, *fitted.doubts),
     )
     return fitted._replace(evidence=evidence, notices=tuple(notices))

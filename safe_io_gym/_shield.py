@@ -16,7 +16,7 @@ from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._base.progress import Progress
 from safe_io_gym._base.saved import Saved
 from safe_io_gym._base.sizes import MAX_THREADS
-from safe_io_gym._data.dataset import Dataset, actions_of, names_of
+from safe_io_gym._data.dataset import Dataset, names_of
 from safe_io_gym._data.scaled_limits import ScaledLimits
 from safe_io_gym._formats import c_source, shield_file
 from safe_io_gym._formats.shield_file import Contents
@@ -24,13 +24,11 @@ from safe_io_gym._interfaces.assessment import Assessment, details_of
 from safe_io_gym._interfaces.caution import DEFAULT_RISK
 from safe_io_gym._interfaces.evidence import Evidence
 from safe_io_gym._interfaces.filter import Filter
-from safe_io_gym._interfaces.options import DEFAULT_BETA, DEFAULT_LAMBDA_MIN, Options, Settings
+from safe_io_gym._interfaces.options import DEFAULT_BETA, DEFAULT_LAMBDA_MIN, Options
 from safe_io_gym._limits.function import ConstraintsLike
-from safe_io_gym._limits.inputs import parse_inputs
 from safe_io_gym._limits.linear import LimitsLike
-from safe_io_gym._limits.outputs import parse_outputs
 from safe_io_gym._limits.polytope import Polytope
-from safe_io_gym._methods import Method, fit_log
+from safe_io_gym._methods import Method, fit_log, parsed
 from safe_io_gym._runtime.backend import backend_for
 from safe_io_gym._runtime.decision import Decision, single
 from safe_io_gym._runtime.guard import Guard
@@ -119,14 +117,14 @@ class Shield:
             EmptySafeSetError: The limits cannot be kept under the error bound.
             BudgetError: The set could not be verified within its budget.
         """
-        if not isinstance(data, Dataset):
-            raise DataError(f"data must be a Dataset(u, y), got {type(data).__name__}")
-        inputs = parse_inputs(data.u, actions_of(data), u_limits, u_choices, du_limits)
-        outputs = parse_outputs(data.y, y_limits, constraints, disturbances, parameters)
-        outputs.check_kept(data.y)
-        limits = ScaledLimits.for_log(data, inputs, outputs)
-        settings = Settings.checked(lambda_min, beta, solver, risk)
-        options = Options.checked(limits, settings, seed, method, t_ini, horizon, noise)
+        limits, options = parsed(
+            data,
+            u_limits=u_limits, y_limits=y_limits, constraints=constraints, parameters=parameters,
+            u_choices=u_choices, du_limits=du_limits, disturbances=disturbances,
+            t_ini=t_ini, noise=noise, method=method, horizon=horizon,
+            lambda_min=lambda_min, beta=beta, solver=solver, risk=risk, seed=seed,
+        )  # fmt: skip
+        limits.outputs.check_kept(data.y)
         return cls._fitted(data, limits, options, progress_bar)
 
     def refit(self, data: Dataset, *, seed: int = 0, progress_bar: bool = False) -> "Shield":
@@ -146,13 +144,18 @@ class Shield:
             limits = ScaledLimits.for_log(data, old.inputs, old.outputs)
             scaling = replace(limits.scaling, names=names_of(data) or old.scaling.names)
             new = self._fitted(data, replace(limits, scaling=scaling), options, progress_bar)
-            return new.with_caution(self.caution)
+            return self._followed_by(new)
         try:
             method = partial(refit_backup, self._core.barrier)
-            return self._fitted(data, old, options, progress_bar, method).with_caution(self.caution)
+            return self._followed_by(self._fitted(data, old, options, progress_bar, method))
         except WorseRefitError as error:
             warnings.warn(f"the refit keeps the old shield: {error}", SafeIOWarning, stacklevel=2)
             return self
+
+    def _followed_by(self, refit: "Shield") -> "Shield":
+        """Return a refit with what this shield remembers of its plant."""
+        evidence = replace(evidence_of(refit), source=self._evidence.source)
+        return Shield(filter_of(refit), evidence, self.caution)
 
     @classmethod
     def _fitted(

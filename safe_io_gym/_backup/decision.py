@@ -38,8 +38,8 @@ class _Projection(NamedTuple):
 
 
 def full_margin(barrier: Barrier) -> float:
-    """Return the margin that full caution adds. A value makes `h` level off."""
-    return FULL_MARGIN * (hp.AMPLE if barrier.value else 1.0)
+    """Return the margin that full caution adds."""
+    return hp.VALUES_FULL_MARGIN if barrier.value else FULL_MARGIN
 
 
 def tolerance(barrier: Barrier) -> float:

@@ -19,8 +19,8 @@ WIDTH = 64  # 32 units fit contacts poorly; the policy runs on every step of a r
 WINDOWS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # neighbouring lengths predict alike
 BETTER = 1.25  # the gain that a longer window or a network must bring, to be more than luck
 SLIGHT = 1e-3  # an error over many steps that is not worth a longer window or a wider network
-TRAINING_STEPS = 2_000  # of the predictor; past 10,000 rows, they grow as the rows' square root
-TRIAL = 0.125  # the share of those steps in a quick trial of a window or a width
+TRAINING_STEPS = 2_400  # of the predictor; past 10,000 rows, they grow as the rows' square root
+TRIAL = 0.1  # the share of those steps in a quick trial of a window or a width
 BATCH = 128  # rows in a step; below this, torch's own overhead takes the time
 LEARNING_RATE = 1e-2  # of Adam, at its peak; the inputs and targets are standardised
 SHARPNESS = 3.0  # of a member's first layer at the start, so that it can soon fit a contact
@@ -33,11 +33,12 @@ LOG_SPREADS = (-6.0, 2.0)  # the range of a spread's logarithm, against a linear
 # The LQR feedbacks that are tried, from gentle ones to ones that only brake and stay where they
 # stop: the weights on the outputs and on their changes, and those on the inputs.
 LQR_WEIGHTS = (((1, 0), (1, 30), (1, 300), (1, 3e3), (1e-6, 3e3)), (1e-3, 0.1, 10))
-POLICY_STEPS = 400  # of training, and of each of the value's rounds; a refit goes on for half
+POLICY_STEPS = 400  # of training, and of each of the value's rounds
 DISCOUNT = 0.97  # a step, so that the policy looks some tens of steps past its roll-outs
 SOFTNESS = 1.5  # of the maximum that it lowers, so that more steps than the worst have a gradient
 CALM = 0.3  # the price of unusual values of the other outputs, which keeps it near the log
 EXPLORATION = 0.2  # noise on its inputs at first, to find gradients where an actuator saturates
+GAIN = 4.0  # at which it also competes: training leaves it gentle, and a dead zone would hold it
 LOOKAHEAD = 30  # steps for which errors stay alike, and a learned predictor is of use
 PESSIMISM = 0.85  # the quantile of the lost margin that the value learns, which covers its errors
 VALUE_HEADROOM = 0.15  # the share added to a lost margin, for the value's own error
@@ -66,6 +67,7 @@ TRUSTED_RANGE = (1.25, 2.0, 7.0)
 
 # The decision
 
+VALUES_FULL_MARGIN = 0.1  # of caution, with a value; such plants gain more from less authority
 NUDGE = 0.02  # of an input, for the margins' slopes
 # Projections onto the linearised margins, the steps of each, and secant steps. With more of any,
 # corrections get hardly smaller.

@@ -32,10 +32,13 @@ _RETRIES = 10  # resets in a row, in search of a start with room
 
 
 class Explorer:
-    """After `begin`, a step is `choose`, the env's step, and then `observe`."""
+    """After `begin`, a step is `choose`, the env's step, and then `observe`.
+
+    Given a way to get the `log` so far, it fits shields on that and goes on behind them.
+    """
 
     def __init__(
-        self, signal: Signal, limits: OutputLimits, steps: int, log: Callable[[], Dataset]
+        self, signal: Signal, limits: OutputLimits, steps: int, log: Callable[[], Dataset] | None
     ) -> None:
         self._signal = signal
         self._limits = limits
@@ -43,7 +46,7 @@ class Explorer:
         self._forecast = Forecast(signal.rest, limits)
         self._sizes = Sizes(len(signal.low), discrete=signal.choices is not None)
         self._stretch = int(np.clip(steps // _STRETCHES, *_STRETCH))
-        self._fit_at = {round(share * steps) for share in _FITS}
+        self._fit_at = {round(share * steps) for share in _FITS if log}
         self._is_short = steps < _SHORT_LOG
         self._recent: list[Step] = []
         self._start_margins = np.zeros((0, len(limits.names)))  # of the latest episodes
@@ -187,6 +190,7 @@ class Explorer:
         sizes = self._sizes
         inset = np.clip(2 * _CAUTION * self._forecast.miss() / self._room, *_INSET) * self._room
         inset = np.minimum(inset, self._start_margins.min(axis=0).clip(0) / 2)
+        assert self._log
         data = self._log()
         best = self._last_fit = self._attempt(data, 1.0, inset)
         if self._is_short and best.nonlinear and best.shield and best.shield.method == "backup":
@@ -201,9 +205,19 @@ class Explorer:
             self._trusted = bool(not best.doubt and inset.all())
         sizes.shielded = max(sizes.shielded, self._signal.size_of(data.u[-1]))
 
+    @property
+    def size(self) -> float:
+        """The share of the inputs' range that the signal has reached without a shield."""
+        return self._sizes.bare
+
+    def embolden(self) -> None:
+        """Double the signal's size, as the log does not yet show enough."""
+        self._sizes.least = self._sizes.bare = min(2 * self._sizes.bare, 1.0)
+
     def problems(self) -> list[str]:
         """Return what the user must be told of the finished log."""
-        doubt = self._last_fit.doubt and self._attempt(self._log(), 1.0, 0 * self._room).doubt
+        log = self._log
+        doubt = log and self._last_fit.doubt and self._attempt(log(), 1.0, 0 * self._room).doubt
         texts = {
             f"the env started outside y_limits or constraints {self._bad_starts} time(s), though a "
             "reset is taken to be safe; widen the limits, or start it inside": self._bad_starts,

@@ -1,68 +1,81 @@
 """A log that grows a step at a time."""
 
+from collections import deque
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from safe_io_gym._base.arrays import Array, as_array
-from safe_io_gym._base.sizes import MAX_MAGNITUDE
-from safe_io_gym._data.dataset import Dataset, assemble, without_rows
+from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.sizes import MAX_CHANNELS, MAX_MAGNITUDE, MAX_ROWS
+from safe_io_gym._data.dataset import Dataset, Source, assemble, without_rows
 from safe_io_gym._limits.inputs import Actions
 from safe_io_gym._spaces.actions import ActionCodec
 
 
 class Recorder:
-    """Call `begin` after each reset, and `add` after each step."""
+    """Call `begin` after each reset, and `add` after each step. It keeps the `most` latest rows.
 
-    def __init__(self, codec: ActionCodec) -> None:
+    Attributes:
+        source: Of the outputs, for the log.
+        unreadable: The readings so far that were NaN or absurd.
+    """
+
+    def __init__(self, codec: ActionCodec, most: int = MAX_ROWS) -> None:
+        self.source = Source()
+        self.unreadable = 0
         self._actions = Actions(codec.low, codec.high, codec.choices)
-        self._u: list[list[float]] = []
-        self._y: list[list[float]] = []
-        self._starts: list[int] = []
-        self._finals: list[list[float]] = []  # each trajectory's latest reading
-        self._reading: list[float] = []
-        self._new = True  # whether the next step starts a trajectory
+        # Each step's input, the readings before and after it, and whether it began a trajectory.
+        self._steps: deque[tuple[bytes, bytes, bytes, bool]] = deque(maxlen=most)
+        self._reading = b""
+        self._is_new = True
 
     def __len__(self) -> int:
-        return len(self._u)
+        return len(self._steps)
 
     def begin(self, y: NDArray[Any]) -> None:
         """Start a trajectory at its first reading."""
-        self._reading = y.tolist()
-        self._new = True
+        for count, kind, cure in (
+            (len(self._actions.low), "inputs", "wrap the env so that it has fewer"),
+            (len(y), "outputs", "choose those that bear on the limits with output="),
+        ):
+            if count > MAX_CHANNELS:
+                raise DataError(
+                    f"the env has {count:,} {kind}, past the limit of {MAX_CHANNELS}; {cure}"
+                )
+        self._reading = y.astype(float).tobytes()
+        self._is_new = True
 
     def add(self, u: NDArray[Any], y: NDArray[Any]) -> None:
         """Pair an applied input with the reading before it, and keep the reading after it."""
-        if self._new:
-            self._starts.append(len(self._u))
-            self._finals.append([])
-        self._u.append(u.tolist())
-        self._y.append(self._reading)
-        self._reading = self._finals[-1] = y.tolist()
-        self._new = False
+        after = y.astype(float).tobytes()
+        if len(after) != len(self._reading):
+            raise DataError(
+                f"the outputs changed in number, to {len(y)}; give the same on every step"
+            )
+        self._steps.append((u.astype(float).tobytes(), self._reading, after, self._is_new))
+        self._reading = after
+        self._is_new = False
 
-    def log(self) -> Dataset:
-        """Return all rows so far."""
-        return self._assembled(as_array("the outputs", self._y))
-
-    def _assembled(self, y: Array) -> Dataset:
-        starts = np.array(self._starts, dtype=np.intp)
-        finals = as_array("the outputs", self._finals)
+    def log(self) -> Dataset | None:
+        """Return the rows so far, split at any whose outputs are unreadable."""
+        if not self._steps:
+            return None
+        *columns, new = zip(*self._steps, strict=True)
+        u, y, after = (np.frombuffer(b"".join(x)).reshape(len(new), -1) for x in columns)
+        starts = np.flatnonzero([True, *new[1:]])
+        finals = after[np.append(starts[1:], len(y)) - 1]
         finals[~(np.abs(finals) <= MAX_MAGNITUDE)] = np.nan
-        return assemble(np.array(self._u), y, starts, actions=self._actions, finals=finals)
+        readable = (np.abs(y) <= MAX_MAGNITUDE).all(axis=1)
+        self.unreadable = int(np.sum(~readable))
+        if not readable.any():
+            return None
+        y = np.where(readable[:, None], y, 0.0)
+        data = assemble(u, y, starts, actions=self._actions, finals=finals, source=self.source)
+        return without_rows(data, np.flatnonzero(~readable).tolist()) if self.unreadable else data
 
     def take(self) -> Dataset | None:
-        """Return the rows so far, without those of unreadable outputs, and forget them."""
-        y = np.array(self._y)
-        readable = (np.abs(y) <= MAX_MAGNITUDE).all(axis=-1) if len(y) else np.zeros(0, dtype=bool)
-        log = None
-        if readable.any():
-            log = self._assembled(np.where(readable[:, None], y, 0.0))
-            log = without_rows(log, np.flatnonzero(~readable).tolist())
-        self._u = []
-        self._y = []
-        self._starts = []
-        self._finals = []
-        self._new = True
+        """Return the `log`, and forget its rows."""
+        log = self.log()
+        self._steps.clear()
         return log

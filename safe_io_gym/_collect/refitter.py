@@ -14,7 +14,7 @@ from safe_io_gym._data.dataset import Dataset, finals_of, part_of, starts_of
 from safe_io_gym._data.windows import past_windows, window_ends
 from safe_io_gym._shield import Shield, evidence_of, filter_of
 
-_MOST_ROWS = 40_000  # that are kept
+MOST_ROWS = 40_000  # that are kept
 _PIECE = 200  # rows that are kept or forgotten together
 _HELD_OUT = 5  # every fifth new piece only judges the new shield
 _CELLS = 4  # for each output, in which rows count as alike
@@ -42,14 +42,19 @@ def _bounded(pieces: list[Dataset]) -> list[Dataset]:
     """
     y = np.vstack([piece.y for piece in pieces])
     lengths = np.array([len(x) for x in pieces])
-    if len(y) <= _MOST_ROWS:
+    if len(y) <= MOST_ROWS:
         return pieces
     cells = np.floor(_CELLS * (y - y.min(axis=0)) / (np.ptp(y, axis=0) + FEASIBLE))
     _, cell, counts = np.unique(cells, axis=0, return_inverse=True, return_counts=True)
     rarity = np.add.reduceat(1 / counts[cell.ravel()], np.cumsum(lengths) - lengths) / lengths
-    rarity[np.cumsum(lengths) > len(y) - _MOST_ROWS // 2] = np.inf
+    rarity[np.cumsum(lengths) > len(y) - MOST_ROWS // 2] = np.inf
     order = np.lexsort((-np.arange(len(pieces)), -rarity))
-    return [pieces[index] for index in np.sort(order[np.cumsum(lengths[order]) <= _MOST_ROWS])]
+    return [pieces[index] for index in np.sort(order[np.cumsum(lengths[order]) <= MOST_ROWS])]
+
+
+def thinned(data: Dataset) -> Dataset:
+    """Return as much of a log as a refit takes."""
+    return data if len(data) <= MOST_ROWS else Dataset.concat(_bounded(_pieces(data)))
 
 
 def _split(pieces: list[Dataset]) -> tuple[list[Dataset], list[Dataset]]:
@@ -107,7 +112,7 @@ class Refitter:
         given = [log for log in logs if log is not None]
         if not given:
             return
-        self._new += _by_time([_pieces(log) for log in given])
+        self._new = _bounded(self._new + _by_time([_pieces(log) for log in given]))
         for part in _by_time([_pieces(log, len(log)) for log in given]):
             earlier = [x for x in self._episodes if (finals_of(x[-1])[0] == part.y[0]).all()]
             if earlier:

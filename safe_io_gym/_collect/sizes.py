@@ -37,7 +37,7 @@ class Sizes:
     """`bare` is the size with no shield, and `shielded` that behind one. `ceiling` caps both."""
 
     def __init__(self, inputs: int, *, discrete: bool) -> None:
-        self.bare = self.shielded = FAINTEST
+        self.bare = self.shielded = self.least = FAINTEST
         self.ceiling = np.full(inputs, 1.0 if discrete else FAINTEST)
         self.growing = True
         self.averted = 0.0  # the furthest move that an alarm has prevented since the last `adapt`
@@ -66,7 +66,7 @@ class Sizes:
         old = self.shielded if behind_shield else self.bare
         new = old
         if worst > WILD:
-            new = max(min(old, self.ceiling.max()) / 2, FAINTEST)
+            new = max(min(old, self.ceiling.max()) / 2, self.least)
         elif worst < _CALM and may_grow:
             new = min(max(2 * min(sizes.max(), old), old), 1.0)
         self.averted = 0.0

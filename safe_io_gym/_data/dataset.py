@@ -3,15 +3,35 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from os import PathLike
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_io_gym._base.arrays import Array, Indices, as_array, frozen
 from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.saved import Saved
 from safe_io_gym._base.sizes import MAX_CHANNELS, MAX_MAGNITUDE, MAX_ROWS
+from safe_io_gym._data import log_file
 from safe_io_gym._data.logs import read_log
 from safe_io_gym._limits.inputs import Actions
+
+
+class Source(NamedTuple):
+    """Where in an env a log's outputs were, as far as a file can say so."""
+
+    output: str | tuple[int, ...] | None = None  # a key of info, or indices
+    observed: int = 0  # the size of the flattened observation that those index
+
+    @classmethod
+    def restored(cls, part: Saved) -> "Source":
+        """Read its fields from a file."""
+        output = part["output"]
+        is_plain = output is None or isinstance(output, str)
+        return cls(output if is_plain else tuple(map(int, output)), int(part["observed"]))
+
+
+_NOWHERE = Source()
 
 
 def _columns(name: str, value: ArrayLike) -> Array:
@@ -60,6 +80,7 @@ class Dataset:
     _actions: Actions | None = None
     _lines: Indices | None = None  # how a file numbers the rows
     _finals: Array | None = None  # the reading after each trajectory's last input, or NaN
+    _source: Source = _NOWHERE
 
     def __init__(self, u: ArrayLike, y: ArrayLike) -> None:
         inputs = _columns("u", u)
@@ -86,6 +107,11 @@ class Dataset:
         names = list(filter(None, map(names_of, parts)))
         if any(other != names[0] and set(other) == set(names[0]) for other in names):
             raise DataError(f"the datasets order their channels differently; use {names[0]} in all")
+        if (rows := sum(map(len, parts))) > MAX_ROWS:
+            raise DataError(
+                f"the logs have {rows:,} rows, past the limit of {MAX_ROWS:,}; use fewer"
+            )
+        sources = {source_of(part) for part in parts} - {_NOWHERE}
         firsts = np.cumsum([0, *map(len, parts[:-1])])
         return assemble(
             np.vstack([part.u for part in parts]),
@@ -94,7 +120,34 @@ class Dataset:
             names[0] if names else (),
             actions=_common(list(filter(None, map(actions_of, parts)))),
             finals=np.vstack([finals_of(part) for part in parts]),
+            source=sources.pop() if len(sources) == 1 else _NOWHERE,
         )
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the whole log as an npz file. One at `path` is replaced whole or not at all."""
+        actions = self._actions._asdict() if self._actions else {}
+        arrays = {"u": self.u, "y": self.y, "starts": self._starts, "finals": finals_of(self)}
+        facts = {"names": self._names, **self._source._asdict()}
+        log_file.save(path, arrays | actions | {"lines": self._lines}, facts)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "Dataset":
+        """Read a file written by `save`. For any other log, use `read`."""
+        with log_file.opened(path) as (arrays, facts):
+            data = assemble(
+                arrays["u"],
+                arrays["y"],
+                arrays["starts"].astype(np.intp),
+                tuple(map(str, facts["names"])),
+                arrays.get("lines"),
+                actions=Actions(arrays["low"], arrays["high"], arrays.get("choices"))
+                if "low" in arrays
+                else None,
+                finals=arrays["finals"].astype(float),
+                source=Source.restored(facts),
+            )
+            _check_layout(data)
+        return data
 
     @classmethod
     def read(
@@ -127,6 +180,20 @@ class Dataset:
         )
 
 
+def _check_layout(data: Dataset) -> None:
+    """Raise `ValueError` unless the parts of a loaded log fit together."""
+    starts = starts_of(data)
+    m, p = data.u.shape[1], data.y.shape[1]
+    if (
+        starts[0] != 0
+        or (np.diff(starts, append=len(data)) <= 0).any()
+        or finals_of(data).shape != (len(starts), p)
+        or len(names_of(data)) not in {0, m + p}
+        or len(lines_of(data)) != len(data)
+    ):
+        raise ValueError("its episodes or names do not match its rows")
+
+
 def _common(spaces: list[Actions]) -> Actions | None:
     """Return the action space of several logs, unless they disagree."""
     same = all(np.array_equal(a, b) for x in spaces for a, b in zip(x, spaces[0], strict=True))  # type: ignore[arg-type]
@@ -142,11 +209,12 @@ def assemble(
     *,
     actions: Actions | None = None,
     finals: Array | None = None,
+    source: Source = _NOWHERE,
 ) -> Dataset:
     """Return a log whose trajectories begin at `starts`."""
     data = Dataset(u, y)
     vars(data).update(_starts=starts, _names=tuple(names), _actions=actions, _lines=lines)
-    vars(data).update(_finals=finals)
+    vars(data).update(_finals=finals, _source=source)
     return data
 
 
@@ -163,6 +231,11 @@ def names_of(data: Dataset) -> tuple[str, ...]:
 def actions_of(data: Dataset) -> Actions | None:
     """Return the action space of a log from `collect`."""
     return data._actions
+
+
+def source_of(data: Dataset) -> Source:
+    """Return where in its env a log from `collect` found the outputs."""
+    return data._source
 
 
 def lines_of(data: Dataset) -> Indices:
@@ -187,7 +260,14 @@ def part_of(data: Dataset, rows: Indices) -> Dataset:
     goes_on = (following > rows[last]) & ~np.isin(following, starts)
     finals = np.where(goes_on[:, None], data.y[following], finals_of(data)[trajectory[last]])
     layout = (np.flatnonzero(first), names_of(data), lines_of(data)[rows])
-    return assemble(data.u[rows], data.y[rows], *layout, actions=actions_of(data), finals=finals)
+    return assemble(
+        data.u[rows],
+        data.y[rows],
+        *layout,
+        actions=actions_of(data),
+        finals=finals,
+        source=source_of(data),
+    )
 
 
 def without_rows(data: Dataset, rows: Sequence[int]) -> Dataset:

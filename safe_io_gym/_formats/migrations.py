@@ -11,6 +11,7 @@ from safe_io_gym._backup.roll_out import Particles, RollOuts
 from safe_io_gym._base.arrays import check_count
 from safe_io_gym._base.saved import Saved, plain, saved_array
 from safe_io_gym._base.sizes import MAX_PLAN
+from safe_io_gym._data.dataset import Source
 from safe_io_gym._interfaces.caution import DEFAULT_RISK
 from safe_io_gym._interfaces.evidence import profile
 from safe_io_gym._interfaces.network import Network
@@ -21,7 +22,13 @@ def migrated(content: Saved) -> Saved:
     evidence = dict(content["evidence"])
     excerpt = {key: np.array(evidence.pop(key), dtype=float) for key in ("measured", "predicted")}
     levels, quartiles = profile(**excerpt)
-    evidence |= plain(levels=levels, quartiles=quartiles, warnings=[], excerpt=plain(**excerpt))
+    evidence |= plain(
+        levels=levels,
+        quartiles=quartiles,
+        warnings=[],
+        source=Source()._asdict(),
+        excerpt=plain(**excerpt),
+    )
     parts = {}
     if "backup" in content:
         parts = (_with_members if "members" in content["model"] else _with_one_network)(content)

@@ -1,12 +1,13 @@
 """What a fit gives: a filter, and what it remembers of its log so that it can be described."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from safe_io_gym._base.arrays import Array, Indices
 from safe_io_gym._base.saved import Saved, plain, saved_array
+from safe_io_gym._data.dataset import Source
 from safe_io_gym._data.windows import past_windows
 from safe_io_gym._interfaces.filter import Filter
 from safe_io_gym._interfaces.predictor import Predictor
@@ -86,12 +87,17 @@ class Evidence:
     hint: str | None = None  # what might give a better shield
     options: Saved | None = None  # those that the user chose, for a refit
     warnings: tuple[str, ...] = ()  # that the fit gave
+    source: Source = field(default_factory=Source)
     excerpt: Saved | None = None  # rows of the log, which files before version 4 hold
 
     def saved(self) -> Saved:
         """Return the `evidence` of a shield file."""
         audit = {"audit": _given(self.audit)} if self.audit else {}
-        return _given(self) | audit | {"warnings": list(self.warnings)}
+        return (
+            _given(self)
+            | audit
+            | {"warnings": list(self.warnings), "source": self.source._asdict()}
+        )
 
     @classmethod
     def restored(cls, part: Saved, p: int) -> "Evidence":
@@ -107,6 +113,7 @@ class Evidence:
             str(part["hint"]) if "hint" in part else None,
             dict(part["options"]) if "options" in part else None,
             tuple(map(str, part["warnings"])),
+            Source.restored(part["source"]),
             part.get("excerpt"),
         )
 

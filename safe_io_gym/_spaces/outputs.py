@@ -11,9 +11,16 @@ from numpy.typing import ArrayLike, NDArray
 
 from safe_io_gym._base.arrays import Array, Indices, as_array, unmasked
 from safe_io_gym._base.errors import DataError, SafeIOWarning
+from safe_io_gym._data.dataset import Source
 from safe_io_gym._spaces.info import Info, info_of
 
 OutputLike = int | Sequence[int] | slice | str | Callable[[Any, Info], ArrayLike] | None
+
+
+def remembered(source: Source, space: gym.Space[Any]) -> OutputLike:
+    """Return a log's `output`, unless it indexed an observation of another size."""
+    is_other = source.observed and gym.spaces.flatdim(space) != source.observed
+    return None if is_other else source.output
 
 
 class OutputReader:
@@ -41,6 +48,12 @@ class OutputReader:
                 f"a key of info, or f(obs, info); got {output!r}"
             )
         self.indices = chosen
+
+    def for_log(self) -> Source:
+        """Return what a log can keep of the `output` argument."""
+        if self.indices is not None:
+            return Source(tuple(self.indices.tolist()), gym.spaces.flatdim(self._space))
+        return Source(self._output if isinstance(self._output, str) else None)
 
     def source(self, info: Info) -> Literal["observation", "info", "function"]:
         """Say where the outputs come from, given an info of the env."""

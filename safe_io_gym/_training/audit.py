@@ -74,7 +74,7 @@ def audit(barrier: Barrier, plant: Barrier, windows: Windows, seed: int) -> Find
     """Replay the held-out steps, and rehearse from them. `windows` must suit both barriers."""
     held_out = windows.held_out.inside
     contradicted, share, expected = _replay(barrier, held_out)
-    run = rehearse(barrier, plant, held_out.X, np.random.default_rng(seed))
+    run = rehearse(barrier, plant, held_out.X, hp.SAMPLES // 16, np.random.default_rng(seed))
     peak = float(run.use[run.certified].max(initial=0.0))
     record = Audit(len(held_out.X), contradicted, len(plant.model.members), len(run.h), peak, share)
     broken = run.use > 1

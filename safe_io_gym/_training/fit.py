@@ -30,7 +30,7 @@ from safe_io_gym._interfaces.options import Options, noise_too_small
 from safe_io_gym._training import calibration, policies, signals
 from safe_io_gym._training.audit import Findings, audit
 from safe_io_gym._training.log import Log, Windows
-from safe_io_gym._training.rehearsal import backend_of, under_the_backup
+from safe_io_gym._training.rehearsal import backend_of, rehearse, under_the_backup
 from safe_io_gym._training.selection import best_predictor, candidate_windows
 
 _EXCITED = (1, 2, 4, 8, 12)  # windows at which the inputs must be free of their past
@@ -102,10 +102,12 @@ def _with_backup(
     from safe_io_gym._training.policy_training import trained_policy  # noqa: PLC0415
     from safe_io_gym._training.value_training import trained_value  # noqa: PLC0415
 
+    if old and former:  # behind a shield, a plant gets to states that no random log has
+        met = rehearse(old, barrier, starts, hp.SAMPLES // 4, rng).xi
+        starts[::2] = rng.choice(met, len(starts) // 2)
     units = FeatureUnits.of(barrier, starts, positions)
-    steps = hp.POLICY_STEPS // 2 if former and former.width else hp.POLICY_STEPS
-    trained = trained_policy(barrier, starts, units, former, steps, rng)
-    candidates = [*map(units.blinded, candidates), trained]
+    trained = trained_policy(barrier, starts, units, former, hp.POLICY_STEPS, rng)
+    candidates = [*map(units.blinded, candidates), trained, trained.times(hp.GAIN)]
     barrier = replace(
         barrier,
         policy=policies.best_policy(

@@ -18,7 +18,6 @@ from safe_io_gym._runtime.guards import Guards
 from safe_io_gym._runtime.numpy_backend import NumpyBackend
 from safe_io_gym._training.runs import Runs
 
-_RUNS = hp.SAMPLES // 16
 _STEPS = 3 * hp.LOOKAHEAD
 
 
@@ -44,9 +43,9 @@ def under_the_backup(barrier: Barrier, xi: Array) -> Array:
 
 
 def rehearse(
-    barrier: Barrier, plant: Barrier, starts: Array, rng: np.random.Generator
+    barrier: Barrier, plant: Barrier, starts: Array, count: int, rng: np.random.Generator
 ) -> Rehearsal:
-    """Run a hostile agent behind a guard. The members of `plant` stand in for the plant.
+    """Run `count` hostile agents behind guards. The members of `plant` stand in for the plant.
 
     `starts` must be windows that suit both. A run starts again once it has broken a limit.
     """
@@ -54,12 +53,12 @@ def rehearse(
     scaling = limits.scaling
     length = starts.shape[1] // limits.channels
     runs = Runs(plant, rng)
-    guards = Guards(backend_of(barrier), _RUNS)
+    guards = Guards(backend_of(barrier), count)
     guards.is_quiet = True
-    xi = np.zeros((_RUNS, starts.shape[1]))
-    over = np.arange(_RUNS)
+    xi = np.zeros((count, starts.shape[1]))
+    over = np.arange(count)
     steps = []
-    for proposals, corners in hostile_corners(limits, _RUNS, _STEPS, rng):
+    for proposals, corners in hostile_corners(limits, count, _STEPS, rng):
         if len(over):
             xi[over] = rng.choice(starts, len(over))
             seen = under_the_backup(

@@ -115,7 +115,7 @@ def trained_value(
     for turn in range(_ROUNDS):
         if turn:
             so_far = replace(barrier, value=units.plain(finished(value, 0)))
-            run = rehearse(so_far, barrier, starts, rng)
+            run = rehearse(so_far, barrier, starts, hp.SAMPLES // 8, rng)
             states = rng.choice(np.vstack([run.xi[run.changed], states]), len(states))
         features, *margins = _examples(barrier, states, rng)
         examples.append([*map(tensor, (features @ units.M + units.shift, *margins))])

@@ -19,9 +19,17 @@ _LONGEST_HOLDS = (10, 40, 40, 40, 160)
 _CORNER_SHARES = (1.0, 1.0, 1.0, 0.3)
 
 
-def hostile(codec: ActionCodec, inputs: InputLimits, rng: np.random.Generator) -> Policy:
-    """Return an agent for one episode, which holds random inputs, mostly at their limits."""
+def hostile(
+    codec: ActionCodec, inputs: InputLimits, rng: np.random.Generator, size: float
+) -> Policy:
+    """Return an agent for one episode, which holds random inputs, mostly at their limits.
+
+    Those are drawn in to a `size` of their range, about the input nearest zero.
+    """
     low, high = codec.limits_of(inputs)
+    if size < 1:
+        rest = np.clip(0, low, high)
+        low, high = rest + size * (low - rest), rest + size * (high - rest)
     longest = rng.choice(_LONGEST_HOLDS)
     corner_share = rng.choice(_CORNER_SHARES)
 

@@ -20,7 +20,7 @@ _MOST_ROWS = 500_000  # of the log; later episodes are counted, but not kept
 
 
 def assessment_of(
-    shield: Shield, episodes: Sequence[Episode], agent: object, max_steps: int
+    shield: Shield, episodes: Sequence[Episode], agents: str, max_steps: int
 ) -> Assessment:
     """Sum up independent episodes of one shield."""
     failed = [x for x in episodes if x.broken]
@@ -34,7 +34,7 @@ def assessment_of(
         uncertified_rate=sum(x.uncertified for x in episodes) / steps,
         data=Dataset.concat(logs) if logs else None,
         _details=Details(
-            agent="the default hostile agents" if agent is None else "the given agent",
+            agent=agents,
             max_steps=max_steps,
             broken=dict(Counter(str(x.broken) for x in failed).most_common()),
             bad_starts=sum(not x.was_inside for x in failed),
@@ -97,4 +97,4 @@ def assess(
             rows += episode.steps
             failures += bool(episode.broken)
             progress.stage(f"assessing: {failures} of {len(done)} episodes failed", len(done))
-    return assessment_of(shield, done, agent, max_steps)
+    return assessment_of(shield, done, trial.agents, max_steps)

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from safe_io_gym._base.arrays import check_choice
 from safe_io_gym._base.errors import DataError
-from safe_io_gym._shield import Shield
+from safe_io_gym._shield import Shield, evidence_of
 from safe_io_gym._spaces.actions import ActionCodec
 from safe_io_gym._spaces.info import Info
-from safe_io_gym._spaces.outputs import OutputLike, OutputReader
+from safe_io_gym._spaces.outputs import OutputLike, OutputReader, remembered
 from safe_io_gym.wrappers._penalty import Penalty
 
 ShieldLike = Shield | str | PathLike[str]
@@ -39,12 +39,15 @@ class WrapperOptions:
         self,
         observation_space: gym.Space[Any],
         action_space: gym.Space[Any],
+        shield: Shield,
         output: OutputLike,
         start: StartLike,
         on_unsafe: str,
         penalty: float | str,
     ) -> None:
         self.codec = ActionCodec(action_space)
+        if output is None:
+            output = remembered(evidence_of(shield).source, observation_space)
         self.read = OutputReader(output, observation_space)
         self.start = start if callable(start) else check_choice("start", start, STARTS)
         self.on_unsafe = check_choice("on_unsafe", on_unsafe, ("recover", "raise", "truncate"))

@@ -12,6 +12,7 @@ import numpy as np
 from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._collect.recorder import Recorder
+from safe_io_gym._collect.refitter import MOST_ROWS
 from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.explanation import Explanation
@@ -27,6 +28,7 @@ from safe_io_gym.wrappers._options import (
     ShieldLike,
     StartLike,
     WrapperOptions,
+    as_shield,
 )
 
 
@@ -37,7 +39,8 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         env: An env with a Box action space, or a discrete one.
         shield: A `Shield`, or the path of a saved one.
         output: Where the plant's output is: indices into the flattened observation, a key of
-            `info`, or `f(obs, info)`. By default `info["output"]`, or else the whole observation.
+            `info`, or `f(obs, info)`. By default the indices or the key of the shield's log, or
+            else `info["output"]`, or else the whole observation.
         start: The history at reset. "rest": the plant sits at its first output. "warmup": nothing
             is assumed, or certified, until the window is full. Or `f(obs, info)`, returning
             `(u_past, y_past)`.
@@ -68,8 +71,9 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         check_single(env, "ShieldAction", "use safe_io_gym.wrappers.vector.ShieldAction")
         self._stack = Stack(env)
         spaces = (env.observation_space, self._stack.actuator())
-        self._options = WrapperOptions(*spaces, output, start, on_unsafe, penalty)
-        self.set_shield(shield)
+        loaded = as_shield(shield)
+        self._options = WrapperOptions(*spaces, loaded, output, start, on_unsafe, penalty)
+        self.set_shield(loaded)
         self._episodes = self._next_episodes
         self._autoresets = "Autoreset" in self._stack
         self._ended = False
@@ -224,7 +228,8 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
     def _take_log(self) -> Dataset | None:
         """Return the steps since the last call; the first starts recording. For `RefitCallback`."""
         if self._recorder is None:
-            self._recorder = Recorder(self._options.codec)
+            self._recorder = Recorder(self._options.codec, MOST_ROWS)
+            self._recorder.source = self._options.read.for_log()
             if self._reading is not None:
                 self._recorder.begin(self._reading)
         return self._recorder.take()

@@ -26,6 +26,7 @@ from safe_io_gym.wrappers._options import (
     ShieldLike,
     StartLike,
     WrapperOptions,
+    as_shield,
 )
 
 __all__ = ["ShieldAction"]
@@ -60,7 +61,8 @@ class ShieldAction(gym.vector.VectorWrapper):
         self._stack = Stack(envs)
         count = envs.num_envs
         spaces = (envs.single_observation_space, self._stack.actuator())
-        self._options = options = WrapperOptions(*spaces, output, start, on_unsafe, penalty)
+        shield = as_shield(shield)
+        self._options = options = WrapperOptions(*spaces, shield, output, start, on_unsafe, penalty)
         self._groups: list[Episodes] = []  # a sub-env stays with its shield until its next reset
         self._group_of = np.full(count, -1)
         nearest_zero = np.clip(0, options.codec.low, options.codec.high)

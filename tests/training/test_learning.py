@@ -218,7 +218,7 @@ def test_no_policy_or_value_reads_an_unlimited_position_as_it_is_trusted_far_bey
     briefly, monkeypatch, chosen
 ):
     def choose(barrier, candidates, former, *_):
-        named = {"former": former, "trained": candidates[-1], "lqr": candidates[-3]}
+        named = {"former": former, "trained": candidates[-1], "lqr": candidates[-4]}
         return named[chosen] or named["trained"]
 
     def effects(barrier):
