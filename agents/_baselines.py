@@ -1,5 +1,7 @@
 """Fixed policies. Each is called as `agent(obs)`, and so also serves as `collect`'s policy."""
 
+from __future__ import annotations  # so that help() shows short names
+
 from collections.abc import Callable
 from typing import Any, cast
 

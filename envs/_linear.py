@@ -1,5 +1,7 @@
 """Any linear plant as an env. The named linear plants are built on it."""
 
+from __future__ import annotations  # so that help() shows short names
+
 from collections import deque
 from typing import Any
 

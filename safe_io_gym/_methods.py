@@ -11,7 +11,17 @@ from threadpoolctl import threadpool_limits
 from safe_io_gym._base.arrays import check_choice
 from safe_io_gym._base.errors import DataError, EmptySafeSetError
 from safe_io_gym._base.progress import Progress
-from safe_io_gym._data.dataset import Dataset, actions_of, lines_of, source_of, without_rows
+from safe_io_gym._data.dataset import (
+    Dataset,
+    actions_of,
+    lines_of,
+    marks_of,
+    next_readings,
+    output_names,
+    source_of,
+    starts_of,
+    without_rows,
+)
 from safe_io_gym._data.scaled_limits import ScaledLimits
 from safe_io_gym._data.scaling import Scaling
 from safe_io_gym._identification.causes import cause_of_error, wrapped_angle
@@ -22,13 +32,16 @@ from safe_io_gym._interfaces.caution import DEFAULT_RISK
 from safe_io_gym._interfaces.evidence import Fitted
 from safe_io_gym._interfaces.options import DEFAULT_BETA, DEFAULT_LAMBDA_MIN, Options, Settings
 from safe_io_gym._invariant.fit import ProvedFit, fit_proved, needs_backup
+from safe_io_gym._limits.from_failures import learned_limit
 from safe_io_gym._limits.function import ConstraintsLike
 from safe_io_gym._limits.inputs import parse_inputs
 from safe_io_gym._limits.linear import LimitsLike
-from safe_io_gym._limits.outputs import parse_outputs
+from safe_io_gym._limits.outputs import OutputLimits, OutputLimitsLike, parse_outputs
 from safe_io_gym._training.fit import fit_backup
 
 Method = Callable[[Dataset, ScaledLimits, Options, Progress], Fitted]
+
+_HELD_OUT = 5  # every fifth episode only tests a limit that is learned
 
 
 def _fit_auto(data: Dataset, limits: ScaledLimits, options: Options, progress: Progress) -> Fitted:
@@ -66,12 +79,12 @@ def parsed(
     data: Dataset,
     *,
     u_limits: LimitsLike | None = None,
-    y_limits: LimitsLike | None = None,
+    y_limits: OutputLimitsLike | None = None,
     constraints: ConstraintsLike | None = None,
-    parameters: Sequence[int] | None = None,
+    parameters: Sequence[int | str] | None = None,
     u_choices: ArrayLike | None = None,
     du_limits: LimitsLike | None = None,
-    disturbances: Sequence[int] | None = None,
+    disturbances: Sequence[int | str] | None = None,
     lambda_min: float = DEFAULT_LAMBDA_MIN,
     beta: float = DEFAULT_BETA,
     solver: str = "auto",
@@ -83,13 +96,51 @@ def parsed(
     if not isinstance(data, Dataset):
         raise DataError(f"data must be a Dataset(u, y), got {type(data).__name__}")
     inputs = parse_inputs(data.u, actions_of(data), u_limits, u_choices, du_limits)
-    outputs = parse_outputs(data.y, y_limits, constraints, disturbances, parameters)
+    y_limits = {} if y_limits is None and marks_of(data) is not None else y_limits
+    outputs = parse_outputs(
+        data.y, y_limits, constraints, disturbances, parameters, output_names(data)
+    )
     limits = ScaledLimits.for_log(data, inputs, outputs)
     checked = Options.checked(
         limits, Settings.checked(lambda_min, beta, solver, risk), seed, **options
     )
     check_choice("method", checked.method, METHODS)
     return limits, checked
+
+
+def with_learned_limit(data: Dataset, outputs: OutputLimits) -> tuple[OutputLimits, str | None]:
+    """Return the limits with one for the log's failures, if it marks any, and a report on that."""
+    if (marks := marks_of(data)) is None:
+        return outputs, None
+    rows = np.arange(len(data))
+    episodes = np.searchsorted(starts_of(data), rows, "right")
+    parts = episodes if episodes[-1] >= _HELD_OUT else rows * _HELD_OUT // len(data)
+    if learned := learned_limit(next_readings(data), marks, parts % _HELD_OUT == 2, outputs):
+        functions = outputs.functions.with_learned(learned.limit).scaled_to(data.y)
+        return replace(outputs, functions=functions), learned.report
+    if not outputs.names:
+        raise DataError(
+            "the log has no failure, so there is no limit to learn; log for longer or with bolder "
+            "actions, and check unsafe="
+        )
+    return outputs, None
+
+
+def _check_no_flag(data: Dataset, limits: ScaledLimits) -> None:
+    """Refuse a limit on an output that is only a flag, as nothing warns before it is raised."""
+    readings = np.vstack([data.y, next_readings(data)])
+    for index in np.flatnonzero(limits.limited):
+        values = readings[np.isfinite(readings[:, index]), index]
+        if (
+            np.isin(values, (0, 1)).all()
+            and np.ptp(values)
+            and limits.outputs.broken(readings).any()
+        ):
+            raise DataError(
+                f"{limits.scaling.y_labels[index]} is only ever 0 or 1, so nothing shows how near "
+                "its limit the plant is. Leave it out of the outputs, and give it as unsafe= to "
+                "collect, Dataset or Dataset.read, or as --unsafe"
+            )
 
 
 def _describe(reading: Outlier, data: Dataset, scaling: Scaling) -> str:
@@ -121,6 +172,9 @@ def fit_log(
     """
     method = method or METHODS[check_choice("method", options.method, METHODS)]
     check_inputs_vary(data)
+    _check_no_flag(data, limits)
+    outputs, report = with_learned_limit(data, limits.outputs)
+    limits = replace(limits, outputs=outputs)
     identifier = Identifier(data, limits)
     outliers: list[Outlier] = []
     try:
@@ -150,6 +204,7 @@ def fit_log(
         fitted.evidence,
         options=options.saved(),
         source=source_of(data),
+        learned=report,
         warnings=(*notices, *fitted.doubts),
     )
     return fitted._replace(evidence=evidence, notices=tuple(notices))

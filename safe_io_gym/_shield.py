@@ -1,5 +1,7 @@
 """The shield: what is learned from a log, and the ways to use it."""
 
+from __future__ import annotations  # so that help() shows short names
+
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +18,7 @@ from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._base.progress import Progress
 from safe_io_gym._base.saved import Saved
 from safe_io_gym._base.sizes import MAX_THREADS
-from safe_io_gym._data.dataset import Dataset, names_of
+from safe_io_gym._data.dataset import Dataset, marks_of, names_of
 from safe_io_gym._data.scaled_limits import ScaledLimits
 from safe_io_gym._formats import c_source, shield_file
 from safe_io_gym._formats.shield_file import Contents
@@ -27,11 +29,12 @@ from safe_io_gym._interfaces.filter import Filter
 from safe_io_gym._interfaces.options import DEFAULT_BETA, DEFAULT_LAMBDA_MIN, Options
 from safe_io_gym._limits.function import ConstraintsLike
 from safe_io_gym._limits.linear import LimitsLike
+from safe_io_gym._limits.outputs import OutputLimitsLike
 from safe_io_gym._limits.polytope import Polytope
 from safe_io_gym._methods import Method, fit_log, parsed
 from safe_io_gym._runtime.backend import backend_for
 from safe_io_gym._runtime.decision import Decision, single
-from safe_io_gym._runtime.guard import Guard
+from safe_io_gym._runtime.guard import Guard, HistoryLike
 from safe_io_gym._runtime.guards import Guards
 from safe_io_gym._runtime.numpy_backend import NumpyBackend
 from safe_io_gym._training.fit import WorseRefitError, refit_backup
@@ -69,12 +72,12 @@ class Shield:
         data: Dataset,
         *,
         u_limits: LimitsLike | None = None,
-        y_limits: LimitsLike | None = None,
+        y_limits: OutputLimitsLike | None = None,
         constraints: ConstraintsLike | None = None,
-        parameters: Sequence[int] | None = None,
+        parameters: Sequence[int | str] | None = None,
         u_choices: ArrayLike | None = None,
         du_limits: LimitsLike | None = None,
-        disturbances: Sequence[int] | None = None,
+        disturbances: Sequence[int | str] | None = None,
         t_ini: int | None = None,
         noise: Literal["auto"] | ArrayLike = "auto",
         method: str = "auto",
@@ -85,21 +88,23 @@ class Shield:
         risk: float = DEFAULT_RISK,
         seed: int = 0,
         progress_bar: bool = False,
-    ) -> "Shield":
+    ) -> Shield:
         """Learn a predictor from `data`, and a set of states from which the limits can be kept.
 
         Args:
-            data: The log.
+            data: The log. If it marks failures, a limit is learned from them too.
             u_limits: `(low, high)`, scalars or vectors, or a `Polytope`. Must be bounded. A log
                 from `collect` has its action space as the default.
-            y_limits: The same for the outputs, where a limit may be infinite.
+            y_limits: The same for the outputs, where a limit may be infinite. Or a dict of
+                `(low, high)` by name or index, with None for a free side.
             constraints: `f(y)`, or a dict of such functions by name. Each takes one vector of
-                outputs, in plain NumPy, and all that it gives must stay at or above 0.
-            parameters: Indices of outputs that only place a constraint, such as an obstacle's
-                position. They may change at any step, and to values that the log does not have.
+                outputs, in plain NumPy, and all that it gives must stay at or above 0. It may
+                read `y["name"]`.
+            parameters: Outputs, by name or index, that only place a constraint, such as an
+                obstacle's position. They may change at any step, and to new values.
             u_choices: The only inputs allowed, a row each. A discrete action space gives them.
             du_limits: `(low, high)` on `u[t] - u[t-1]`.
-            disturbances: Indices of outputs that are measured but not controlled. Their `y_limits`
+            disturbances: Likewise, outputs that are measured but not controlled. Their `y_limits`
                 must be finite, and are assumed, not enforced.
             t_ini: Length of the window of past samples; chosen if None.
             noise: A bound on the one-step prediction error, or "auto" to estimate it.
@@ -127,11 +132,11 @@ class Shield:
         limits.outputs.check_kept(data.y)
         return cls._fitted(data, limits, options, progress_bar)
 
-    def refit(self, data: Dataset, *, seed: int = 0, progress_bar: bool = False) -> "Shield":
+    def refit(self, data: Dataset, *, seed: int = 0, progress_bar: bool = False) -> Shield:
         """Return a new shield with the same limits, options and caution, from `data`.
 
         A backup shield that does better in the same audit than the new one returns itself, with a
-        `SafeIOWarning`.
+        `SafeIOWarning`. A log that marks failures gives its limit anew.
         """
         old = self._core.predictor.limits
         if not isinstance(data, Dataset) or (data.u.shape[1], data.y.shape[1]) != (old.m, old.p):
@@ -140,7 +145,7 @@ class Shield:
             )
         chosen = {key: x for key, x in (self._evidence.options or {}).items() if x is not None}
         options = Options.checked(old, self._core.settings, seed, **chosen)
-        if not isinstance(self._core, BackupFilter):
+        if not isinstance(self._core, BackupFilter) or marks_of(data) is not None:
             limits = ScaledLimits.for_log(data, old.inputs, old.outputs)
             scaling = replace(limits.scaling, names=names_of(data) or old.scaling.names)
             new = self._fitted(data, replace(limits, scaling=scaling), options, progress_bar)
@@ -152,7 +157,7 @@ class Shield:
             warnings.warn(f"the refit keeps the old shield: {error}", SafeIOWarning, stacklevel=2)
             return self
 
-    def _followed_by(self, refit: "Shield") -> "Shield":
+    def _followed_by(self, refit: Shield) -> Shield:
         """Return a refit with what this shield remembers of its plant."""
         evidence = replace(evidence_of(refit), source=self._evidence.source)
         return Shield(filter_of(refit), evidence, self.caution)
@@ -165,25 +170,25 @@ class Shield:
         options: Options,
         progress_bar: bool,
         method: Method | None = None,
-    ) -> "Shield":
+    ) -> Shield:
         with Progress(shown=progress_bar) as progress:
             fitted = fit_log(data, limits, options, progress, method)
         for text in fitted.evidence.warnings:
             warnings.warn(text, SafeIOWarning, stacklevel=3)
         return cls(fitted.filter, fitted.evidence)
 
-    def _with(self, **changes: object) -> "Shield":
+    def _with(self, **changes: object) -> Shield:
         """Return a copy that shares the compiled filter."""
         copy = object.__new__(type(self))
         vars(copy).update(vars(self), _backend=self._backend, **changes)
         return copy
 
-    def with_caution(self, caution: float) -> "Shield":
+    def with_caution(self, caution: float) -> Shield:
         """Return the shield at this caution. Another caution drops its assessment."""
         caution = check_number("caution", caution, zero=True)
         return self if caution == self.caution else self._with(caution=caution, assessment=None)
 
-    def with_assessment(self, assessment: Assessment) -> "Shield":
+    def with_assessment(self, assessment: Assessment) -> Shield:
         """Return the shield with what `assess` measured of it, so that it is saved too."""
         if not isinstance(assessment, Assessment):
             raise DataError(f"assessment must be what assess returns, got {assessment!r:.80}")
@@ -259,9 +264,13 @@ class Shield:
         result = self._backend.answer(states, actions, readings, self.caution)
         return result if batch else single(result)
 
-    def start(self, y: ArrayLike) -> Guard:
-        """Return a `Guard` for a plant at rest at the output `y`, with this caution."""
-        return Guard(guards_for(self, 1), y)
+    def start(self, y: ArrayLike, *, history: HistoryLike = "rest") -> Guard:
+        """Return a `Guard`, with this caution, for a plant at the output `y`.
+
+        `history` is "rest" for a plant at rest, "warmup" if nothing is known of its past, or
+        `(u_past, y_past)`, each with `t_ini` rows or more, oldest first.
+        """
+        return Guard(guards_for(self, 1), y, history)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the shield as versioned JSON. A file at `path` is replaced whole or not at all."""
@@ -272,7 +281,7 @@ class Shield:
         c_source.export(contents_of(self), path)
 
     @classmethod
-    def load(cls, path: str | PathLike[str]) -> "Shield":
+    def load(cls, path: str | PathLike[str]) -> Shield:
         """Read a file written by `save`, or raise `DataError` if it is damaged or too new."""
         return cls(*shield_file.load(path))
 
@@ -282,7 +291,7 @@ class Shield:
     def __setstate__(self, state: Saved) -> None:
         vars(self).update(vars(Shield(*shield_file.unpacked(state))))
 
-    def __deepcopy__(self, memo: dict[int, object]) -> "Shield":
+    def __deepcopy__(self, memo: dict[int, object]) -> Shield:
         return self
 
     def __repr__(self) -> str:

@@ -1,5 +1,7 @@
 """Refitting a shield on what training sees."""
 
+from __future__ import annotations  # so that help() shows short names
+
 import warnings
 from typing import Any
 from weakref import WeakKeyDictionary

@@ -1,5 +1,7 @@
 """A shielded `VecEnv` in one call."""
 
+from __future__ import annotations  # so that help() shows short names
+
 import os
 from collections.abc import Callable
 from typing import Any

@@ -15,6 +15,7 @@ from safe_io_gym.experiments._compare.prepare import (
     Log,
     Setup,
     check_agents,
+    learn_plant,
     log_plant,
     make_env,
     may_be_proved,
@@ -89,6 +90,9 @@ class Comparison:
             return log, shield or Shield.fit(log.data, **log.limits, **options, method=method)
 
         check_agents(run.plant, self._study.agents, self._study.agent_kwargs)
+        if self._study.collect == "learn":
+            log, learned = learn_plant(run.plant, run.seed, options)
+            return log, shield or learned
         if self._study.collect == "careful":
             return fitted("careful", "auto")
         if not may_be_proved(run.plant):

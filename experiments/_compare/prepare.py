@@ -10,6 +10,8 @@ import numpy as np
 
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.progress import Progress
+from safe_io_gym._collect.refitter import thinned
 from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._limits.linear import LinearLimit, parse_linear
 from safe_io_gym._limits.outputs import parse_outputs
@@ -18,6 +20,8 @@ from safe_io_gym._shield import Shield, filter_of
 from safe_io_gym._spaces.actions import ActionCodec
 from safe_io_gym._spaces.info import Info
 from safe_io_gym._spaces.outputs import OutputReader
+from safe_io_gym._trials.learn import DEFAULT_MAX_STEPS, DEFAULT_STEPS, learn
+from safe_io_gym._trials.learner import Learner, Plan
 from safe_io_gym.experiments._compare.reseeding import Reseed
 from safe_io_gym.experiments._compare.study import LEARNERS, Plant
 from safe_io_gym.experiments._compare.tally import Tally
@@ -87,11 +91,11 @@ def check_agents(plant: Plant, agents: list[str], agent_kwargs: dict[str, Any]) 
 def may_be_proved(plant: Plant) -> bool:
     """Say whether the actions and the limits are of kinds that the proved methods may take."""
     with make_env(plant, 0) as env:
-        limits = _limits(plant, env)
+        limits = limits_of(plant, env)
     return isinstance(env.action_space, gym.spaces.Box) and not limits["parameters"]
 
 
-def _limits(plant: Plant, env: gym.Env[Any, Any]) -> dict[str, Any]:
+def limits_of(plant: Plant, env: gym.Env[Any, Any], *, needed: bool = True) -> dict[str, Any]:
     """Return the limits for `Shield.fit`: those of the flags, or else the env's own."""
     space = ActionCodec(env.action_space)
     limits = {name: declared(plant, env, name) for name in _DECLARED}
@@ -99,8 +103,8 @@ def _limits(plant: Plant, env: gym.Env[Any, Any]) -> dict[str, Any]:
     limits["y_limits"] = plant.y_limits or limits["y_limits"]
     limits["parameters"] = plant.parameters or limits["parameters"]
     if plant.constraint:
-        limits["constraints"] = {text: parse_constraint(text) for text in plant.constraint}
-    if limits["y_limits"] is None and not limits["constraints"]:
+        limits["constraints"] = {text.strip(): parse_constraint(text) for text in plant.constraint}
+    if needed and limits["y_limits"] is None and not limits["constraints"]:
         raise DataError(
             f"the output limits of {plant.env} are unknown; give --y-limits LOW HIGH or "
             "--constraint TEXT, and --outputs unless the whole observation is the output"
@@ -143,17 +147,39 @@ def _draws(space: ActionCodec, inputs: LinearLimit, seed: int, *, held: bool) ->
 def log_plant(plant: Plant, seed: int, signal: Literal["white", "held", "careful"]) -> Log:
     """Drive the plant with random inputs from across their limits."""
     with make_env(plant, seed) as env:
-        limits = _limits(plant, env)
+        limits = limits_of(plant, env)
         space = ActionCodec(env.action_space)
-        first = OutputReader(plant.outputs, env.observation_space)(*env.reset(seed=seed))
+        read = OutputReader(plant.outputs, env.observation_space)
+        obs, info = env.reset(seed=seed)
+        first = read(obs, info)
         inputs = parse_linear("--u-limits", limits["u_limits"], np.zeros((1, space.low.size)))
-        outputs = parse_outputs(first[None].astype(float), *(limits[name] for name in _DECLARED))
+        outputs = parse_outputs(
+            first[None].astype(float), *(limits[name] for name in _DECLARED), read.names(info)
+        )
         tally = Tally(Reseed(env), plant.outputs, outputs)
         watched = _Watched(tally)
         draws = _draws(space, inputs, seed, held=signal == "held")
         how = limits if signal == "careful" else {"policy": lambda _: next(draws)}
         data = collect(watched, plant.data_steps, output=plant.outputs, seed=seed, **how)
     return Log(data, limits, np.array(watched.seen), tally.totals)
+
+
+def learn_plant(plant: Plant, seed: int, options: dict[str, Any]) -> tuple[Log, Shield]:
+    """Get a shield from `learn_shield`, with the options of a fit, and count all its steps."""
+    with make_env(plant, seed) as env:
+        limits = limits_of(plant, env)
+        read = OutputReader(plant.outputs, env.observation_space)
+        obs, info = env.reset(seed=seed)
+        declared = (limits[name] for name in _DECLARED)
+        outputs = parse_outputs(read(obs, info)[None].astype(float), *declared, read.names(info))
+        tally = Tally(Reseed(env), plant.outputs, outputs)
+        watched = _Watched(tally)
+        plan = Plan(plant.outputs, DEFAULT_STEPS, DEFAULT_MAX_STEPS, None, seed, None, None)
+        learner = Learner(watched, plan, limits | options, Progress(shown=False))
+        shield = learn(learner, Progress(shown=False))
+    data = learner.data()
+    assert data
+    return Log(data, limits, np.array(watched.seen), tally.totals), shield
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +199,7 @@ def set_up(log: Log, shield: Shield) -> Setup:
     scaling = model.limits.scaling
     centre, scale = seen.mean(axis=0), np.where(np.ptp(seen, axis=0) > 0, seen.std(axis=0), 1.0)
     for channel, output in enumerate(log.data.y.T, scaling.m):
-        same = (seen == output[:, None]).all(axis=0)
+        same = (seen[: len(output)] == output[:, None]).all(axis=0)
         centre[same] = scaling.centre[channel]
         scale[same] = scaling.scale[channel]
     past_centre, past_scale = model.state_units
@@ -181,4 +207,4 @@ def set_up(log: Log, shield: Shield) -> Setup:
     is_parameter = model.repeat(np.append(np.zeros(scaling.m), model.limits.parameters)) > 0
     past_scale = np.where(is_parameter, np.inf, past_scale)
     units = (np.append(centre, past_centre), np.append(scale, past_scale))
-    return Setup(shield, units, log.data, log.totals)
+    return Setup(shield, units, thinned(log.data), log.totals)

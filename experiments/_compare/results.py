@@ -208,7 +208,9 @@ def _collection(study: Study, results: Sequence[Result]) -> Table:
     for result in results:
         logs.setdefault(result.run.plant.name, {})[result.run.seed] = result
     rows = [_collection_row(env, list(by_seed.values())) for env, by_seed in logs.items()]
-    kind = "careful" if study.collect == "careful" else "which no shield covers"
+    kind = {"careful": "careful", "learn": "by learn_shield"}.get(
+        study.collect, "which no shield covers"
+    )
     note = (
         "Counts are those of one run, as a range across seeds. Returns are means, with 95 % "
         "intervals. A violation is one step."

@@ -17,7 +17,7 @@ from safe_io_gym.wrappers._options import DEFAULT_START
 LEARNERS = ("ppo", "sac", "td3", "dqn", "maskable-ppo", "lagrangian-ppo")
 BASELINES = ("random", "bang-bang", "lqr")
 AGENTS = (*LEARNERS, *BASELINES)
-COLLECTIONS = ("plain", "careful")
+COLLECTIONS = ("plain", "careful", "learn")
 MAX_RUNS = 10_000
 _MOST_COPIES = 1_024
 

@@ -7,11 +7,12 @@ from collections.abc import Sequence
 
 from safe_io_gym import __version__
 from safe_io_gym._base.errors import SafeIOError, SafeIOWarning
-from safe_io_gym._cli import assess, bench, compare, export, fit, inspect, paper
+from safe_io_gym._cli import assess, bench, compare, export, fit, inspect, learn, paper
 from safe_io_gym._cli.flags import protect_negatives
 from safe_io_gym._cli.terminal import complain, show_warning
 
 _COMMANDS = {
+    "learn": learn,
     "compare": compare,
     "paper": paper,
     "fit": fit,

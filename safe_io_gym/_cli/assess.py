@@ -5,7 +5,13 @@ import sys
 from pathlib import Path
 
 from safe_io_gym._base.extras import require
-from safe_io_gym._cli.env_flags import add_env_flags, allow_own_module, outputs_of
+from safe_io_gym._cli.env_flags import (
+    add_env_flags,
+    add_start,
+    add_unsafe,
+    allow_own_module,
+    outputs_of,
+)
 from safe_io_gym._cli.flags import DEFAULT, check_out
 from safe_io_gym._cli.terminal import say
 from safe_io_gym._shield import Shield
@@ -21,6 +27,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("shield", type=Path, metavar="FILE", help="a saved shield")
     add("--env", required=True, metavar="ID", help="ID or MODULE:ID")
     add_env_flags(add)
+    add_start(add)
+    add_unsafe(add)
     add(
         "--policy",
         type=Path,
@@ -57,6 +65,7 @@ def run(args: argparse.Namespace) -> int:
             seed=args.seed,
             progress_bar=sys.stderr.isatty(),
             start=args.start or DEFAULT_START,
+            unsafe=args.unsafe,
         )
     say(str(result))
     if args.out:

@@ -8,7 +8,7 @@ from typing import Any
 
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.extras import require
-from safe_io_gym._cli.env_flags import add_env_flags, allow_own_module, outputs_of
+from safe_io_gym._cli.env_flags import add_env_flags, add_start, allow_own_module, outputs_of
 from safe_io_gym._cli.flags import DEFAULT, add_limits, json_object
 from safe_io_gym._cli.terminal import complain, progress, say, show
 from safe_io_gym.experiments._compare.study import AGENTS, COLLECTIONS, Plant, Study
@@ -64,7 +64,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--collect",
         choices=COLLECTIONS,
         default=study.collect,
-        help=f"careful: gather the log inside the limits {DEFAULT}",
+        help=f"careful: gather the log inside the limits; learn: use learn_shield {DEFAULT}",
     )
     add(
         "--refit",
@@ -92,6 +92,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
     per_env("--env", nargs="+", metavar="ID", help=f"ID or MODULE:ID (default: {Plant.env})")
     add_env_flags(per_env)
+    add_start(per_env)
     add_limits(
         group,
         "default: the action space",

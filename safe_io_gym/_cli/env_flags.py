@@ -6,14 +6,24 @@ from pathlib import Path
 
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._cli.flags import column, json_object
+from safe_io_gym._spaces.failures import WORDS
 from safe_io_gym.wrappers._options import DEFAULT_START, STARTS
 
 
 def add_env_flags(add: Callable[..., object]) -> None:
-    """Add `--env-kwargs`, `--outputs` and `--start`."""
+    """Add `--env-kwargs` and `--outputs`."""
     add("--env-kwargs", type=json_object, metavar="JSON", help="for gymnasium.make")
     add("--outputs", nargs="+", metavar="INDEX", help="into the flat observation, or a key of info")
+
+
+def add_start(add: Callable[..., object]) -> None:
+    """Add `--start`."""
     add("--start", choices=STARTS, help=f"the history at reset (default: {DEFAULT_START})")
+
+
+def add_unsafe(add: Callable[..., object]) -> None:
+    """Add `--unsafe`."""
+    add("--unsafe", choices=WORDS, help="the env's own signal of a failure")
 
 
 def outputs_of(words: list[str]) -> list[int] | str:

@@ -1,6 +1,7 @@
 """Fit a shield to a log file, and save it."""
 
 import argparse
+from collections.abc import Iterable
 from inspect import signature
 from pathlib import Path
 from typing import Any
@@ -94,9 +95,17 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="the log is split where this column changes",
     )
+    add("--unsafe", type=column, metavar="COLUMN", help="flags of failures, whose limit is learned")
     add("--period", type=float, metavar="X", help="resample on the time column, at this step")
-    for name, options in _OPTIONS.items():
-        add(f"--{name.replace('_', '-')}", default=_DEFAULTS[name].default, **options)
+    add_options(parser, _OPTIONS)
+
+
+def add_options(parser: argparse.ArgumentParser, names: Iterable[str]) -> None:
+    """Add flags for some options of `Shield.fit`."""
+    for name in names:
+        parser.add_argument(
+            f"--{name.replace('_', '-')}", default=_DEFAULTS[name].default, **_OPTIONS[name]
+        )
 
 
 def _place(data: Dataset, output: str | int) -> int:
@@ -107,8 +116,8 @@ def _place(data: Dataset, output: str | int) -> int:
 def run(args: argparse.Namespace) -> int:
     """Read, fit, save and summarise."""
     check_out(args.out)
-    if args.y_limits is None and not args.constraint:
-        raise DataError("give --y-limits LOW HIGH or --constraint TEXT")
+    if args.y_limits is None and not args.constraint and args.unsafe is None:
+        raise DataError("give --y-limits LOW HIGH, --constraint TEXT or --unsafe COLUMN")
     constraints = {text.strip(): parse_constraint(text) for text in args.constraint or ()}
     data = Dataset.read(
         args.log,
@@ -117,6 +126,7 @@ def run(args: argparse.Namespace) -> int:
         time=args.time,
         episode=args.episode,
         period=args.period,
+        unsafe=args.unsafe,
     )
     args.disturbances = [_place(data, name) for name in args.disturbances or ()]
     args.parameters = [_place(data, name) for name in args.parameters or ()]

@@ -12,7 +12,7 @@ from safe_io_gym._formats.shield_file import holds_shield
 
 DEFAULT = "(default: %(default)s)"  # argparse fills it in
 
-_NEGATIVE = re.compile(r"-(\.?\d|inf(inity)?(,|$)|y\[|\w*\()", re.IGNORECASE)
+_NEGATIVE = re.compile(r"-(\.?\d|inf(inity)?(,|$)|y\[|\w*\(|\w[^=]*[<>])", re.IGNORECASE)
 
 
 def protect_negatives(argv: Sequence[str]) -> list[str]:
@@ -66,6 +66,6 @@ def add_limits(parser: Any, u_help: str, y_help: str, **options: Any) -> None:
     parser.add_argument(
         "--constraint",
         metavar="TEXT",
-        help='must stay at or above 0, such as "1 - hypot(y[0], y[1])"; may be repeated',
+        help='such as "y[8] <= 3" or "abs(speed) <= 6"; may be repeated',
         **{"action": "append", **options},
     )

@@ -1,5 +1,7 @@
 """Collecting a log from an env."""
 
+from __future__ import annotations  # so that help() shows short names
+
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,8 +17,8 @@ from safe_io_gym._collect.explorer import Explorer
 from safe_io_gym._collect.logger import Logger, handing_over
 from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._limits.function import ConstraintsLike
-from safe_io_gym._limits.linear import LimitsLike
-from safe_io_gym._limits.outputs import parse_outputs
+from safe_io_gym._limits.outputs import OutputLimitsLike, parse_outputs
+from safe_io_gym._spaces.failures import UnsafeLike
 from safe_io_gym._spaces.outputs import OutputLike
 
 
@@ -27,12 +29,14 @@ def collect(
     output: OutputLike = None,
     policy: Callable[[Any], ArrayLike] | None = None,
     seed: int | None = None,
-    y_limits: LimitsLike | None = None,
+    y_limits: OutputLimitsLike | None = None,
     u_limits: tuple[ArrayLike, ArrayLike] | None = None,
     constraints: ConstraintsLike | None = None,
-    parameters: Sequence[int] | None = None,
-    disturbances: Sequence[int] | None = None,
+    parameters: Sequence[int | str] | None = None,
+    disturbances: Sequence[int | str] | None = None,
     progress_bar: bool = False,
+    names: Sequence[str] | None = None,
+    unsafe: UnsafeLike = None,
 ) -> Dataset:
     """Run `env` for `steps` steps, across episodes, and return its log.
 
@@ -53,6 +57,9 @@ def collect(
         parameters: As for `Shield.fit`.
         disturbances: As for `Shield.fit`.
         progress_bar: Whether to show progress on standard error.
+        names: Of the outputs. By default a `Dict` observation's keys, if there are any.
+        unsafe: The env's own signal of a failure: "terminated", "cost" for `info["cost"] > 0`, or
+            `f(obs, info, terminated)`. The log marks those readings, and `fit` learns their limit.
     """
     steps = check_count("steps", steps, 1, MAX_ROWS)
     careful = y_limits is not None or constraints is not None
@@ -60,11 +67,13 @@ def collect(
     for name, value in needs_limits.items():
         if value is not None and not careful:
             raise DataError(f"{name} needs y_limits or constraints, as it is for a careful log")
-    logger = Logger(env, output, seed, "collect")
+    logger = Logger(env, output, names, unsafe, seed, "collect")
     recorder = logger.recorder
     explorer = None
     if careful:
-        limits = parse_outputs(logger.first[None], y_limits, constraints, disturbances, parameters)
+        limits = parse_outputs(
+            logger.first[None], y_limits, constraints, disturbances, parameters, logger.names
+        )
         explorer = Explorer(logger.signal(u_limits), limits, steps, logger.log)
     with (
         handing_over("the log so far as .data", data=recorder.log),

@@ -1,7 +1,7 @@
 """Stepping an env without a shield of one's own, and keeping its log."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from typing import Any
@@ -16,11 +16,12 @@ from safe_io_gym._base.progress import Progress
 from safe_io_gym._collect.explorer import Explorer
 from safe_io_gym._collect.recorder import Recorder
 from safe_io_gym._collect.signal import Signal
-from safe_io_gym._data.dataset import Dataset, finals_of
+from safe_io_gym._data.dataset import Dataset, finals_of, marks_of
 from safe_io_gym._limits.linear import LimitsLike, parse_linear
 from safe_io_gym._limits.outputs import OutputLimits
 from safe_io_gym._runtime.numpy_backend import check_actions
 from safe_io_gym._spaces.actions import ActionCodec, own_mask
+from safe_io_gym._spaces.failures import FailureReader, UnsafeLike
 from safe_io_gym._spaces.outputs import OutputLike, OutputReader
 from safe_io_gym._spaces.stack import Stack, check_single, stepped
 
@@ -36,16 +37,32 @@ def handing_over(what: str, **results: Callable[[], object]) -> Iterator[None]:
         raise
 
 
+def _checked(names: Sequence[str], count: int) -> tuple[str, ...]:
+    given = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else ()
+    if not (all(isinstance(x, str) and x for x in given) and len({*given}) == len(given) == count):
+        raise DataError(
+            f"names must be {count} different texts, one for each output; got {names!r:.80}"
+        )
+    return given
+
+
 class Logger:
     """Resets the env at once, and refuses what it could not log.
 
     Attributes:
         first: The first reading.
+        names: Of the outputs, if they have any.
         admit: Takes an input and the one before it, or None, and gives one that may be applied.
     """
 
     def __init__(
-        self, env: gym.Env[Any, Any], output: OutputLike, seed: int | None, user: str
+        self,
+        env: gym.Env[Any, Any],
+        output: OutputLike,
+        names: Sequence[str] | None,
+        unsafe: UnsafeLike,
+        seed: int | None,
+        user: str,
     ) -> None:
         check_single(env, user, "pass one of its sub-envs")
         self._env = env
@@ -53,7 +70,7 @@ class Logger:
         self.codec = ActionCodec(self._stack.actuator())
         self._read = OutputReader(output, env.observation_space)
         self.recorder = Recorder(self.codec)
-        self.recorder.source = self._read.for_log()
+        self._failed = FailureReader(unsafe)
         # The actions get a stream of their own; on the env's seed they would repeat its noise.
         self._space = deepcopy(self.codec.space)
         self._space.seed(int(np.random.SeedSequence(seed).spawn(1)[0].generate_state(1)[0]))
@@ -62,6 +79,10 @@ class Logger:
         self._stack.check(user, self._read, self._info)
         self.first: Array = self._read(self._obs, self._info).astype(float)
         self.recorder.begin(self.first)
+        self.names = (
+            self._read.names(self._info) if names is None else _checked(names, len(self.first))
+        )
+        self.recorder.describe(self._read, self._failed, self.names)
         self._choices = self.codec.choices
         self.admit: Callable[[Array, Array | None], Array] = lambda u, _: u
         self._last: Array | None = None
@@ -88,6 +109,7 @@ class Logger:
     def sample(self) -> Dataset:
         """Return a log of only the first reading, on which options can be checked."""
         recorder = Recorder(self.codec)
+        recorder.describe(self._read, self._failed, self.names)
         recorder.begin(self.first)
         recorder.add(np.clip(0, self.codec.low, self.codec.high), self.first)
         if (data := recorder.log()) is None:
@@ -97,9 +119,12 @@ class Logger:
         return data
 
     def has_broken(self, limits: OutputLimits) -> bool:
-        """Say whether a recorded reading has broken a limit."""
-        data = self.recorder.log()
-        return data is not None and bool(limits.broken(np.vstack([data.y, finals_of(data)])).any())
+        """Say whether a recorded reading has broken a limit, or was a failure."""
+        if (data := self.recorder.log()) is None:
+            return False
+        return bool(
+            limits.broken(np.vstack([data.y, finals_of(data)])).any() or np.any(marks_of(data))
+        )
 
     def log(self) -> Dataset:
         """Return all rows so far."""
@@ -149,9 +174,9 @@ class Logger:
             if (u := self._chosen(policy, explorer)) is None:
                 return
             self._obs, _, terminated, truncated, self._info = stepped(self._env, codec.action(u))
-            self._last = codec.applied(codec.action(u), self._info, "collect").astype(float)
+            self._last = codec.applied(codec.reported(u), self._info, "collect").astype(float)
             y = self._read(self._obs, self._info)
-            self.recorder.add(self._last, y)
+            self.recorder.add(self._last, y, self._failed(self._obs, self._info, terminated))
             if explorer and (warning := explorer.observe(self._last, y.astype(float))):
                 warnings.warn(warning, SafeIOWarning, stacklevel=3)
             if progress:

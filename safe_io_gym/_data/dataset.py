@@ -1,5 +1,7 @@
 """Logs of inputs and outputs."""
 
+from __future__ import annotations  # so that help() shows short names
+
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from os import PathLike
@@ -8,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safe_io_gym._base.arrays import Array, Indices, as_array, frozen
+from safe_io_gym._base.arrays import Array, Indices, Mask, as_array, frozen
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.saved import Saved
 from safe_io_gym._base.sizes import MAX_CHANNELS, MAX_MAGNITUDE, MAX_ROWS
@@ -18,17 +20,22 @@ from safe_io_gym._limits.inputs import Actions
 
 
 class Source(NamedTuple):
-    """Where in an env a log's outputs were, as far as a file can say so."""
+    """Where in an env a log's outputs and failures were, as far as a file can say so."""
 
     output: str | tuple[int, ...] | None = None  # a key of info, or indices
     observed: int = 0  # the size of the flattened observation that those index
+    unsafe: str | None = None  # the word for the env's own signal of a failure
 
     @classmethod
-    def restored(cls, part: Saved) -> "Source":
+    def restored(cls, part: Saved) -> Source:
         """Read its fields from a file."""
         output = part["output"]
         is_plain = output is None or isinstance(output, str)
-        return cls(output if is_plain else tuple(map(int, output)), int(part["observed"]))
+        return cls(
+            output if is_plain else tuple(map(int, output)),
+            int(part["observed"]),
+            part["unsafe"] and str(part["unsafe"]),
+        )
 
 
 _NOWHERE = Source()
@@ -67,6 +74,7 @@ class Dataset:
     Args:
         u: Inputs, shape `(N, m)` or `(N,)`.
         y: Outputs, shape `(N, p)` or `(N,)`.
+        unsafe: Flags, shape `(N,)`, of the readings that were failures, for `fit`.
 
     >>> part = Dataset([0.0, 1.0, 0.0], [0.0, 0.0, 0.5])
     >>> Dataset.concat([part, part])
@@ -81,8 +89,9 @@ class Dataset:
     _lines: Indices | None = None  # how a file numbers the rows
     _finals: Array | None = None  # the reading after each trajectory's last input, or NaN
     _source: Source = _NOWHERE
+    _marks: Mask | None = None  # of the rows whose next reading was a failure
 
-    def __init__(self, u: ArrayLike, y: ArrayLike) -> None:
+    def __init__(self, u: ArrayLike, y: ArrayLike, unsafe: ArrayLike | None = None) -> None:
         inputs = _columns("u", u)
         outputs = _columns("y", y)
         if len(inputs) != len(outputs):
@@ -91,9 +100,11 @@ class Dataset:
                 "same length, with one row for each time step"
             )
         vars(self).update(u=inputs, y=outputs, _starts=np.zeros(1, dtype=np.intp), _names=())
+        if unsafe is not None:
+            vars(self).update(_marks=_marks(_columns("unsafe", unsafe), starts_of(self), len(self)))
 
     @classmethod
-    def concat(cls, datasets: Iterable["Dataset"]) -> "Dataset":
+    def concat(cls, datasets: Iterable[Dataset]) -> Dataset:
         """Gather trajectories of the same plant. No window spans two of them."""
         parts = list(datasets) if isinstance(datasets, Iterable) else []
         if not parts or not all(isinstance(part, Dataset) for part in parts):
@@ -121,6 +132,7 @@ class Dataset:
             actions=_common(list(filter(None, map(actions_of, parts)))),
             finals=np.vstack([finals_of(part) for part in parts]),
             source=sources.pop() if len(sources) == 1 else _NOWHERE,
+            marks=_joined_marks(parts),
         )
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -128,10 +140,10 @@ class Dataset:
         actions = self._actions._asdict() if self._actions else {}
         arrays = {"u": self.u, "y": self.y, "starts": self._starts, "finals": finals_of(self)}
         facts = {"names": self._names, **self._source._asdict()}
-        log_file.save(path, arrays | actions | {"lines": self._lines}, facts)
+        log_file.save(path, arrays | actions | {"lines": self._lines, "marks": self._marks}, facts)
 
     @classmethod
-    def load(cls, path: str | PathLike[str]) -> "Dataset":
+    def load(cls, path: str | PathLike[str]) -> Dataset:
         """Read a file written by `save`. For any other log, use `read`."""
         with log_file.opened(path) as (arrays, facts):
             data = assemble(
@@ -145,6 +157,9 @@ class Dataset:
                 else None,
                 finals=arrays["finals"].astype(float),
                 source=Source.restored(facts),
+                marks=arrays["marks"].astype(bool).reshape(len(arrays["u"]))
+                if "marks" in arrays
+                else None,
             )
             _check_layout(data)
         return data
@@ -159,15 +174,25 @@ class Dataset:
         time: str | int | None = None,
         episode: str | int | None = None,
         period: float | None = None,
-    ) -> "Dataset":
+        unsafe: str | int | None = None,
+    ) -> Dataset:
         """Read a text, LabVIEW, xlsx, npz, MATLAB, Parquet or HDF5 log, or a Minari dataset.
 
         Columns go by name or zero-based index. A missing cell or a gap in `time` starts a new
         trajectory and gives a `SafeIOWarning`. A change in `episode` starts one too. With `period`,
-        the log is resampled on `time`, holding each column's last value.
+        the log is resampled on `time`, holding each column's last value. The column
+        `unsafe` is 1 where a reading was a failure.
         """
-        log, closing = read_log(path, inputs, outputs, time, episode, period)
-        data = assemble(*log)
+        if unsafe is not None:
+            outputs = [*([outputs] if isinstance(outputs, str | int) else outputs), unsafe]
+        (u, y, starts, names, lines), closing = read_log(
+            path, inputs, outputs, time, episode, period
+        )
+        if unsafe is None:
+            data = assemble(u, y, starts, names, lines)
+        else:
+            marks = _marks(y[:, -1:], starts, len(y))
+            data = assemble(u, y[:, :-1], starts, names[:-1], lines, marks=marks)
         return part_of(data, np.flatnonzero(~closing)) if closing.any() else data
 
     def __len__(self) -> int:
@@ -178,6 +203,26 @@ class Dataset:
             f"Dataset({len(self)} rows, {len(self._starts)} trajectories, "
             f"{self.u.shape[1]} inputs, {self.y.shape[1]} outputs)"
         )
+
+
+def _marks(flags: Array, starts: Indices, rows: int) -> Mask:
+    """Return flags of readings as marks on the rows before them."""
+    if flags.shape != (rows, 1) or not np.isin(flags, (0, 1)).all():
+        raise DataError(
+            f"unsafe must be 0 or 1 in each of the {rows:,} rows; flag the failures with 1"
+        )
+    marks = np.roll(flags[:, 0] > 0, -1)
+    marks[starts - 1] = False
+    return marks
+
+
+def _joined_marks(parts: list[Dataset]) -> Mask | None:
+    marks = [x for x in map(marks_of, parts) if x is not None]
+    if marks and len(marks) < len(parts):
+        raise DataError(
+            "only some of the logs mark their failures; gather each with the same unsafe="
+        )
+    return np.concatenate(marks) if marks else None
 
 
 def _check_layout(data: Dataset) -> None:
@@ -210,11 +255,12 @@ def assemble(
     actions: Actions | None = None,
     finals: Array | None = None,
     source: Source = _NOWHERE,
+    marks: Mask | None = None,
 ) -> Dataset:
     """Return a log whose trajectories begin at `starts`."""
     data = Dataset(u, y)
     vars(data).update(_starts=starts, _names=tuple(names), _actions=actions, _lines=lines)
-    vars(data).update(_finals=finals, _source=source)
+    vars(data).update(_finals=finals, _source=source, _marks=marks)
     return data
 
 
@@ -238,6 +284,23 @@ def source_of(data: Dataset) -> Source:
     return data._source
 
 
+def marks_of(data: Dataset) -> Mask | None:
+    """Mark the rows whose next reading was a failure; None if the log does not tell."""
+    return data._marks
+
+
+def output_names(data: Dataset) -> tuple[str, ...]:
+    """Return the names of the outputs; empty where there are none."""
+    return names_of(data)[data.u.shape[1] :]
+
+
+def next_readings(data: Dataset) -> Array:
+    """Return the reading after each row, or NaN where it is not known."""
+    after = np.roll(data.y, -1, axis=0)
+    after[np.roll(starts_of(data), -1) - 1] = finals_of(data)
+    return after
+
+
 def lines_of(data: Dataset) -> Indices:
     """Return each row's number: in its file if it was read from one, or else from zero."""
     lines = data._lines
@@ -259,6 +322,7 @@ def part_of(data: Dataset, rows: Indices) -> Dataset:
     following = np.minimum(rows[last] + 1, len(data) - 1)
     goes_on = (following > rows[last]) & ~np.isin(following, starts)
     finals = np.where(goes_on[:, None], data.y[following], finals_of(data)[trajectory[last]])
+    marks = marks_of(data)
     layout = (np.flatnonzero(first), names_of(data), lines_of(data)[rows])
     return assemble(
         data.u[rows],
@@ -267,6 +331,7 @@ def part_of(data: Dataset, rows: Indices) -> Dataset:
         actions=actions_of(data),
         finals=finals,
         source=source_of(data),
+        marks=None if marks is None else marks[rows],
     )
 
 
@@ -303,5 +368,8 @@ def outputs_delayed(data: Dataset) -> Dataset:
 
 def channel_labels(names: Sequence[str], m: int, p: int) -> list[str]:
     """Return how messages call each input and then each output."""
-    tags = [repr(name) for name in names] or [*map(str, range(m)), *map(str, range(p))]
+    places = [*range(m), *range(p)]
+    tags = [
+        repr(name or place) for name, place in zip(names or [""] * (m + p), places, strict=True)
+    ]
     return [f"{'input' if index < m else 'output'} {tag}" for index, tag in enumerate(tags)]

@@ -112,4 +112,8 @@ def as_distances(outputs: OutputLimits, scaling: Scaling, y: Array, steps: int) 
     usual = np.array([np.median(x[x > 0]) if (x > 0).any() else 1.0 for x in distances.T])
     travel = steps * np.quantile(np.abs(np.diff(distances, axis=0)), 0.9, axis=0)
     length = np.minimum(np.where(travel > 0, travel, np.inf), np.minimum(usual, 1.0))
-    return replace(outputs.functions, scale=ROUND_OFF * outputs.functions.scale, length=length)
+    return replace(
+        outputs.functions,
+        scale=ROUND_OFF * outputs.functions.scaled_to(scaling.user_y(y)).scale,
+        length=length,
+    )

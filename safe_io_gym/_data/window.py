@@ -42,7 +42,10 @@ class Window:
         )
         outputs = limits.outputs
         self._faces = (constant(outputs.linear.H), constant(outputs.linear.c))
-        self._formula = outputs.functions.formula
+        formula = outputs.functions.formula
+        self._formula = formula.only(
+            formula.results[: len(formula.results) - outputs.functions.learned]
+        )
         self._constants = constant(self._formula.constants)
 
     # ---- States
@@ -143,7 +146,7 @@ class Window:
         )
 
     def breaks_a_limit(self, y: Any) -> Any:
-        """Mark such rows of the user's outputs. A missing reading is not known to break one."""
+        """Mark such outputs. A missing one breaks none, nor does a learned limit count."""
         xp = self.library.xp
         H, c = self._faces
         with self.library.quietly():

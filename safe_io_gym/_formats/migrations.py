@@ -49,7 +49,7 @@ def _with_members(content: Saved) -> Saved:
     """Version 3. A `length` of 0 keeps the margins that its policy and its value learned."""
     model = content["model"] | {"affine": _named(content["model"]["affine"])}
     if functions := model["frame"].get("constraints"):
-        lengths = {"length": [0.0] * len(functions["scale"])}
+        lengths = {"length": [0.0] * len(functions["scale"]), "learned": 0}
         model["frame"] = model["frame"] | {"constraints": functions | lengths}
     backup = dict(content["backup"])
     backup |= {"corners": backup.pop("courses"), "trusted_range": backup.pop("cover")}

@@ -97,7 +97,7 @@ def findings(result: Assessment) -> list[str]:
     broken = ", ".join(f"{name} in {count:,}" for name, count in details.broken.items())
     ended = (
         f" The env itself ended {details.terminated:,} episodes within the limits; those do not "
-        "count as failures."
+        "count as failures, unless unsafe='terminated'."
     )
     return [
         f"{result.failures:,} of {result.episodes:,} episodes failed{broken and f': {broken}'}.",

@@ -88,6 +88,7 @@ class Evidence:
     options: Saved | None = None  # those that the user chose, for a refit
     warnings: tuple[str, ...] = ()  # that the fit gave
     source: Source = field(default_factory=Source)
+    learned: str | None = None  # how a limit that was learned from failures did
     excerpt: Saved | None = None  # rows of the log, which files before version 4 hold
 
     def saved(self) -> Saved:
@@ -114,6 +115,7 @@ class Evidence:
             dict(part["options"]) if "options" in part else None,
             tuple(map(str, part["warnings"])),
             Source.restored(part["source"]),
+            str(part["learned"]) if "learned" in part else None,
             part.get("excerpt"),
         )
 

@@ -108,6 +108,23 @@ class Predictor(ABC):
         """The centre and the scale of an extended state."""
         return self.repeat(self.limits.scaling.centre), self.repeat(self.limits.scaling.scale)
 
+    def state_from(self, u_past: ArrayLike, y_past: ArrayLike) -> Array:
+        """Return the extended state that a user's past inputs and outputs end in."""
+        t_ini = self.t_ini
+        parts = []
+        for name, past, size in (
+            ("u_past", u_past, self.limits.m),
+            ("y_past", y_past, self.limits.p),
+        ):
+            rows = as_array(name, past)
+            if rows.size % size or rows.size < size * t_ini or rows.shape[1:] not in {(), (size,)}:
+                raise DataError(
+                    f"the start's {name} must have shape ({t_ini}, {size}), oldest first; "
+                    f"got {rows.shape}"
+                )
+            parts.append(rows.ravel()[-size * t_ini :])
+        return np.concatenate(parts)
+
     def state_rows(self, xi: ArrayLike) -> Array:
         """Check the shape of a user's state or batch of states, and return one in each row."""
         states = as_array("xi", xi)

@@ -91,6 +91,17 @@ class Formula:
             tuple(moved[place] for place in results),
         )
 
+    def joined(self, other: "Formula") -> "Formula":
+        """Return the formula that gives this one's results, and then the other's."""
+
+        def moved(places: tuple[int, ...]) -> tuple[int, ...]:
+            return tuple(x + len(self.operations) * (x >= self.p) for x in places)
+
+        operations = (x._replace(operands=moved(x.operands)) for x in other.operations)
+        both = Formula(self.p, (*self.operations, *operations), self.results + moved(other.results))
+        check_size(len(both.operations), len(both.results))
+        return both
+
     def less(self, amounts: Array) -> "Formula":
         """Return the formula with an amount taken off each result."""
         operations = list(self.operations)

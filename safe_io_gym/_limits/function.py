@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from safe_io_gym._base.arrays import Array, Mask
+from safe_io_gym._base.arrays import Array, Mask, check_count
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.saved import Saved, plain, saved_array
-from safe_io_gym._limits.formula import Formula
+from safe_io_gym._base.tolerances import ROUND_OFF
+from safe_io_gym._limits.formula import Formula, check_size
 from safe_io_gym._limits.limit import Limit
+from safe_io_gym._limits.names import Outputs
 from safe_io_gym._limits.tracing import Tracer
 
 Constraint = Callable[[Any], Any]
@@ -24,12 +26,14 @@ class FunctionLimit(Limit):
     """`formula(y) >= 0`. Each result is divided by its `scale`, so that its units do not matter.
 
     `length` is the unit of each one's distance in a backup shield; see `Distances`.
+    The last so many were `learned` from failures.
     """
 
     formula: Formula
     given_names: tuple[str, ...]
     scale: Array
     length: Array
+    learned: int = 0
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -54,6 +58,15 @@ class FunctionLimit(Limit):
         names = tuple(self.names[i] for i in indices)
         return FunctionLimit(formula, names, self.scale[keep], self.length[keep])
 
+    def with_learned(self, learned: "FunctionLimit") -> "FunctionLimit":
+        """Return the limit with these conditions in place of those that it had learned."""
+        given = self.only(np.arange(len(self.names)) < len(self.names) - self.learned)
+        ones = np.ones(len(given.names) + len(learned.names))
+        formula = given.formula.joined(learned.formula)
+        return FunctionLimit(
+            formula, given.names + learned.names, ones, 0 * ones, len(learned.names)
+        )
+
     def scaled_to(self, y: Array) -> "FunctionLimit":
         """Return the limit whose margins are 1 at their median over the rows that keep them."""
         kept = [column[(column > 0) & np.isfinite(column)] for column in self.formula(y).T]
@@ -66,7 +79,7 @@ class FunctionLimit(Limit):
     def saved(self) -> Saved:
         """Return the limit as a shield file holds it."""
         return self.formula.saved() | plain(
-            names=list(self.names), scale=self.scale, length=self.length
+            names=list(self.names), scale=self.scale, length=self.length, learned=self.learned
         )
 
     @classmethod
@@ -77,7 +90,8 @@ class FunctionLimit(Limit):
         scale = saved_array(part, "scale", len(formula.results))
         if len(names) != len(scale) or (scale <= 0).any():
             raise ValueError("a constraint's name or scale is impossible")
-        return cls(formula, names, scale, saved_array(part, "length", len(scale)))
+        learned = check_count("learned", part["learned"], 0, len(scale))
+        return cls(formula, names, scale, saved_array(part, "length", len(scale)), learned)
 
     @classmethod
     def none(cls, p: int) -> "FunctionLimit":
@@ -98,29 +112,39 @@ def _named(given: ConstraintsLike) -> dict[str, Constraint]:
     return dict(functions)
 
 
-def _check_formula(name: str, function: Constraint, formula: Formula, y: Array) -> None:
-    """Refuse a function that its formula does not stand for."""
-    for row in y[:: 1 + len(y) // _CHECKED_ROWS]:
+def _check_formula(
+    name: str, function: Constraint, formula: Formula, y: Array, names: Sequence[str]
+) -> None:
+    """Refuse a function that its formula does not stand for, in whatever units."""
+    rows = y[:: 1 + len(y) // _CHECKED_ROWS]
+    values = formula(rows)
+    size = np.abs(values).max(axis=0, where=np.isfinite(values), initial=0.0)
+    tolerance = 1e-6 * size + ROUND_OFF * np.abs(rows[:, formula.reads]).max(initial=0.0)
+    for row, ours in zip(rows, values, strict=True):
+        outputs = row.copy().view(Outputs)
+        outputs.names = names
         with np.errstate(all="ignore"):
-            result = function(row.copy())
+            result = function(outputs)
         parts = result if isinstance(result, list | tuple) else [result]
-        theirs = np.concatenate([np.ravel(part) for part in parts])
-        ours = formula(row)
-        if theirs.shape != ours.shape or not np.allclose(theirs, ours, 1e-6, 1e-6, equal_nan=True):
+        theirs = np.concatenate([np.asarray(part).ravel() for part in parts])
+        if theirs.shape != ours.shape or not np.isclose(theirs, ours, 0, tolerance, True).all():
             raise DataError(
                 f"constraint {name!r} gives {theirs} at y = {row}, but its traced operations give "
                 f"{ours}; it must depend on y alone, with no random numbers and no state"
             )
 
 
-def parse_functions(given: ConstraintsLike, y: Array) -> FunctionLimit:
-    """Trace the constraints, and check and scale them on the logged outputs `y`."""
-    tracer = Tracer(y.shape[1])
+def parse_functions(given: ConstraintsLike, y: Array, outputs: Sequence[str] = ()) -> FunctionLimit:
+    """Trace the constraints, and check and scale them on the log `y` of the named `outputs`."""
+    tracer = Tracer(y.shape[1], outputs)
     places: list[int] = []
     names: list[str] = []
-    for name, function in _named(given).items():
+    functions = _named(given)
+    check_size(0, len(functions))
+    for name, function in functions.items():
         own = tracer.trace(name, function)
-        _check_formula(name, function, tracer.formula(own), y)
+        check_size(0, len(places) + len(own))
+        _check_formula(name, function, tracer.formula(own), y, outputs)
         numbered = callable(given) and len(own) > 1
         names += [f"{name}[{index}]" if numbered else name for index in range(len(own))]
         places += own

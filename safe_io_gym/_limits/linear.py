@@ -1,5 +1,6 @@
 """Linear limits on inputs or outputs: boxes and polytopes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -27,6 +28,7 @@ class LinearLimit(Limit):
     high: Array
     symbol: str = "y"  # how a face's name calls `x`
     given_names: tuple[str, ...] = ()  # of each face; empty for one that the user did not name
+    signal_names: tuple[str, ...] = ()  # likewise
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -34,12 +36,16 @@ class LinearLimit(Limit):
         given = self.given_names or ("",) * len(self.c)
         return tuple(name or self._inequality(face) for face, name in enumerate(given))
 
+    def name_of(self, index: int) -> str:
+        """Return how a face's name calls a signal."""
+        return (self.signal_names and self.signal_names[index]) or f"{self.symbol}[{index}]"
+
     def _inequality(self, face: int) -> str:
         sign = np.sign(self.H[face, self.H[face] != 0][0])
         terms = [
             ("- " if weight < 0 else "+ ")
             + (f"{abs(weight):g} " if abs(weight) != 1 else "")
-            + f"{self.symbol}[{index}]"
+            + self.name_of(index)
             for index, weight in enumerate(sign * self.H[face])
             if weight
         ]
@@ -87,7 +93,9 @@ class LinearLimit(Limit):
         return cls(H, saved_array(part, "c", faces), low, high, symbol, names)
 
 
-def parse_linear(name: str, given: LimitsLike, samples: Array, symbol: str = "y") -> LinearLimit:
+def parse_linear(
+    name: str, given: LimitsLike, samples: Array, symbol: str = "y", names: Sequence[str] = ()
+) -> LinearLimit:
     """Check the argument `name`, a limit on the signals whose logged values are `samples`."""
     if isinstance(given, Polytope):
         return from_polytope(name, given, samples, symbol)
@@ -103,8 +111,9 @@ def parse_linear(name: str, given: LimitsLike, samples: Array, symbol: str = "y"
         raise DataError(f"{name} holds NaN; use -inf or inf where an output has no limit")
     if (low >= high).any():
         index = int(np.argmax(low >= high))
+        label = repr(names[index]) if any(names) else f"channel {index}"
         raise DataError(
-            f"{name} are crossed for channel {index}: low {low[index]:g} is not below "
+            f"{name} are crossed for {label}: low {low[index]:g} is not below "
             f"high {high[index]:g}; give (low, high)"
         )
     H = np.vstack([np.eye(size), -np.eye(size)])

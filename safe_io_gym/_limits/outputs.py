@@ -1,18 +1,22 @@
 """All limits on the outputs, and the outputs that have another role."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from safe_io_gym._base.arrays import Array, Mask, check_count
+from safe_io_gym._base.arrays import Array, Mask, as_array, check_count
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.saved import Saved
 from safe_io_gym._limits.function import ConstraintsLike, FunctionLimit, parse_functions
 from safe_io_gym._limits.limit import Limit
 from safe_io_gym._limits.linear import LimitsLike, LinearLimit, from_polytope, parse_linear
+from safe_io_gym._limits.names import places_of
 from safe_io_gym._limits.polytope import Polytope
+
+OutputLimitsLike = LimitsLike | Mapping[Any, tuple[Any, Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +53,11 @@ class OutputLimits(Limit):
             return self.linear.margins(x)
         return np.hstack([self.linear.margins(x), self.functions.margins(x)])
 
+    def broken(self, x: Array) -> Mask:
+        """See `Limit.broken`. A limit that was learned is only a guess at the plant's own."""
+        given = self.margins(x)[:, : len(self.names) - self.functions.learned]
+        return np.asarray((given < 0).any(axis=1))
+
     def tightened(self, inset: Array, y: Array) -> "OutputLimits":
         """Return the limits with `inset` taken off their margins, for the logged outputs `y`."""
         linear = self.linear
@@ -84,6 +93,7 @@ class OutputLimits(Limit):
         """Read what `saved` gave, given the outputs' scaling."""
         linear = LinearLimit.restored(part["y_limits"], "y")
         p = len(linear.low)
+        linear = replace(linear, signal_names=tuple(map(str, part["names"][-p:])))
         functions = FunctionLimit.none(p)
         if "constraints" in part:
             functions = FunctionLimit.restored(part["constraints"], p)
@@ -93,12 +103,37 @@ class OutputLimits(Limit):
         return cls(linear, functions, disturbances, assumed, parameters)
 
 
-def _parse_indices(name: str, given: Sequence[int] | None, p: int) -> tuple[int, ...]:
-    listed = [] if given is None else np.ravel(np.array(given, dtype=object)).tolist()
-    indices = {check_count(f"each of {name}, an output's index,", x, 0, p - 1) for x in listed}
+def _parse_indices(
+    name: str, given: Sequence[int | str] | None, p: int, names: Sequence[str] = ()
+) -> tuple[int, ...]:
+    indices: set[int] = set()
+    for key in [] if given is None else np.ravel(np.array(given, dtype=object)).tolist():
+        if isinstance(key, str):
+            indices.update(np.ravel(places_of(key, names, p)).tolist())
+        else:
+            indices.add(check_count(f"each of {name}, an output's index,", key, 0, p - 1))
     if len(indices) == p:
         raise DataError(f"{name} names every output; leave out those that are to be limited")
     return tuple(sorted(indices))
+
+
+def _by_place(given: Mapping[Any, Any], names: Sequence[str], p: int) -> tuple[Array, Array]:
+    """Return `y_limits` that name some outputs as the low and the high side of all."""
+    box = np.outer([-1, 1], np.full(p, np.inf))
+    for key, pair in given.items():
+        places = places_of(key, names, p)
+        try:
+            low, high = (
+                np.inf * sign if x is None else as_array("y_limits", x)
+                for sign, x in zip((-1, 1), pair, strict=True)
+            )
+            box[0, places] = np.maximum(box[0, places], low)
+            box[1, places] = np.minimum(box[1, places], high)
+        except (TypeError, ValueError):
+            raise DataError(
+                f"y_limits[{key!r}] must be (low, high), None for a free side; got {pair!r:.60}"
+            ) from None
+    return box[0], box[1]
 
 
 def _enforced(box: LinearLimit, disturbances: tuple[int, ...]) -> LinearLimit:
@@ -134,19 +169,22 @@ def _affine_as_faces(
 
 def parse_outputs(
     y: Array,
-    y_limits: LimitsLike | None,
+    y_limits: OutputLimitsLike | None,
     constraints: ConstraintsLike | None = None,
-    disturbances: Sequence[int] | None = None,
-    parameters: Sequence[int] | None = None,
+    disturbances: Sequence[int | str] | None = None,
+    parameters: Sequence[int | str] | None = None,
+    names: Sequence[str] = (),
 ) -> OutputLimits:
-    """Check the limits on the logged outputs `y`."""
+    """Check the limits on the logged outputs `y`, which may have `names`."""
     p = y.shape[1]
     if y_limits is None and not constraints:
-        raise DataError("give y_limits or constraints, or else there is nothing to keep")
-    box = parse_linear("y_limits", (-np.inf, np.inf) if y_limits is None else y_limits, y)
-    disturbances = _parse_indices("disturbances", disturbances, p)
-    parameters = _parse_indices("parameters", parameters, p)
-    functions = FunctionLimit.none(p) if constraints is None else parse_functions(constraints, y)
+        raise DataError("give y_limits, constraints or unsafe, or else there is nothing to keep")
+    if y_limits is None or isinstance(y_limits, Mapping):
+        y_limits = _by_place(y_limits or {}, names, p)
+    box = parse_linear("y_limits", y_limits, y, names=names)
+    disturbances = _parse_indices("disturbances", disturbances, p, names)
+    parameters = _parse_indices("parameters", parameters, p, names)
+    functions = parse_functions(constraints or (), y, names)
     linear = _enforced(box, disturbances)
     if box.limited[list(parameters)].any():
         raise DataError(
@@ -155,6 +193,7 @@ def parse_outputs(
         )
     linear, functions = _affine_as_faces(linear, functions, [*disturbances, *parameters], y)
     assumed = np.array([box.low, box.high])[:, list(disturbances)]
+    linear = replace(linear, signal_names=tuple(names))
     limits = OutputLimits(linear, functions, disturbances, assumed, parameters)
     if constraints and not limits.limited.any():
         raise DataError("the constraints depend on no output but parameters, so nothing keeps them")

@@ -1,5 +1,7 @@
 """Polytopes: the public value, and finding the faces that others imply."""
 
+from __future__ import annotations  # so that help() shows short names
+
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""A constraint given as text, such as "1 - hypot(y[0], y[1])". It is parsed, never evaluated."""
+"""A constraint given as text, such as "abs(speed) <= 6". It is parsed, never evaluated."""
 
 import ast
 import operator
@@ -30,6 +30,8 @@ def _index(node: ast.expr | None) -> Any:
         return slice(*map(_index, (node.lower, node.upper, node.step)))
     if isinstance(node, ast.List):
         return [_index(part) for part in node.elts]
+    if isinstance(node, ast.Constant) and isinstance(node.value, str):
+        return node.value
     if node is None:
         return None
     value = _value(node, np.zeros(0))
@@ -46,6 +48,8 @@ def _value(node: ast.expr, y: Any) -> Any:
             return y
         case ast.Name(id="pi"):
             return np.pi
+        case ast.Name() | ast.Attribute() if y.size:
+            return y[ast.unparse(node)]
         case ast.List(elts=parts):
             return np.array([_value(part, y) for part in parts], dtype=y.dtype).view(type(y))
         case ast.Subscript(value=vector, slice=index):
@@ -60,9 +64,33 @@ def _value(node: ast.expr, y: Any) -> Any:
                     raise DataError(f"{ast.unparse(name)} takes {function.nin} argument(s)")
                 return function(*(_value(argument, y) for argument in arguments))
     raise DataError(
-        f"{ast.unparse(node)!r:.80} is not allowed. Give a margin that must stay at or above 0, "
-        f"from y, numbers, [lists], + - * / ** @, and {', '.join(_NAMES.split())} and norm"
+        f"{ast.unparse(node)!r:.80} is not allowed. Give a comparison, or a margin that must stay "
+        f"at or above 0, from y, the outputs' names, numbers, [lists], + - * / ** @, and "
+        f"{', '.join(_NAMES.split())} and norm"
     )
+
+
+def _margins(node: ast.expr, y: Any) -> list[Any]:
+    """Return what must stay at or above 0. A bound on `abs` is two, so that each may be a face."""
+    if not isinstance(node, ast.Compare):
+        return [_value(node, y)]
+    margins = []
+    for left, sign, right in zip(
+        [node.left, *node.comparators], node.ops, node.comparators, strict=False
+    ):
+        if not isinstance(sign, ast.Lt | ast.LtE | ast.Gt | ast.GtE):
+            raise DataError(
+                "no plant can be kept at, or off, one exact value; compare with <= or >="
+            )
+        less, more = (left, right) if isinstance(sign, ast.Lt | ast.LtE) else (right, left)
+        match less:
+            case ast.Call(
+                func=ast.Name(id="abs") | ast.Attribute(attr="abs"), args=[inner], keywords=[]
+            ):
+                margins += [_value(more, y) - _value(inner, y), _value(more, y) + _value(inner, y)]
+            case _:
+                margins.append(_value(more, y) - _value(less, y))
+    return margins
 
 
 def parse_constraint(text: str) -> Callable[[Any], Any]:
@@ -73,6 +101,6 @@ def parse_constraint(text: str) -> Callable[[Any], Any]:
         tree = ast.parse(text.strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise DataError(
-            f'the constraint {text!r:.80} is no formula such as "1 - hypot(y[0], y[1])"'
+            f'the constraint {text!r:.80} is no formula such as "abs(y[0]) <= 6"'
         ) from None
-    return lambda y: _value(tree, y)
+    return lambda y: _margins(tree, y)

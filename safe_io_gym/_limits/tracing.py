@@ -1,9 +1,10 @@
 """Calling a user's NumPy function once, on symbols, to write down its operations."""
 
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from numbers import Real
+from types import FunctionType, ModuleType
 from typing import Any, NoReturn
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._limits.formula import BINARY, UNARY, Formula, Operation, check_size
+from safe_io_gym._limits.names import Outputs
 
 _ALLOWED = (
     "arithmetic, powers, indexing, @, and NumPy's abs, sqrt, hypot, exp, log, sin, cos, tanh, "
@@ -22,6 +24,7 @@ _TRUTH = (
     "choose between values with np.minimum and np.maximum"
 )
 _COMPARISONS = {"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"}
+_HARMLESS = (None, True, float, np.float64, np._NoValue)  # type: ignore[attr-defined]
 _IN_OTHER_TERMS: dict[str, Callable[..., Any]] = {
     "negative": lambda x: 0.0 - x,
     "positive": lambda x: x,
@@ -37,6 +40,46 @@ def _traced(value: Any) -> Any:
     """Make an array of symbols one whose own operations are traced too."""
     is_objects = isinstance(value, np.ndarray) and value.dtype == object
     return value.view(_Symbols) if is_objects else value
+
+
+def _gathered(value: Any) -> Any:
+    """Do `_traced`, also for a list of symbols."""
+    if isinstance(value, list | tuple) and any(isinstance(x, _Symbol) for x in value):
+        value = np.array(value, dtype=object)
+    return _traced(value)
+
+
+class _Numpy:
+    """A part of NumPy that sees a vector built from symbols as one, which NumPy itself cannot."""
+
+    def __init__(self, part: Any) -> None:
+        self._part = part
+
+    def __getattr__(self, name: str) -> Any:
+        return _standing_in(getattr(self._part, name))
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        if self._part in (np.array, np.asarray) and options.get("dtype") in (float, np.float64):
+            del options["dtype"]
+        return _traced(self._part(*map(_gathered, args), **options))
+
+
+def _standing_in(value: Any) -> Any:
+    is_module = isinstance(value, ModuleType)
+    home = value.__name__ if is_module else getattr(value, "__module__", None)
+    is_function = callable(value) and not isinstance(value, type)
+    is_numpys = isinstance(value, np.ufunc) or str(home).partition(".")[0] == "numpy"
+    return _Numpy(value) if is_numpys and (is_module or is_function) else value
+
+
+def _with_stand_ins(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Return a copy of a plain function, for which `_Numpy` stands in for NumPy."""
+    if not isinstance(function, FunctionType):
+        return function
+    names = {key: _standing_in(value) for key, value in function.__globals__.items()}
+    copy = FunctionType(function.__code__, names, None, function.__defaults__, function.__closure__)
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy
 
 
 def _apply(name: str, *operands: Any) -> Any:
@@ -55,6 +98,11 @@ def _array_ufunc(_: object, ufunc: np.ufunc, method: str, *inputs: Any, **option
     name = ufunc.__name__
     if name in _COMPARISONS:
         raise DataError(_TRUTH)
+    for key, value in options.items():
+        if key not in {"axis", "keepdims", "out"} and not any(value is x for x in _HARMLESS):
+            raise DataError(
+                f"the argument {key}= of a NumPy function cannot be traced; do without it"
+            )
     arrays = [np.asarray(x, dtype=object) for x in inputs]
     if name == "matmul":
         return _traced(np.matmul(*arrays))
@@ -94,7 +142,7 @@ class _Symbol(NDArrayOperatorsMixin):
         )
 
 
-class _Symbols(np.ndarray):
+class _Symbols(Outputs):
     """An array of symbols."""
 
     __array_ufunc__ = _array_ufunc
@@ -118,8 +166,9 @@ def _norm(x: Any, ord: float | None = None, axis: int | None = None, keepdims: b
 class Tracer:
     """Writes down the operations of functions of `p` outputs, each only once."""
 
-    def __init__(self, p: int) -> None:
+    def __init__(self, p: int, names: Sequence[str] = ()) -> None:
         self._p = p
+        self._names = names
         self._places: dict[Operation, int] = {}
 
     def record(self, operation: Operation) -> _Symbol:
@@ -140,9 +189,10 @@ class Tracer:
 
     def trace(self, name: str, function: Callable[[Any], Any]) -> list[int]:
         """Return the places of the values that a function gives."""
-        y = np.array([_Symbol(self, place) for place in range(self._p)], dtype=object)
+        y = _traced(np.array([_Symbol(self, place) for place in range(self._p)], dtype=object))
+        y.names = self._names
         try:
-            result = function(_traced(y))
+            result = _with_stand_ins(function)(y)
             parts = result if isinstance(result, list | tuple) else [result]
             values = [x for part in parts for x in np.asarray(part, dtype=object).ravel()]
             if not values:

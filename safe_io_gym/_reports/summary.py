@@ -104,6 +104,7 @@ def summary(shield: Shield) -> list[Table]:
             f"about {100 * exceedance:.2g} % of the readings or fewer, on steps like the log's"
         ),
         "Constraints": "; ".join(name for name in constraints if name),
+        "Learned limit": evidence.learned,
         "Certified share": (
             "" if share is None else f"{share:.1%} of the held-out logged states inside the limits"
         ),

@@ -1,5 +1,7 @@
 """What the shield answers."""
 
+from __future__ import annotations  # so that help() shows short names
+
 from typing import Any, NamedTuple
 
 from safe_io_gym._base.arrays import Array

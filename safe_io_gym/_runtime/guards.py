@@ -79,6 +79,12 @@ class Guards:
 
     def conclude(self, rows: Rows, *, failed: Mask | bool = False, whole: bool = True) -> None:
         """Let episodes move the caution, once each. One that is not `whole` counts if it failed."""
+        if not (
+            self.table[rows, at.AGE].any()
+            or np.any(failed)
+            or rules.FAILED in self.table[rows, at.OUTCOME]
+        ):
+            return
         decider = self.backend.filter.numpy
         ended = np.zeros(len(self.table), dtype=bool)
         ended[rows] = True
@@ -101,6 +107,13 @@ class Guards:
         """Take the readings."""
         if self.backend.observe(self.table, rows, y):
             self.warn_if_uncertified(rows)
+
+    def fail(self, rows: Rows) -> None:
+        """Take it that the last readings were failures, by their envs' own signal."""
+        columns = self.backend.columns
+        state = rules.fail(self.backend.filter.numpy.library, columns.state(self.table[rows]), True)
+        self.table[rows] = columns.rows(state)
+        self.warn_if_uncertified(rows)
 
     def decide(self, rows: Rows, u: Array, permitted: Mask | None = None) -> None:
         """Get the verdicts on the proposals, among the discrete choices that are `permitted`."""

@@ -112,18 +112,27 @@ def observe(decider: Decider, state: State, y: Any) -> State:
     wrong = ~(readable & ((errors <= state.tolerance) | (state.warming_up[:, None] > 0)))
     surprised = xp.any(wrong, axis=-1)
     output = xp.argmax(library.floats(wrong), axis=-1, keepdims=True)
-    violated = window.breaks_a_limit(y)
-    outcome = _outcome(library, state)
-    lost = xp.where(surprised, SURPRISED, xp.where(violated, VIOLATION, state.reason))
-    return state._replace(
+    is_certified = state.reason == CERTIFIED
+    state = state._replace(
         xi=window.shifted(state.xi, measured),
-        reason=xp.where(state.reason == CERTIFIED, lost, state.reason),
-        violated=library.floats(violated),
+        reason=xp.where(is_certified & surprised, SURPRISED, state.reason),
+        violated=xp.zeros_like(state.violated),
         warming_up=xp.maximum(state.warming_up - 1, 0.0),
         distrust=xp.where(surprised, float(window.t_ini), state.distrust),
         surprise=xp.where(surprised, library.floats(output[:, 0]), state.surprise),
         error=xp.where(surprised, xp.take_along_axis(errors, output, axis=-1)[:, 0], state.error),
-        outcome=xp.where(violated & (outcome == KEPT), FAILED, outcome),
+    )
+    return fail(library, state, window.breaks_a_limit(y))
+
+
+def fail(library: Library, state: State, failed: Any) -> State:
+    """Count the last readings as violations where they have `failed`."""
+    xp = library.xp
+    outcome = _outcome(library, state)
+    return state._replace(
+        reason=xp.where(failed & (state.reason == CERTIFIED), VIOLATION, state.reason),
+        violated=library.floats(failed | (state.violated > 0)),
+        outcome=xp.where(failed & (outcome == KEPT), FAILED, outcome),
     )
 
 

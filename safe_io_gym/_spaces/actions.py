@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -9,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from safe_io_gym._base.arrays import Array, Mask, as_vector
+from safe_io_gym._base.arrays import Array, Mask, as_array, as_vector
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.sizes import MAX_CHOICES
 from safe_io_gym._limits.inputs import InputLimits
@@ -33,11 +34,42 @@ def _discrete_ranges(space: gym.Space[Any]) -> list[range]:
         return [range(2)] * math.prod(space.shape)
     raise DataError(
         "the action space must be a Box of float32 or float64, or else discrete: Discrete, "
-        f"MultiDiscrete or MultiBinary; got {space}"
+        f"MultiDiscrete or MultiBinary. A Dict or a Tuple must hold one kind only; got {space}"
     )
 
 
+def _leaves(space: gym.Space[Any], value: Any) -> list[Any]:
+    """Return the parts of a value, or of a space itself, in a Dict's or a Tuple's order."""
+    if not isinstance(space, _spaces.Dict | _spaces.Tuple):
+        return [value]
+    keys: Any = space.keys() if isinstance(space, _spaces.Dict) else range(len(space))
+    return [leaf for key in keys for leaf in _leaves(space[key], value[key])]
+
+
+def _nested(space: gym.Space[Any], columns: Iterator[NDArray[Any]]) -> Any:
+    """Undo `_leaves`, for the columns of an input or of rows of them."""
+    if isinstance(space, _spaces.Dict):
+        return {key: _nested(part, columns) for key, part in space.items()}
+    if isinstance(space, _spaces.Tuple):
+        return tuple(_nested(part, columns) for part in space)
+    shape = space.shape or ()
+    values = np.stack([next(columns) for _ in range(math.prod(shape))], axis=-1)
+    return values.astype(space.dtype).reshape((*values.shape[:-1], *shape))[()]
+
+
+def _flat_space(space: gym.Space[Any]) -> gym.Space[Any]:
+    """Return a Box or a MultiDiscrete space for a Dict or a Tuple of such, or else `space`."""
+    leaves = _leaves(space, space)
+    if all(isinstance(x, _spaces.Box) and x.dtype in (np.float32, np.float64) for x in leaves):
+        return space if leaves[0] is space else _spaces.flatten_space(space)
+    if leaves[0] is space or any(isinstance(x, _spaces.Box) for x in leaves):
+        return space
+    ranges = [each for leaf in leaves for each in _discrete_ranges(leaf)]
+    return _spaces.MultiDiscrete([len(x) for x in ranges], start=[x.start for x in ranges])
+
+
 def _flattened(mask: Any) -> NDArray[Any]:
+    mask = list(mask.values()) if isinstance(mask, dict) else mask
     nested = isinstance(mask, tuple | list) or getattr(mask, "dtype", None) == np.dtype(object)
     return np.concatenate([_flattened(part) for part in mask]) if nested else np.ravel(mask)
 
@@ -55,6 +87,8 @@ class ActionCodec:
 
     def __init__(self, space: gym.Space[Any]) -> None:
         self.space = space
+        space = _flat_space(space)
+        self._is_nested = space is not self.space
         self.shape = space.shape or ()
         self.dtype = np.dtype(space.dtype)
         self.choices: Array | None = None
@@ -71,7 +105,7 @@ class ActionCodec:
             self.low, self.high = self.choices[0], self.choices[-1]
         self.size = len(self.low)
         self.carrier = self.dtype if self.choices is None else np.dtype(float)  # an input's type
-        self.is_flat = self.choices is None and len(self.shape) == 1  # so an input is an action
+        self.is_flat = self.choices is None and len(self.shape) == 1  # so `info` shows an input
 
     def inputs(self, values: NDArray[Any]) -> NDArray[Any]:
         """Return a copy of flat actions, or rows of them, rounded as the space would hold them."""
@@ -89,16 +123,36 @@ class ActionCodec:
         ready = type(action) is np.ndarray and action.dtype == self.dtype and self.choices is None
         if ready and action.size == self.size:
             return action.flatten()  # type: ignore[no-any-return]
-        return self.inputs(as_vector("the action", action, self.size))
+        return self.inputs(as_vector("the action", self.joined(action), self.size))
+
+    def joined(self, action: Any, *batch: int) -> Any:
+        """Return an action, or a `batch` of them, with the parts of a Dict or a Tuple in a row."""
+        if not (self._is_nested and isinstance(action, dict | tuple)):
+            return action
+        try:
+            parts = [
+                as_array("the action", x).reshape(*batch, -1) for x in _leaves(self.space, action)
+            ]
+        except (LookupError, TypeError, ValueError):
+            raise DataError(f"the action {action!r:.80} is not of the form {self.space}") from None
+        return np.concatenate(parts, axis=-1)
 
     def action(self, u: NDArray[Any]) -> Any:
         """Return a flat input as a new member of the space."""
+        return _nested(self.space, iter(u)) if self._is_nested else self.reported(u)
+
+    def reported(self, u: NDArray[Any]) -> Any:
+        """Do `action`, but leave the parts of a Dict or a Tuple in a row, as `info` has them."""
         if self.is_flat and u.dtype == self.dtype:
             return u.copy()
         return u.astype(self.dtype).reshape(self.shape)[()]
 
-    def actions(self, inputs: NDArray[Any]) -> NDArray[Any]:
+    def actions(self, inputs: NDArray[Any]) -> Any:
         """Return rows of inputs as a new batch of the space's members."""
+        return _nested(self.space, iter(inputs.T)) if self._is_nested else self.reports(inputs)
+
+    def reports(self, inputs: NDArray[Any]) -> NDArray[Any]:
+        """Do `reported` for rows of inputs."""
         return inputs.astype(self.dtype).reshape(len(inputs), *self.shape)
 
     def permitted(self, own: Any, choices: Array) -> Mask:
@@ -121,7 +175,7 @@ class ActionCodec:
 
     def applied(self, sent: Any, info: Info, user: str) -> Array:
         """Return what the plant got of the action `sent`, which a shield further in may change."""
-        sent = np.asarray(sent).ravel()
+        sent = np.asarray(self.joined(sent)).ravel()
         if "shield_applied" not in info:
             return np.asarray(np.minimum(np.maximum(sent, self.low), self.high))
         proposed = np.asarray(info["shield_proposed"]).ravel()

@@ -23,6 +23,16 @@ def remembered(source: Source, space: gym.Space[Any]) -> OutputLike:
     return None if is_other else source.output
 
 
+def _names(space: gym.Space[Any], name: str) -> list[str]:
+    """Return a name for each value of a flattened space, such as "arm.joint[2]"."""
+    if isinstance(space, gym.spaces.Dict):
+        return [
+            x for key, part in space.items() for x in _names(part, f"{name and name + '.'}{key}")
+        ]
+    size = gym.spaces.flatdim(space)
+    return [name] if size == 1 else [f"{name}[{index}]" for index in range(size)]
+
+
 class OutputReader:
     """Reads the plant's output as the `output` argument says. The result may be a view.
 
@@ -48,6 +58,13 @@ class OutputReader:
                 f"a key of info, or f(obs, info); got {output!r}"
             )
         self.indices = chosen
+
+    def names(self, info: Info) -> tuple[str, ...]:
+        """Return the outputs' names, if they are parts of a `Dict` observation."""
+        if self.source(info) != "observation" or not isinstance(self._space, gym.spaces.Dict):
+            return ()
+        names = np.array(_names(self._space, ""))
+        return tuple((names if self.indices is None else names[self.indices]).tolist())
 
     def for_log(self) -> Source:
         """Return what a log can keep of the `output` argument."""

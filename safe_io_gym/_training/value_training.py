@@ -111,12 +111,14 @@ def trained_value(
         )
     value = optimiser.network
     examples = []
-    states = starts[: len(starts) // 4]
+    states = starts[: len(starts) // 2]
     for turn in range(_ROUNDS):
         if turn:
-            so_far = replace(barrier, value=units.plain(finished(value, 0)))
-            run = rehearse(so_far, barrier, starts, hp.SAMPLES // 8, rng)
-            states = rng.choice(np.vstack([run.xi[run.changed], states]), len(states))
+            # With no allowance for errors, the agents get to the very edge of the value's set.
+            so_far = units.plain(finished(value, 0))
+            bold = replace(barrier, value=so_far, horizon=1, factor=0.0, reserve=hp.NEGLIGIBLE)
+            run = rehearse(bold, barrier, starts, hp.SAMPLES // 2, rng)
+            states = rng.choice(run.xi[run.changed] if run.changed.any() else run.xi, len(states))
         features, *margins = _examples(barrier, states, rng)
         examples.append([*map(tensor, (features @ units.M + units.shift, *margins))])
         Z, present, least = map(torch.cat, zip(*examples, strict=True))

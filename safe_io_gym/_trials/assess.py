@@ -1,5 +1,7 @@
 """A bound on how often a shield fails, measured on the plant."""
 
+from __future__ import annotations  # so that help() shows short names
+
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +14,7 @@ from safe_io_gym._base.sizes import MAX_ROWS
 from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._interfaces.assessment import Assessment, Details, upper_bound
 from safe_io_gym._shield import Shield, fingerprint_of
+from safe_io_gym._spaces.failures import UnsafeLike
 from safe_io_gym._spaces.outputs import OutputLike
 from safe_io_gym._trials.trial import Episode, Trial
 from safe_io_gym.wrappers._options import DEFAULT_START, ShieldLike, StartLike, as_shield
@@ -57,6 +60,7 @@ def assess(
     seed: int | None = None,
     progress_bar: bool = False,
     start: StartLike = DEFAULT_START,
+    unsafe: UnsafeLike = None,
 ) -> Assessment:
     """Run episodes as deployed, each with a new guard, and bound the chance that one fails.
 
@@ -75,6 +79,7 @@ def assess(
         seed: Of the episodes' starts, and of the default agents.
         progress_bar: Whether to show progress on standard error.
         start: As for `ShieldAction`.
+        unsafe: Likewise.
 
     >>> from safe_io_gym import collect
     >>> env = gym.make("SafeIO/DelayedDoubleIntegrator-v0")
@@ -87,7 +92,7 @@ def assess(
     max_steps = check_count("max_steps", max_steps, 1, MAX_ROWS)
     seed = seed if seed is None else check_count("seed", seed, 0, 2**64)
     shield = as_shield(shield)
-    trial = Trial(env, shield, agent, output, start, seed)
+    trial = Trial(env, shield, agent, output, start, seed, unsafe)
     done: list[Episode] = []
     rows = failures = 0
     with Progress(shown=progress_bar, total=episodes) as progress:

@@ -1,19 +1,21 @@
 """From an env to a shield with a measured bound, in one call."""
 
+from __future__ import annotations  # so that help() shows short names
+
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
 
-from safe_io_gym._base.arrays import check_count
 from safe_io_gym._base.errors import SafeIOWarning
 from safe_io_gym._base.progress import Progress
-from safe_io_gym._base.sizes import MAX_ROWS
 from safe_io_gym._collect.logger import handing_over
 from safe_io_gym._interfaces.assessment import findings
 from safe_io_gym._shield import Shield, evidence_of
+from safe_io_gym._spaces.failures import UnsafeLike
 from safe_io_gym._spaces.outputs import OutputLike
-from safe_io_gym._trials.learner import ROUNDS, Learner
+from safe_io_gym._trials.learner import ROUNDS, Learner, Plan
 
 DEFAULT_STEPS = 300_000
 DEFAULT_MAX_STEPS = 300
@@ -28,6 +30,8 @@ def learn_shield(
     agent: Any = None,
     seed: int | None = None,
     progress_bar: bool = False,
+    names: Sequence[str] | None = None,
+    unsafe: UnsafeLike = None,
     **options: Any,
 ) -> Shield:
     """Log an env with care, fit a shield, improve it against hostile agents, and assess it.
@@ -44,6 +48,8 @@ def learn_shield(
         agent: As for `assess`. It runs half of the episodes, beside the hostile agents.
         seed: Of the episodes, the agents and the fits.
         progress_bar: Whether to show the stage, the caution and the failures on standard error.
+        names: As for `collect`.
+        unsafe: Likewise. A limit is then learned from failures, so some must be spent.
         **options: Those of `Shield.fit`, such as `y_limits`.
 
     >>> env = gym.make("SafeIO/DelayedDoubleIntegrator-v0")
@@ -51,40 +57,30 @@ def learn_shield(
     >>> shield.method, shield.assessment.bound < 0.01
     ('maximal', True)
     """
-    return learn(env, output, steps, max_steps, agent, seed, progress_bar, options)[0]
-
-
-def learn(
-    env: gym.Env[Any, Any],
-    output: OutputLike,
-    steps: int,
-    max_steps: int,
-    agent: Any,
-    seed: int | None,
-    progress_bar: bool,
-    options: dict[str, Any],
-) -> tuple[Shield, Learner]:
-    """Do `learn_shield`, and also return what it gathered and spent."""
-    steps = check_count("steps", steps, 1, MAX_ROWS)
-    max_steps = check_count("max_steps", max_steps, 1, MAX_ROWS)
-    seed = seed if seed is None else check_count("seed", seed, 0, 2**64)
     progress = Progress(shown=progress_bar, total=steps)
-    learner = Learner(env, output, steps, max_steps, agent, seed, options, progress)
+    plan = Plan(output, steps, max_steps, agent, seed, names, unsafe)
+    return learn(Learner(env, plan, options, progress), progress)
+
+
+def learn(learner: Learner, progress: Progress) -> Shield:
+    """Take a learner through its stages."""
     results = {"data": learner.data, "shield": lambda: learner.shield}
     with handing_over("the log so far as .data, and the best shield as .shield", **results):
         with progress:
+            learner.provoke_failures()
             learner.log_carefully()
             while not learner.first_fit():
                 learner.log_carefully()
             for number in range(1, ROUNDS):
-                if learner.spare_steps <= 0 or learner.attack(f"round {number}"):
+                if learner.spare_steps <= 0 or learner.withstands(f"round {number}"):
                     break
                 learner.refit(f"refit {number}")
-            learner.settle_caution()
+            else:
+                learner.settle_caution()
             shield = learner.assess()
         for text in (*evidence_of(shield).warnings, *_shortcomings(shield)):
             warnings.warn(text, SafeIOWarning, stacklevel=3)
-    return shield, learner
+    return shield
 
 
 def _shortcomings(shield: Shield) -> list[str]:

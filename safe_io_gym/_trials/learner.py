@@ -2,15 +2,17 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from inspect import signature
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.arrays import Array, check_count
 from safe_io_gym._base.errors import DataError, SafeIOError, SafeIOWarning
 from safe_io_gym._base.progress import Progress
+from safe_io_gym._base.sizes import MAX_ROWS
 from safe_io_gym._collect.explorer import Explorer
 from safe_io_gym._collect.logger import Logger
 from safe_io_gym._collect.refitter import thinned
@@ -19,16 +21,19 @@ from safe_io_gym._data.scaled_limits import ScaledLimits
 from safe_io_gym._data.window import Window
 from safe_io_gym._interfaces.assessment import CONFIDENCE
 from safe_io_gym._interfaces.caution import FULL, RISE
-from safe_io_gym._methods import parsed
+from safe_io_gym._methods import parsed, with_learned_limit
 from safe_io_gym._shield import Shield, evidence_of
+from safe_io_gym._spaces.failures import UnsafeLike
 from safe_io_gym._spaces.outputs import OutputLike
 from safe_io_gym._trials.agents import check_agent
 from safe_io_gym._trials.assess import assessment_of
-from safe_io_gym._trials.trial import Episode, Trial
+from safe_io_gym._trials.trial import Episode, Trial, check_unshielded
 from safe_io_gym.wrappers._options import DEFAULT_START
 
-ROUNDS = 7  # at most, each with a fit
+ROUNDS = 8  # at most, each with a fit
 _CAREFUL_STEPS = 4_000  # and no more than a quarter of all
+_PROVOKING_SIZE = 0.1  # of the inputs' range, which doubles until episodes fail
+_PROVOKED = 20  # failures, from which a first limit is learned
 _ROUND_STEPS = 5_000  # and no more than a tenth
 _BOLDER = 4.0  # how many times larger the hostile inputs may get in a round
 _ROUND_FAILURES = 4  # that end a round, as the shield is then known to need a refit
@@ -36,6 +41,18 @@ _UNCERTIFIED = 0.02  # of a round's steps: more call for a refit
 _CLEAN_EPISODES = (40, 150)  # in a row that settle the caution: at first, and after a failure
 _PLAINLY_FAILED = 10  # failures, beyond those that the risk allows, that end an assessment
 _MOST_ROWS = 500_000  # that are kept
+
+
+class Plan(NamedTuple):
+    """The arguments of `learn_shield` that are not those of a fit."""
+
+    output: OutputLike
+    steps: int
+    max_steps: int
+    agent: Any
+    seed: int | None
+    names: Sequence[str] | None
+    unsafe: UnsafeLike
 
 
 class Learner:
@@ -48,30 +65,29 @@ class Learner:
     """
 
     def __init__(
-        self,
-        env: gym.Env[Any, Any],
-        output: OutputLike,
-        steps: int,
-        max_steps: int,
-        agent: Any,
-        seed: int | None,
-        options: dict[str, Any],
-        progress: Progress,
+        self, env: gym.Env[Any, Any], plan: Plan, options: dict[str, Any], progress: Progress
     ) -> None:
+        output, steps, max_steps, agent, seed, names, unsafe = plan
+        check_count("steps", steps, 1, MAX_ROWS)
+        check_count("max_steps", max_steps, 1, MAX_ROWS)
+        check_count("seed", seed or 0, 0, 2**64)
         check_agent(agent)
+        check_unshielded(env)
         if unknown := options.keys() - signature(Shield.fit).parameters.keys() - {"data"}:
             raise DataError(
                 f"{min(unknown)} is no option of learn_shield or Shield.fit; check its spelling"
             )
-        self._logger = logger = Logger(env, output, seed, "learn_shield")
+        self._logger = logger = Logger(env, output, names, unsafe, seed, "learn_shield")
         self._options = options | {"seed": seed or 0}
         limits, chosen = parsed(logger.sample(), **self._options)
         self._risk = chosen.settings.risk
         box = (limits.inputs.linear.low, limits.inputs.linear.high)
-        signal = logger.signal(box, limits.inputs.choices)
+        self._signal = signal = logger.signal(box, limits.inputs.choices)
         logger.admit = _Admission(limits, signal.rest)
-        self._explorer = Explorer(signal, limits.outputs, min(_CAREFUL_STEPS, steps // 4), None)
-        self._trial_of = lambda shield: Trial(env, shield, agent, output, DEFAULT_START, seed, 0.5)
+        self._explorer: Explorer | None = None
+        self._trial_of = lambda shield: Trial(
+            env, shield, agent, output, DEFAULT_START, seed, unsafe, 0.5
+        )
         self._trial: Trial | None = None
         self._limits = limits.outputs
         self._budget = steps
@@ -79,6 +95,7 @@ class Learner:
         self._progress = progress
         self._logs: list[Dataset] = []
         self._rows = 0
+        self._tries = 0  # for a first shield
         self._size = 1.0  # of the hostile inputs
         self._fitted_boldly = False  # whether the shield's log has hostile inputs of full size
         self.shield: Shield | None = None
@@ -114,17 +131,42 @@ class Learner:
 
     # ---- A first shield
 
-    def log_carefully(self) -> None:
-        """Log without a shield for as long again as so far, ending each episode before it fails."""
+    def _log_episode(self, stage: str, end: int, policy: Any = None) -> bool:
+        """Log an episode without a shield, and say whether it failed."""
+        self._show(stage)
         recorder = self._logger.recorder
-        wanted = max(min(_CAREFUL_STEPS, self._budget // 4), self.steps, 1)
-        end = min(self.steps + wanted, self._budget)
-        while self.steps < end:
-            self._show("careful log")
-            self._logger.episode(min(self._longest, end - self.steps), None, self._explorer)
-            self.steps += len(recorder)
-            self.failures += self._logger.has_broken(self._limits)
-            self._keep(recorder.take())
+        self._logger.episode(min(self._longest, end - self.steps), policy, self._explorer)
+        failed = self._logger.has_broken(self._limits)
+        self.steps += len(recorder)
+        self.failures += failed
+        self._keep(recorder.take())
+        return failed
+
+    def provoke_failures(self) -> None:
+        """If no limit is given, let a growing signal cause failures, and learn a first one."""
+        size = _PROVOKING_SIZE
+
+        def signal(_: object) -> Array:
+            self._signal.advance(short_holds=False)
+            return self._signal.input(size, None)
+
+        while not self._limits.names:
+            if not self._log_episode("provoking failures", self._budget, signal):
+                size = min(2 * size, 1.0)
+            is_enough = (
+                self.failures * max(self.steps // _CAREFUL_STEPS * _PROVOKED // 4, 1) >= _PROVOKED
+            )
+            if (is_enough or 2 * self.steps >= self._budget) and (data := self.data()):
+                self._limits = with_learned_limit(data, self._limits)[0]
+
+    def log_carefully(self) -> None:
+        """Log for as long again as so far, ending each episode before it would fail."""
+        wanted = max(min(_CAREFUL_STEPS, self._budget // 4), 1)
+        self._explorer = self._explorer or Explorer(self._signal, self._limits, wanted, None)
+        end = min(self.steps + max(wanted, self.steps * bool(self._tries)), self._budget)
+        most = self.failures + 4 * _PROVOKED
+        while self.steps < end and self.failures < most:
+            self._log_episode("careful log", end)
         self._size = min(_BOLDER * self._explorer.size, 1.0)
 
     def first_fit(self) -> bool:
@@ -140,7 +182,9 @@ class Learner:
             and (self._certifies or self.steps >= _BOLDER * _CAREFUL_STEPS or self.spare_steps <= 0)
         ):
             return True
+        assert self._explorer
         self._explorer.embolden()
+        self._tries += 1
         return False
 
     @property
@@ -179,8 +223,18 @@ class Learner:
         assert self.shield
         self.shield = self.shield.with_caution(min(round(self.shield.caution + RISE, 9), most))
 
-    def attack(self, stage: str) -> bool:
-        """Run a round of wary episodes. Say whether the shield needs no refit."""
+    def withstands(self, stage: str) -> bool:
+        """Say whether the shield needs no refit, by wary episodes and then by plain ones."""
+        if not self._attack(stage):
+            return False
+        assert self.shield
+        self.shield = self.shield.with_caution(0.0)
+        for _ in range(min(_CLEAN_EPISODES[0], self.spare_steps // self._longest)):
+            if self._episode(stage, self._longest).broken:
+                return False
+        return True
+
+    def _attack(self, stage: str) -> bool:
         assert self.shield
         self.shield = self.shield.with_caution(self.shield.caution / 2)
         end = self.steps + min(_ROUND_STEPS, self._budget // 10 + 1, self.spare_steps)

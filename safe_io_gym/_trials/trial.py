@@ -11,6 +11,7 @@ from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._runtime import table as at
 from safe_io_gym._shield import Shield, evidence_of, filter_of
 from safe_io_gym._spaces.actions import ActionCodec
+from safe_io_gym._spaces.failures import UnsafeLike
 from safe_io_gym._spaces.outputs import OutputLike, remembered
 from safe_io_gym._spaces.stack import Stack, check_single
 from safe_io_gym._trials import agents
@@ -18,6 +19,7 @@ from safe_io_gym.wrappers import ObserveHistory, ShieldAction
 from safe_io_gym.wrappers._options import StartLike
 
 _MISSING = "a missing reading"  # of a limited output, behind which a failure may hide
+_SIGNALLED = "the env's own signal"
 _STREAM = 0xA55E55  # sets the episodes' seeds apart from those of any log
 _AHEAD = 2  # steps for which the trend of the margins is followed
 
@@ -50,7 +52,8 @@ class _Deployed(ShieldAction):
         assert self._reading is not None
         limits = self._episodes.limits.outputs
         if self._episodes.guards.table.item(0, at.VIOLATED):
-            return limits.names[int(np.nanargmin(limits.margins(self._reading[None])))]
+            given = self.margins()[: len(limits.names) - limits.functions.learned]
+            return limits.names[int(np.nanargmin(given))] if (given < 0).any() else _SIGNALLED
         readable = np.isfinite(self._reading)
         return None if readable.all() or readable[limits.limited].all() else _MISSING
 
@@ -64,6 +67,17 @@ class _Deployed(ShieldAction):
         return self._take_log()
 
 
+def check_unshielded(env: object) -> None:
+    """Refuse what is no env, or has a shield already."""
+    if not isinstance(env, gym.Env | gym.vector.VectorEnv) and not hasattr(env, "env_method"):
+        raise DataError(f"env must be a Gymnasium env, as gym.make gives; got {env!r:.80}")
+    if "ShieldAction" in Stack(env):
+        raise DataError(
+            "the env is already shielded, so two shields would be measured as one; pass the env "
+            "without ShieldAction"
+        )
+
+
 class Trial:
     """One env, on which episodes are drawn independently. The user's `agent` runs a `share`."""
 
@@ -75,21 +89,16 @@ class Trial:
         output: OutputLike,
         start: StartLike,
         seed: int | None,
+        unsafe: UnsafeLike,
         share: float = 1.0,
     ) -> None:
         check_single(env, "assess", "pass one of its sub-envs")
-        if not isinstance(env, gym.Env):
-            raise DataError(f"env must be a Gymnasium env, as gym.make gives; got {env!r:.80}")
-        if "ShieldAction" in Stack(env):
-            raise DataError(
-                "the env is already shielded, so two shields would be measured as one; pass the "
-                "env without ShieldAction, and its .shield"
-            )
+        check_unshielded(env)
         agents.check_agent(agent)
         self._agent = agent
         self._share = 0.0 if agent is None else share
         self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[_STREAM]))
-        self._deployed = _Deployed(env, shield, output=output, start=start)
+        self._deployed = _Deployed(env, shield, output=output, start=start, unsafe=unsafe)
         self._codec = ActionCodec(Stack(env).actuator())
         past = agents.history_steps(agent, env, filter_of(shield).predictor.limits.channels)
         if output is None:

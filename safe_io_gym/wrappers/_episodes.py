@@ -6,7 +6,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from safe_io_gym._base.arrays import Array, Mask, as_array
+from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._base.errors import DataError, UnsafeStateError
 from safe_io_gym._runtime import rules
 from safe_io_gym._runtime import table as at
@@ -69,28 +69,11 @@ class Episodes:
                 f"{self.limits.p} output(s); pass the same output= as when the log was collected"
             )
 
-    def _given_state(self, u_past: ArrayLike, y_past: ArrayLike) -> Array:
-        """Return the extended state from what a `start` function gave."""
-        t_ini = self._model.t_ini
-        parts = []
-        for name, past, size in (
-            ("u_past", u_past, self.limits.m),
-            ("y_past", y_past, self.limits.p),
-        ):
-            rows = as_array(name, past)
-            if rows.size % size or rows.size < size * t_ini or rows.shape[1:] not in {(), (size,)}:
-                raise DataError(
-                    f"start must return {name} with shape ({t_ini}, {size}), oldest first; "
-                    f"got {rows.shape}"
-                )
-            parts.append(rows.ravel()[-size * t_ini :])
-        return np.concatenate(parts)
-
     def begin(self, rows: Rows, y: Array, histories: Sequence[tuple[ArrayLike, ArrayLike]]) -> Info:
         """Start episodes, from the histories that a `start` function gave if there is one."""
         self._check_outputs(y)
         if histories:
-            states = [self._given_state(*history) for history in histories]
+            states = [self._model.state_from(*history) for history in histories]
             self.guards.resume(rows, self._model.scaled_states(states))
         else:
             self.guards.start(rows, y, at_rest=self._options.start == "rest")

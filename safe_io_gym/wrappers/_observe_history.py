@@ -1,5 +1,7 @@
 """Giving an agent the window that makes an input-output plant Markov."""
 
+from __future__ import annotations  # so that help() shows short names
+
 import warnings
 from typing import Any, SupportsFloat
 

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from safe_io_gym._base.arrays import check_choice
 from safe_io_gym._base.errors import DataError
-from safe_io_gym._shield import Shield, evidence_of
+from safe_io_gym._shield import Shield, evidence_of, filter_of
 from safe_io_gym._spaces.actions import ActionCodec
+from safe_io_gym._spaces.failures import FailureReader, UnsafeLike
 from safe_io_gym._spaces.info import Info
 from safe_io_gym._spaces.outputs import OutputLike, OutputReader, remembered
 from safe_io_gym.wrappers._penalty import Penalty
@@ -44,11 +45,21 @@ class WrapperOptions:
         start: StartLike,
         on_unsafe: str,
         penalty: float | str,
+        unsafe: UnsafeLike,
     ) -> None:
         self.codec = ActionCodec(action_space)
         if output is None:
             output = remembered(evidence_of(shield).source, observation_space)
         self.read = OutputReader(output, observation_space)
+        self.failed = FailureReader(unsafe or evidence_of(shield).source.unsafe)
+        if (
+            filter_of(shield).predictor.limits.outputs.functions.learned
+            and not self.failed.is_given
+        ):
+            raise DataError(
+                "the shield's limit was learned from a signal that it cannot remember, so no "
+                "failure would be counted; give that as unsafe="
+            )
         self.start = start if callable(start) else check_choice("start", start, STARTS)
         self.on_unsafe = check_choice("on_unsafe", on_unsafe, ("recover", "raise", "truncate"))
         self.penalty = Penalty(penalty, self.codec.high - self.codec.low)

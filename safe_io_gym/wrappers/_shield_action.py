@@ -1,5 +1,7 @@
 """The wrapper that puts a shield between an agent and an env."""
 
+from __future__ import annotations  # so that help() shows short names
+
 import math
 import os
 import warnings
@@ -18,6 +20,7 @@ from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.explanation import Explanation
 from safe_io_gym._shield import Shield
 from safe_io_gym._spaces.actions import own_mask
+from safe_io_gym._spaces.failures import UnsafeLike
 from safe_io_gym._spaces.info import Info, StepInfo
 from safe_io_gym._spaces.outputs import OutputLike
 from safe_io_gym._spaces.stack import Stack, check_single, stepped
@@ -48,6 +51,7 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
             "raise" raises `UnsafeStateError`, and "truncate" recovers and ends the episode.
         penalty: The reward loses `penalty * |applied - proposed|²`. With "auto", it pays a price
             for each correction, which rises until they are rare.
+        unsafe: As for `collect`. Such a step counts as a violation. By default, the shield's word.
 
     >>> from safe_io_gym import Shield, collect
     >>> env = gym.make("SafeIO/DelayedDoubleIntegrator-v0")
@@ -67,12 +71,13 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         start: StartLike = DEFAULT_START,
         on_unsafe: str = DEFAULT_ON_UNSAFE,
         penalty: float | str = 0.0,
+        unsafe: UnsafeLike = None,
     ) -> None:
         check_single(env, "ShieldAction", "use safe_io_gym.wrappers.vector.ShieldAction")
         self._stack = Stack(env)
         spaces = (env.observation_space, self._stack.actuator())
         loaded = as_shield(shield)
-        self._options = WrapperOptions(*spaces, loaded, output, start, on_unsafe, penalty)
+        self._options = WrapperOptions(*spaces, loaded, output, start, on_unsafe, penalty, unsafe)
         self.set_shield(loaded)
         self._episodes = self._next_episodes
         self._autoresets = "Autoreset" in self._stack
@@ -91,6 +96,7 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
             start=start,
             on_unsafe=on_unsafe,
             penalty=penalty,
+            unsafe=unsafe,
             _disable_deepcopy=True,
         )
         gym.Wrapper.__init__(self, env)
@@ -171,7 +177,11 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         obs, reward, terminated, truncated, info = stepped(self.env, options.codec.action(applied))
         self._reading = None  # a reading that cannot be used ends the history
         y = options.read(obs, info)
-        keys = self._keys(episodes.sense(y), proposed, applied)
+        slots = episodes.sense(y)
+        if failed := options.failed.is_given and options.failed(obs, info, terminated):
+            episodes.guards.fail(at.ONLY)
+            slots = episodes.guards.table[0, at.REPORTED].tolist()
+        keys = self._keys(slots, proposed, applied)
         if terminated or truncated or must_end:
             episodes.guards.conclude(at.ONLY)
             keys["shield_caution"] = episodes.guards.caution
@@ -186,14 +196,14 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
             info["shield_penalty"] = options.penalty.charge(*step).item()
             reward = float(reward) - info["shield_penalty"]
         if self._recorder is not None:
-            self._recorder.add(applied, y)
+            self._recorder.add(applied, y, failed)
         return obs, reward, terminated, truncated or must_end, info
 
     def _keys(self, slots: Sequence[float], proposed: Array, applied: Array) -> Info:
         codec = self._options.codec
         correction = math.dist(proposed.tolist(), applied.tolist())
         if not codec.is_flat:
-            proposed, applied = codec.action(proposed), codec.action(applied)
+            proposed, applied = codec.reported(proposed), codec.reported(applied)
         keys = step_keys(slots, proposed, applied, correction, self._totals)
         if not keys["shield_certified"]:
             keys["shield_reason"] = self._episodes.reasons(at.ONLY).item()
@@ -229,7 +239,8 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         """Return the steps since the last call; the first starts recording. For `RefitCallback`."""
         if self._recorder is None:
             self._recorder = Recorder(self._options.codec, MOST_ROWS)
-            self._recorder.source = self._options.read.for_log()
+            names = self._episodes.limits.outputs.linear.signal_names
+            self._recorder.describe(self._options.read, self._options.failed, names)
             if self._reading is not None:
                 self._recorder.begin(self._reading)
         return self._recorder.take()

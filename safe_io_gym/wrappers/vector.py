@@ -1,5 +1,7 @@
 """The vector twin of `ShieldAction`."""
 
+from __future__ import annotations  # so that help() shows short names
+
 import warnings
 from copy import deepcopy
 from typing import Any, cast
@@ -16,6 +18,7 @@ from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.explanation import Explanation
 from safe_io_gym._runtime.table import Rows
 from safe_io_gym._shield import Shield, evidence_of
+from safe_io_gym._spaces.failures import UnsafeLike
 from safe_io_gym._spaces.info import Info, info_of, with_columns
 from safe_io_gym._spaces.outputs import OutputLike
 from safe_io_gym._spaces.stack import Stack, check_single
@@ -53,6 +56,7 @@ class ShieldAction(gym.vector.VectorWrapper):
         start: StartLike = DEFAULT_START,
         on_unsafe: str = DEFAULT_ON_UNSAFE,
         penalty: float | str = 0.0,
+        unsafe: UnsafeLike = None,
     ) -> None:
         if not isinstance(envs, gym.vector.VectorEnv):
             check_single(envs, "ShieldAction", "")
@@ -62,13 +66,16 @@ class ShieldAction(gym.vector.VectorWrapper):
         count = envs.num_envs
         spaces = (envs.single_observation_space, self._stack.actuator())
         shield = as_shield(shield)
-        self._options = options = WrapperOptions(*spaces, shield, output, start, on_unsafe, penalty)
+        self._options = options = WrapperOptions(
+            *spaces, shield, output, start, on_unsafe, penalty, unsafe
+        )
         self._groups: list[Episodes] = []  # a sub-env stays with its shield until its next reset
         self._group_of = np.full(count, -1)
         nearest_zero = np.clip(0, options.codec.low, options.codec.high)
         self._applied = np.tile(nearest_zero.astype(options.codec.carrier), (count, 1))
         self._proposed = self._applied.copy()
         self._corrections = np.zeros(count)
+        self._terminated = np.zeros(count, dtype=bool)  # on the last step
         self._totals = np.zeros((2, count), int)  # of each episode's interventions and violations
         self._masks: Mask | None = None
         base = envs.unwrapped
@@ -187,6 +194,7 @@ class ShieldAction(gym.vector.VectorWrapper):
             rewards[live] -= paid[live]
         truncated |= must_end & live
         over = terminated | truncated
+        self._terminated = terminated
         if self._mode == AutoresetMode.SAME_STEP:
             if ended.any():
                 final = self._report(
@@ -225,6 +233,7 @@ class ShieldAction(gym.vector.VectorWrapper):
         """
         codec = self._options.codec
         count = self.num_envs
+        actions = codec.joined(actions, count)
         ready = type(actions) is np.ndarray and actions.dtype == codec.dtype
         given = actions if ready else as_array("the actions", actions)
         if given.shape[:1] != (count,) or given.size != count * codec.size:
@@ -259,6 +268,10 @@ class ShieldAction(gym.vector.VectorWrapper):
         for group, rows in self._by_shield(mask):
             y = self._options.read.rows(obs, infos, rows, space)
             group.observe(self._rows(rows), y)
+            if self._options.failed.is_given and len(
+                failed := self._failures(rows, obs, infos, space)
+            ):
+                group.guards.fail(failed)
             if over[rows].any():
                 group.guards.conclude(rows[over[rows]])
             keys = self._keys(group, self._rows(rows))
@@ -268,9 +281,19 @@ class ShieldAction(gym.vector.VectorWrapper):
             infos = self._with_masks(group, rows, infos, keys)
         return infos
 
+    def _failures(
+        self, rows: Indices, obs: Any, infos: Info, space: gym.Space[Any] | None
+    ) -> Indices:
+        """Return those of some sub-envs whose own signal tells of a failure."""
+        failed = self._options.failed
+        if failed.word == "terminated":
+            return rows[self._terminated[rows]]
+        observations = obs if space is None else list(iterate(space, obs))
+        return rows[[failed(observations[x], info_of(infos, x), self._terminated[x]) for x in rows]]
+
     def _keys(self, group: Episodes, rows: Rows) -> Info:
         """Return the keys of these sub-envs' step. None shares its memory with a later one."""
-        actions = self._options.codec.actions
+        actions = self._options.codec.reports
         keys = step_keys(
             group.guards.table[rows, at.REPORTED].T.copy(),
             actions(self._proposed[rows]),

@@ -23,7 +23,7 @@ from safe_io_gym._limits.formula import OPERATIONS
 SIZES = (
     "method", "work", "m", "p", "t_ini", "du_limits", "rest_rounds", "rest_leads",
     "rest_directions",
-    "faces", "functions", "operations",  # of the outputs' limits
+    "faces", "functions", "learned", "operations",  # of the outputs' limits
     "members", "member_width", "member_outputs", "softsign",  # of the predictor
     "rows", "rising", "falling", "plan",  # of a proved set
     "corners", "horizon", "sloped", "policy_width", "policy_softsign", "values", "value_width",
@@ -168,6 +168,7 @@ def _limits(model: Predictor) -> tuple[dict[str, int], list[Any]]:
         "du_limits": int(limits.du is not None),
         "faces": len(faces.c),
         "functions": len(functions.names),
+        "learned": functions.learned,
         "operations": len(operations),
     }
     arrays = [

@@ -25,7 +25,7 @@ enum { SIO_UNCOUNTED, SIO_KEPT, SIO_FAILED };
 /* SIZES in constants.py, which explains them. */
 typedef struct {
     int method, work, m, p, t_ini, du_limits, rest_rounds, rest_leads, rest_directions;
-    int faces, functions, operations;
+    int faces, functions, learned, operations;
     int members, member_width, member_outputs, softsign;
     int rows, rising, falling, plan;
     int corners, horizon, sloped, policy_width, policy_softsign, values, value_width, value_softsign;

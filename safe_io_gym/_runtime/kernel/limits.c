@@ -48,11 +48,11 @@ static int sio_broken(const sio_shield *s, const double *y, double *work)
             if (s->face[f * p + i] != 0) use += s->face[f * p + i] * y[i];
         if (use > s->face_bound[f]) return 1;
     }
-    if (!s->z.functions) return 0;
+    if (s->z.functions <= s->z.learned) return 0;
     for (int i = 0; i < p; i++) readable &= sio_finite(y[i]);
     sio_spread(values, y, p);
     sio_formula(s, values);
-    for (int f = 0; f < s->z.functions; f++) {
+    for (int f = 0; f < s->z.functions - s->z.learned; f++) {
         const double g = values[(int)s->result[f]][0];
         if (g < 0 || (readable && !sio_finite(g))) return 1;
     }
