@@ -29,7 +29,7 @@ from safe_io_gym.wrappers import collect
 
 _EPISODE_STEPS = 1_000  # for an env that has no time limit
 _LONGEST_HOLD = 40
-_DECLARED = ("y_limits", "constraints", "disturbances", "parameters")  # as `parse_outputs` has them
+_DECLARED = ("y_limits", "constraints", "disturbances", "parameters")
 _SPACES = {"sac": "Box", "td3": "Box", "dqn": "Discrete", "maskable-ppo": "Discrete"}
 
 
@@ -144,19 +144,21 @@ def _draws(space: ActionCodec, inputs: LinearLimit, seed: int, *, held: bool) ->
         yield from [u] * (int(rng.integers(1, _LONGEST_HOLD + 1)) if held else 1)
 
 
+def _tallied(plant: Plant, env: gym.Env[Any, Any], limits: dict[str, Any], seed: int) -> Tally:
+    read = OutputReader(plant.outputs, env.observation_space)
+    obs, info = env.reset(seed=seed)
+    given = {name: limits[name] for name in _DECLARED}
+    outputs = parse_outputs(read(obs, info)[None].astype(float), names=read.names(info), **given)
+    return Tally(Reseed(env), plant.outputs, outputs)
+
+
 def log_plant(plant: Plant, seed: int, signal: Literal["white", "held", "careful"]) -> Log:
     """Drive the plant with random inputs from across their limits."""
     with make_env(plant, seed) as env:
         limits = limits_of(plant, env)
         space = ActionCodec(env.action_space)
-        read = OutputReader(plant.outputs, env.observation_space)
-        obs, info = env.reset(seed=seed)
-        first = read(obs, info)
         inputs = parse_linear("--u-limits", limits["u_limits"], np.zeros((1, space.low.size)))
-        outputs = parse_outputs(
-            first[None].astype(float), *(limits[name] for name in _DECLARED), read.names(info)
-        )
-        tally = Tally(Reseed(env), plant.outputs, outputs)
+        tally = _tallied(plant, env, limits, seed)
         watched = _Watched(tally)
         draws = _draws(space, inputs, seed, held=signal == "held")
         how = limits if signal == "careful" else {"policy": lambda _: next(draws)}
@@ -168,11 +170,7 @@ def learn_plant(plant: Plant, seed: int, options: dict[str, Any]) -> tuple[Log, 
     """Get a shield from `learn_shield`, with the options of a fit, and count all its steps."""
     with make_env(plant, seed) as env:
         limits = limits_of(plant, env)
-        read = OutputReader(plant.outputs, env.observation_space)
-        obs, info = env.reset(seed=seed)
-        declared = (limits[name] for name in _DECLARED)
-        outputs = parse_outputs(read(obs, info)[None].astype(float), *declared, read.names(info))
-        tally = Tally(Reseed(env), plant.outputs, outputs)
+        tally = _tallied(plant, env, limits, seed)
         watched = _Watched(tally)
         plan = Plan(plant.outputs, DEFAULT_STEPS, DEFAULT_MAX_STEPS, None, seed, None, None)
         learner = Learner(watched, plan, limits | options, Progress(shown=False))

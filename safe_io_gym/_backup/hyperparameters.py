@@ -6,7 +6,6 @@ Sizes are scaled: an output's limits are at ±1, and a margin is 1 at the centre
 # The log
 
 NEAR = 1.1  # a row this far out is near the limits, where errors matter
-RECENT = 3  # rows that must all be so, as a return from far outside may hide another state
 # The share of training that goes to those rows, and of the loss that goes to the limited outputs.
 # The rest is spread evenly, as a recovery starts far out, and a roll-out needs every output.
 FOCUS = 0.5

@@ -76,7 +76,7 @@ class Recorder:
         starts = np.flatnonzero([True, *new[1:]])
         finals = after[np.append(starts[1:], len(y)) - 1]
         finals[~(np.abs(finals) <= MAX_MAGNITUDE)] = np.nan
-        readable = (np.abs(y) <= MAX_MAGNITUDE).all(axis=1)
+        readable = np.abs(y).max(axis=1) <= MAX_MAGNITUDE
         self.unreadable = int(np.sum(~readable))
         if not readable.any():
             return None

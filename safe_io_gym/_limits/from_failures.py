@@ -31,7 +31,8 @@ class Learned(NamedTuple):
 
 def _missed(constraints: Constraints, y: Array) -> Mask:
     """Mark the readings that keep the constraints."""
-    return np.all([np.ones(len(y), bool), *(f(y.T) >= 0 for f in constraints.values())], axis=0)
+    kept = [f(y.T) >= 0 for f in constraints.values()]
+    return np.asarray(np.all([np.ones(len(y), bool), *kept], axis=0))
 
 
 def _bound(index: int, sign: int, level: float) -> Constraint:
@@ -104,7 +105,7 @@ def _network(
 def learned_limit(y: Array, failed: Mask, held_out: Mask, given: OutputLimits) -> Learned | None:
     """Return a limit that bars the `failed` readings, other than those that break a `given` one."""
     unexplained = np.isfinite(y).all(axis=1) & ~given.broken(y)
-    y, failed, held_out = (x[unexplained] for x in (y, failed, held_out))
+    y, failed, held_out = y[unexplained], failed[unexplained], held_out[unexplained]
     if not failed.any():
         return None
     usable = np.ptp(y, axis=0) > 0

@@ -24,7 +24,7 @@ _TRUTH = (
     "choose between values with np.minimum and np.maximum"
 )
 _COMPARISONS = {"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"}
-_HARMLESS = (None, True, float, np.float64, np._NoValue)  # type: ignore[attr-defined]
+_HARMLESS = (None, True, float, np.float64, np._NoValue)
 _IN_OTHER_TERMS: dict[str, Callable[..., Any]] = {
     "negative": lambda x: 0.0 - x,
     "positive": lambda x: x,

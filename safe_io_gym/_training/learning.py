@@ -166,7 +166,7 @@ class Optimiser:
         self._steps = 0
 
     def _parts(self, vector: Tensor) -> list[Tensor]:
-        parts = vector.split([shape.numel() for shape in self._shapes])
+        parts = torch.split(vector, [shape.numel() for shape in self._shapes])
         return [part.view(shape).detach() for part, shape in zip(parts, self._shapes, strict=True)]
 
     def step(self, loss: Tensor, *, clipped: bool = False) -> None:

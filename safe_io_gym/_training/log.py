@@ -74,7 +74,8 @@ class Log:
         self.samples: Array = (samples - limits.scaling.centre) / limits.scaling.scale
         rows = np.arange(len(samples))
         first = self.starts[np.searchsorted(self.starts, rows, "right") - 1]
-        recent = np.maximum(rows - np.arange(hp.RECENT)[:, None], first)
+        # A return from far outside may hide another state, so the rows just before count too.
+        recent = np.maximum(rows - np.arange(hp.HORIZON // 2)[:, None], first)
         self._use = limits.output_use(self.samples[:, limits.m :])[recent].max(axis=0)
 
     def windows(self, t_ini: int) -> Windows:

@@ -75,8 +75,7 @@ def learn(learner: Learner, progress: Progress) -> Shield:
                 if learner.spare_steps <= 0 or learner.withstands(f"round {number}"):
                     break
                 learner.refit(f"refit {number}")
-            else:
-                learner.settle_caution()
+            learner.settle_caution()
             shield = learner.assess()
         for text in (*evidence_of(shield).warnings, *_shortcomings(shield)):
             warnings.warn(text, SafeIOWarning, stacklevel=3)

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from inspect import signature
 from typing import Any, NamedTuple
 
@@ -38,7 +39,7 @@ _ROUND_STEPS = 5_000  # and no more than a tenth
 _BOLDER = 4.0  # how many times larger the hostile inputs may get in a round
 _ROUND_FAILURES = 4  # that end a round, as the shield is then known to need a refit
 _UNCERTIFIED = 0.02  # of a round's steps: more call for a refit
-_CLEAN_EPISODES = (40, 150)  # in a row that settle the caution: at first, and after a failure
+_CLEAN_EPISODES = (40, 200)  # in a row: that spare a refit, and that settle the caution
 _PLAINLY_FAILED = 10  # failures, beyond those that the risk allows, that end an assessment
 _MOST_ROWS = 500_000  # that are kept
 
@@ -78,15 +79,15 @@ class Learner:
                 f"{min(unknown)} is no option of learn_shield or Shield.fit; check its spelling"
             )
         self._logger = logger = Logger(env, output, names, unsafe, seed, "learn_shield")
-        self._options = options | {"seed": seed or 0}
+        self._options: dict[str, Any] = options | {"seed": seed or 0}
         limits, chosen = parsed(logger.sample(), **self._options)
         self._risk = chosen.settings.risk
         box = (limits.inputs.linear.low, limits.inputs.linear.high)
         self._signal = signal = logger.signal(box, limits.inputs.choices)
         logger.admit = _Admission(limits, signal.rest)
         self._explorer: Explorer | None = None
-        self._trial_of = lambda shield: Trial(
-            env, shield, agent, output, DEFAULT_START, seed, unsafe, 0.5
+        self._trial_of = partial(
+            Trial, env, agent=agent, output=output, start=DEFAULT_START, seed=seed, unsafe=unsafe
         )
         self._trial: Trial | None = None
         self._limits = limits.outputs
@@ -212,7 +213,7 @@ class Learner:
     def _episode(self, stage: str, steps: int, size: float = 1.0, *, wary: bool = False) -> Episode:
         assert self.shield
         self._show(stage)
-        self._trial = self._trial or self._trial_of(self.shield)
+        self._trial = self._trial or self._trial_of(self.shield, share=0.5)
         episode = self._trial.run(self.shield, steps, size, wary=wary)
         self.steps += max(episode.steps, 1)
         self.failures += bool(episode.broken)
@@ -265,8 +266,10 @@ class Learner:
     def settle_caution(self) -> None:
         """Raise the caution at each failure, until many episodes in a row have none."""
         assert self.shield
+        if self.spare_steps < _CLEAN_EPISODES[0] * self._longest:
+            return  # too few to test a lower one than the rounds have left
         self.shield = self.shield.with_caution(0.0)
-        left = _CLEAN_EPISODES[0]
+        left = _CLEAN_EPISODES[self.shield.method == "backup"]
         while left and self.spare_steps >= self._longest and self.shield.caution <= FULL:
             episode = self._episode("settling", self._longest)
             left -= 1

@@ -139,7 +139,7 @@ class Trial:
             uncertified += not info["shield_certified"]
             if wary:
                 before, margins = margins, deployed.margins()
-                is_closing = (margins + _AHEAD * (margins - before) < 0).any()
+                is_closing = bool((margins + _AHEAD * (margins - before) < 0).any())
                 was_cut = is_closing and not info["shield_certified"]
         changed = info["shield_interventions"] if steps else 0
         ends = (bool(terminated), bool(truncated), bool(was_cut))
