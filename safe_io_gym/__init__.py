@@ -3,6 +3,7 @@
 from importlib import import_module as _import_module
 from pathlib import Path as _Path
 
+from safe_io_gym import functional
 from safe_io_gym._base.errors import (
     BudgetError,
     DataError,
@@ -40,6 +41,7 @@ __all__ = [
     "UnsafeStateError",
     "assess",
     "collect",
+    "functional",
     "learn_shield",
 ]
 

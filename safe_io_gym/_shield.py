@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_io_gym._backup.filter import BackupFilter
-from safe_io_gym._base.arrays import Array, as_rows, as_vector, check_count, check_number
+from safe_io_gym._base.arrays import Array, as_array, as_rows, as_vector, check_count, check_number
 from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._base.progress import Progress
 from safe_io_gym._base.saved import Saved
@@ -265,12 +265,14 @@ class Shield:
         return result if batch else single(result)
 
     def start(self, y: ArrayLike, *, history: HistoryLike = "rest") -> Guard:
-        """Return a `Guard`, with this caution, for a plant at the output `y`.
+        """Return a `Guard`, with this caution, for a plant at the output `y`, or for rows of them.
 
         `history` is "rest" for a plant at rest, "warmup" if nothing is known of its past, or
         `(u_past, y_past)`, each with `t_ini` rows or more, oldest first.
         """
-        return Guard(guards_for(self, 1), y, history)
+        shape = as_array("the output", y).shape
+        is_batch = len(shape) == 2 and shape[0] > 0 and shape[1] == self._core.predictor.limits.p
+        return Guard(guards_for(self, shape[0] if is_batch else 1), y, history, is_batch)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the shield as versioned JSON. A file at `path` is replaced whole or not at all."""

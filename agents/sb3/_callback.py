@@ -47,7 +47,7 @@ class ShieldCallback(BaseCallback):
             self._violations += total > self._episode_totals.get(index, 0)
             self._episode_totals[index] = 0 if done else total
             if not info["shield_certified"]:
-                self._reasons[info["shield_reason"]] += 1
+                self._reasons[str(REASONS[info["shield_reason_code"]])] += 1
             self._h_sum += info["shield_h"]
             self._h_min = min(self._h_min, info["shield_h"])
             self._h_output_min = min(self._h_output_min, info["shield_h_output"])

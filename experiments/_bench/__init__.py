@@ -13,6 +13,7 @@ SECTIONS = (
     "backup",
     "backup_batch",
     "hopper",
+    "devices",
     "set",
     "fit",
     "predictive",

@@ -18,10 +18,15 @@ _ENVIRONMENT = {
 }
 
 
-def cbfpy_step(lambda_min: float) -> Step:
-    """Return its jitted filter on the state two steps ahead; the barrier is braking distance."""
+def keep_jax_to_one_core() -> None:
+    """Set JAX up, before it is imported."""
     for name, value in _ENVIRONMENT.items():
         os.environ.setdefault(name, value)
+
+
+def cbfpy_filter(lambda_min: float) -> Any:
+    """Return its jitted filter on the state two steps ahead; the barrier is braking distance."""
+    keep_jax_to_one_core()
     import jax.numpy as jnp  # noqa: PLC0415 - optional
     from cbfpy import CBF, CBFConfig  # noqa: PLC0415
 
@@ -43,7 +48,12 @@ def cbfpy_step(lambda_min: float) -> Step:
             return lambda_min / PERIOD * h
 
     config = Config(n=2, m=1, u_min=np.array([-1.0]), u_max=np.array([1.0]), relax_qp=False)
-    safety_filter = CBF.from_config(config).safety_filter
+    return CBF.from_config(config).safety_filter
+
+
+def cbfpy_step(lambda_min: float) -> Step:
+    """Return that filter with the state that it needs."""
+    safety_filter = cbfpy_filter(lambda_min)
     ahead = np.zeros(2)
     safety_filter(ahead, np.zeros(1))  # compiles it
 

@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from safe_io_gym._limits.limit import Limit
+from safe_io_gym._runtime.rules import REASONS
 from safe_io_gym._spaces.info import Info
 from safe_io_gym._spaces.outputs import OutputLike, OutputReader
 from safe_io_gym._spaces.stack import stepped
@@ -86,8 +87,8 @@ class Tally(gym.Wrapper[Any, Any, Any, Any]):
         self._has_broken |= broken
         totals["interventions"] += info.get("shield_intervened", False)
         totals["uncertified"] += not info.get("shield_certified", True)
-        if "shield_reason" in info:
-            counts.reasons[info["shield_reason"]] += 1
+        if reason := REASONS[info.get("shield_reason_code", 0)]:
+            counts.reasons[reason] += 1
         totals["terminations"] += bool(terminated)
         self._return += float(reward) + info.get("shield_penalty", 0.0)
         if not counts.returns and totals["steps"] <= _TRAJECTORY:

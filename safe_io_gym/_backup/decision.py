@@ -18,6 +18,8 @@ from safe_io_gym._interfaces.caution import FULL, FULL_MARGIN
 from safe_io_gym._interfaces.decider import Decider, Verdict
 from safe_io_gym._interfaces.options import Settings
 
+_SAME = 2e-6  # scores this near count as equal, as networks run in single precision
+
 
 class _Search(NamedTuple):
     """For each state: the inputs allowed, a `good` one that keeps the floor, and a `bad` one."""
@@ -105,7 +107,7 @@ class BackupDecider(Decider):
     def _lowered(self, floor: Any, score: Any) -> Any:
         """Return the floor where the backup keeps only this score. Below 0, no input passes."""
         xp = self.library.xp
-        return xp.where(score >= 0, xp.minimum(floor, score - FEASIBLE), floor)
+        return xp.where(score >= 0, xp.minimum(floor, xp.maximum(score - _SAME, 0.0)), floor)
 
     def decide(self, xi: Any, proposal: Any, h: Any, caution: Any, permitted: Any) -> Verdict:
         """See `Decider.decide`."""
@@ -134,12 +136,18 @@ class BackupDecider(Decider):
         passes = search.bad.score >= floor
         search = search._replace(floor=floor, good=library.pick(passes, search.bad, backup))
         is_open = ~passes & (backup.score >= floor)
-        for _ in range(projections if self.window.m > 1 else 0):
+
+        def project(search: _Search) -> _Search:
             failing = is_open & library.xp.all(search.good.u == search.backup, axis=-1)
-            search = library.only_where(failing, self._projected, search)
-        for _ in range(secants):
+            return library.only_where(failing, self._projected, search)
+
+        def narrow(search: _Search) -> _Search:
             wide = is_open & (search.good.score - floor > self._tolerance)
-            search = library.only_where(wide, self._narrowed, search)
+            return library.only_where(wide, self._narrowed, search)
+
+        if self.window.m > 1:
+            search = library.repeat(projections, project, search)
+        search = library.repeat(secants, narrow, search)
         if self._barrier.value:
             return search
         return library.only_where(search.good.score < 0, self._escaped, search)
@@ -171,7 +179,7 @@ class BackupDecider(Decider):
         )
         u = self._projection(search._replace(low=low, high=high), search.backup, search.good)
         trial = self.roll_out(search.xi, self.window.admissible(search.xi, u))
-        better = trial.score > search.good.score + FEASIBLE
+        better = trial.score > search.good.score + _SAME
         return search._replace(good=library.pick(better, trial, search.good))
 
     def _projection(self, search: _Search, origin: Any, at: RollOut) -> Any:

@@ -27,9 +27,8 @@ class BackupFilter(Filter):
     method = "backup"
 
     def __init__(self, barrier: Barrier, settings: Settings) -> None:
+        super().__init__(barrier.model, settings)
         self.barrier = barrier
-        self.predictor = barrier.model
-        self.settings = settings
         self.guarantee = (
             f"not proved for ever: each step is checked over a horizon of {barrier.horizon} steps"
             f"{' and by a learned value after it' if barrier.value else ''}, under the error "

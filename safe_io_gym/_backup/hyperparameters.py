@@ -24,6 +24,9 @@ BATCH = 128  # rows in a step; below this, torch's own overhead takes the time
 LEARNING_RATE = 1e-2  # of Adam, at its peak; the inputs and targets are standardised
 SHARPNESS = 3.0  # of a member's first layer at the start, so that it can soon fit a contact
 INPUT_NOISE = 0.5  # of the error, added to the inputs, so that roll-outs return to logged states
+# The weight, in usual rows, that a row gains for twice the allowed error; and the most that all
+# such rows get on top, as more blurs the rest.
+REPLAY = (6.0, 0.1)
 SPARSITY = 3e-3  # the price of each input of the network, so that it reads no signal by chance
 LOG_SPREADS = (-6.0, 2.0)  # the range of a spread's logarithm, against a linear predictor's error
 
@@ -39,8 +42,9 @@ CALM = 0.3  # the price of unusual values of the other outputs, which keeps it n
 EXPLORATION = 0.2  # noise on its inputs at first, to find gradients where an actuator saturates
 GAIN = 4.0  # at which it also competes: training leaves it gentle, and a dead zone would hold it
 LOOKAHEAD = 30  # steps for which errors stay alike, and a learned predictor is of use
-PESSIMISM = 0.85  # the quantile of the lost margin that the value learns, which covers its errors
-VALUE_HEADROOM = 0.15  # the share added to a lost margin, for the value's own error
+# The value learns this quantile of the lost margin, which covers the plant's errors. For its own
+# error, the loss is also raised by the share that is left.
+PESSIMISM = 0.85
 # A margin above this counts as no better to the value, and one below its negative as no worse. A
 # higher cliff between safe states would scatter the particles' values, and so wall the agent in.
 AMPLE = 0.5
@@ -70,4 +74,4 @@ VALUES_FULL_MARGIN = 0.1  # of caution, with a value; such plants gain more from
 NUDGE = 0.02  # of an input, for the margins' slopes
 # Projections onto the linearised margins, the steps of each, and secant steps. With more of any,
 # corrections get hardly smaller.
-SEARCH = (2, 20, 5)
+SEARCH = (3, 20, 5)

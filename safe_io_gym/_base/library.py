@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from array_api_compat import numpy as numpy_api
 
+from safe_io_gym._base.arrays import unmasked
 from safe_io_gym._base.tolerances import HUGE
 
 Rows = TypeVar("Rows")  # an array, or named tuples of arrays, with a first axis in common
@@ -24,7 +25,11 @@ def mapped(function: Callable[..., Any], first: Any, *others: Any) -> Any:
 
 
 class Library:
-    """A namespace `xp`, with the type and the device of its floats."""
+    """A namespace `xp`, with the type and the device of its floats.
+
+    Attributes:
+        rounding: The relative error of an operation, where the shared tolerances do not cover it.
+    """
 
     def __init__(self, xp: Any, dtype: Any, device: Any = None) -> None:
         self.xp = xp
@@ -32,11 +37,16 @@ class Library:
         self.device = device
         self.is_double = xp.finfo(dtype).bits == 64
         self.huge = HUGE if self.is_double else 1e30
+        self.rounding = 0.0 if self.is_double else float(np.finfo(np.float32).eps)
 
     def constant(self, x: Any) -> Any:
         """Return a NumPy array as the library's floats. Infinity becomes `huge`."""
         finite = np.clip(np.array(x, dtype=float), -self.huge, self.huge)
         return self.xp.asarray(finite, dtype=self.dtype, device=self.device)
+
+    def array(self, x: Any) -> Any:
+        """Return a number or an array on the library's device, of the type that it has."""
+        return self.xp.asarray(x, device=self.device)
 
     def floats(self, x: Any) -> Any:
         """Return one of the library's arrays as its floats."""
@@ -53,6 +63,10 @@ class Library:
     def quietly(self) -> AbstractContextManager[Any]:
         """Return a context in which NaN and overflow give no warning."""
         return nullcontext()
+
+    def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Return the function in the form in which it is best called many times."""
+        return function
 
     def repeat(self, times: int, step: Callable[[Rows], Rows], rows: Rows) -> Rows:
         """Apply a step so many times."""
@@ -78,6 +92,9 @@ class _Numpy(Library):
 
     def clip(self, x: Any, low: Any, high: Any) -> Any:
         return np.minimum(np.maximum(x, low), high)
+
+    def array(self, x: Any) -> Any:
+        return np.asarray(unmasked(x))
 
     def quietly(self) -> AbstractContextManager[Any]:
         return np.errstate(all="ignore")

@@ -19,11 +19,12 @@ from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._limits.function import ConstraintsLike
 from safe_io_gym._limits.outputs import OutputLimitsLike, parse_outputs
 from safe_io_gym._spaces.failures import UnsafeLike
+from safe_io_gym._spaces.host import Envs
 from safe_io_gym._spaces.outputs import OutputLike
 
 
 def collect(
-    env: gym.Env[Any, Any],
+    env: gym.Env[Any, Any] | Envs,
     steps: int,
     *,
     output: OutputLike = None,
@@ -45,7 +46,8 @@ def collect(
     Args:
         env: An env with a Box action space, or a discrete one. If it is shielded, the applied
             actions are logged. An action that its own mask forbids gives way to a random one.
-        steps: The number of rows. The reading after each episode's last row is kept too.
+            It may be a vector env, whose `policy` takes and gives batches.
+        steps: The rows of all envs. The reading after each episode's last row is kept too.
         output: As for `ShieldAction`.
         policy: `policy(obs)` gives the action, which is clipped to the space. Random by default.
         seed: Seeds the env and the random actions.
@@ -68,24 +70,23 @@ def collect(
         if value is not None and not careful:
             raise DataError(f"{name} needs y_limits or constraints, as it is for a careful log")
     logger = Logger(env, output, names, unsafe, seed, "collect")
-    recorder = logger.recorder
     explorer = None
     if careful:
         limits = parse_outputs(
             logger.first[None], y_limits, constraints, disturbances, parameters, logger.names
         )
-        explorer = Explorer(logger.signal(u_limits), limits, steps, logger.log)
+        explorer = Explorer(logger.signal(u_limits), limits, steps // logger.count, logger.log)
     with (
-        handing_over("the log so far as .data", data=recorder.log),
+        handing_over("the log so far as .data", data=logger.so_far),
         Progress(shown=progress_bar, total=steps) as progress,
     ):
-        while len(recorder) < steps:
-            logger.episode(steps - len(recorder), policy, explorer, progress)
+        while logger.rows < steps:
+            logger.run(steps - logger.rows, policy, explorer, progress)
         problems = explorer.problems() if explorer else []
         data = logger.log()
-        if recorder.unreadable:
+        if logger.unreadable:
             problems.append(
-                f"{recorder.unreadable:,} reading(s) held NaN or an absurd value, so the log "
+                f"{logger.unreadable:,} reading(s) held NaN or an absurd value, so the log "
                 "leaves them out and is split there"
             )
         for text in problems:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.arrays import Array, Indices, Mask
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.tolerances import ROUND_OFF
 from safe_io_gym._collect.forecast import Forecast, margins
@@ -34,7 +34,8 @@ _RETRIES = 10  # resets in a row, in search of a start with room
 class Explorer:
     """After `begin`, a step is `choose`, the env's step, and then `observe`.
 
-    Given a way to get the `log` so far, it fits shields on that and goes on behind them.
+    Given a way to get the `log` so far, it fits shields on that and goes on behind them. It has a
+    row for each plant of the signal, and all take so many `steps`.
     """
 
     def __init__(
@@ -43,7 +44,8 @@ class Explorer:
         self._signal = signal
         self._limits = limits
         self._log = log
-        self._forecast = Forecast(signal.rest, limits)
+        count = len(signal.input(0.0, None))
+        self._forecast = Forecast(signal.rest, limits, count)
         self._sizes = Sizes(len(signal.low), discrete=signal.choices is not None)
         self._stretch = int(np.clip(steps // _STRETCHES, *_STRETCH))
         self._fit_at = {round(share * steps) for share in _FITS if log}
@@ -54,7 +56,9 @@ class Explorer:
         self._trusted = False  # whether its fit raised no doubt
         self._last_fit = Attempt(None, "no fit was tried", nonlinear=False)  # on all inputs
         self._unshielded_due = 0.0  # steps
-        self._step_is_shielded = False
+        self._watched = np.zeros((count, len(limits.names)), dtype=bool)  # so can raise an alarm
+        self._unshielded = np.ones(count, dtype=bool)  # for the whole episode
+        self._step_is_shielded = np.zeros(count, dtype=bool)
         self._alarmed_at_start = False  # whether the last alarm came in an episode's first steps
         self._steps = 0
         self._good_fits = 0
@@ -63,92 +67,100 @@ class Explorer:
         self._violations = 0
 
     def _margins(self, y: Array) -> Array:
-        return np.asarray(margins(self._limits, y[None])[0])
+        return margins(self._limits, y)
 
-    def begin(self, y: Array) -> None:
-        """Start an episode at its first reading."""
-        if not np.isfinite(y).all():
-            raise DataError(f"the env's reset gave the outputs {y}, so they cannot be watched")
-        self._forecast.begin(y)
+    def begin(self, rows: Indices, y: Array) -> None:
+        """Start episodes at their first readings."""
+        for reading in y[~np.isfinite(y).all(axis=1)]:
+            raise DataError(
+                f"the env's reset gave the outputs {reading}, so they cannot be watched"
+            )
+        self._forecast.begin(rows, y)
         self._start_margins = np.vstack([self._start_margins[-50:], self._margins(y)])
         self._room = np.maximum(np.median(np.abs(self._start_margins), axis=0), ROUND_OFF)
-        self._watched = self._margins(y) >= 0  # the limits that can raise an alarm
-        self._bad_starts += not self._watched.all()
+        self._watched[rows] = self._margins(y) >= 0
+        self._bad_starts += int(np.sum(~self._watched[rows].all(axis=1)))
         learned = self._last_fit.nonlinear or (self._shield and self._shield.method == "backup")
-        self._unshielded = self._shield is None or bool(learned and self._unshielded_due > 0)
+        self._unshielded[rows] = self._shield is None or bool(learned and self._unshielded_due > 0)
 
     def _input(self, size: float, policy: Array | None) -> Array:
         return self._signal.input(np.minimum(size, self._sizes.ceiling), policy)
 
-    def choose(self, policy: Array | None, masked: Callable[[Array], Array]) -> Array | None:
-        """Return the next input, which has been `masked`, or None if the episode must end first."""
+    def choose(self, policy: Array | None, masked: Callable[[Array], Array]) -> tuple[Array, Mask]:
+        """Return the next inputs, which have been `masked`, and which episodes must end first."""
         signal = self._signal
         forecast = self._forecast
         sizes = self._sizes
-        if not np.isfinite(forecast.y).all():
-            return None
-        risky_start = self._alarmed_at_start and self._unshielded and forecast.is_starting
-        signal.advance(short_holds=sizes.growing or risky_start)
+        if (unreadable := ~np.isfinite(forecast.y).all(axis=1)).any():
+            return self._input(0.0, None), unreadable
+        risky_start = self._alarmed_at_start & self._unshielded & forecast.is_starting
+        signal.advance(short_holds=sizes.growing | risky_start)
         u = masked(self._input(sizes.bare, policy))
-        self._step_is_shielded = False
-        if self._shield and not self._unshielded:
+        self._step_is_shielded = is_sure = np.zeros(len(u), dtype=bool)
+        if self._shield and not self._unshielded.all():
             proposal = masked(self._input(sizes.shielded, policy))
-            decision = self._shield.filter(forecast.state(self._shield.t_ini), proposal, forecast.y)
-            if decision.h >= 0:
-                box = signal.box(np.minimum(sizes.shielded, sizes.ceiling))
-                u = masked(np.clip(decision.u, *box))
-                self._step_is_shielded = True
-                certified = decision.certified and self._trusted and not forecast.is_starting
-                if certified and (u == decision.u).all():
-                    return u
-        if not self._alarmed(u) and (forecast.age or self._watched.all()):
-            return u
-        if forecast.age:
-            self._alarmed_at_start = forecast.is_starting
-            return None
-        self._retries += 1
+            decision = self._shield.filter(
+                forecast.states(self._shield.t_ini), proposal, forecast.y
+            )
+            self._step_is_shielded = (decision.h >= 0) & ~self._unshielded
+            box = signal.box(np.minimum(sizes.shielded, sizes.ceiling))
+            u = np.where(self._step_is_shielded[:, None], masked(np.clip(decision.u, *box)), u)
+            is_sure = self._step_is_shielded & decision.certified & ~forecast.is_starting
+            is_sure &= (u == decision.u).all(axis=1) & self._trusted
+        if is_sure.all():
+            return u, ~is_sure
+        is_new = forecast.age == 0
+        ends = ~is_sure & (self._alarmed(u, ~is_sure) | (is_new & ~self._watched.all(axis=1)))
+        if (ends & ~is_new).any():
+            self._alarmed_at_start = bool(forecast.is_starting[ends & ~is_new].any())
+            return u, ends
+        self._retries += bool(ends.any())
         if self._retries <= _RETRIES:
-            return None
-        sizes.bare = sizes.shielded = FAINTEST
-        self._step_is_shielded = False
-        return masked(self._input(FAINTEST, policy))
+            return u, ends
+        if ends.all():
+            sizes.bare = sizes.shielded = FAINTEST
+        self._step_is_shielded &= ~ends
+        return np.where(ends[:, None], masked(self._input(FAINTEST, policy)), u), ends & False
 
-    def _alarmed(self, u: Array) -> bool:
-        """Say whether the next reading may break a limit. With no shield, the one after it too."""
+    def _alarmed(self, u: Array, unsure: Mask) -> Mask:
+        """Mark the next readings that may break a limit; with no shield, or the ones after."""
         forecast = self._forecast
+        is_bare = ~self._step_is_shielded[:, None]
         now = self._margins(forecast.y)
         after = self._margins(forecast.expected(u))
-        if not self._step_is_shielded:
-            after = np.minimum(after, 2 * after - now)
+        after = np.where(is_bare, np.minimum(after, 2 * after - now), after)
         needed = _CAUTION * (1 + self._sizes.growing) * forecast.miss() + _LEAST_MARGIN * self._room
-        self._watched |= np.minimum(now, after) > needed
+        self._watched |= (np.minimum(now, after) > needed) & unsure[:, None]
         alarm = self._watched & (after < needed)
-        if alarm.any() and forecast.age and not self._step_is_shielded:
-            move = float(((now - after + needed) / self._room)[alarm].max())
-            self._sizes.averted = max(self._sizes.averted, move)
-        return bool(alarm.any())
+        averted = (now - after + needed) * (alarm & is_bare & (forecast.age > 0)[:, None])
+        self._sizes.averted = max(self._sizes.averted, self._share_of_room(averted))
+        return np.asarray(alarm.any(axis=1))
 
     def _share_of_room(self, x: Array) -> float:
         return float(np.max(x / self._room, initial=0.0))
 
-    def observe(self, u: Array, y: Array) -> str | None:
-        """Take the applied input and the reading after it. Return what must be told at once."""
+    def observe(self, rows: Indices, u: Array, y: Array) -> str | None:
+        """Take the applied inputs and the readings after them. Return what must be told at once."""
         forecast = self._forecast
-        if not np.isfinite(y).all():
-            forecast.y = y
+        readable = np.isfinite(y).all(axis=1)
+        forecast.y[rows[~readable]] = np.nan
+        if not readable.any():
             return None
-        move = self._share_of_room(np.abs(self._margins(y) - self._margins(forecast.y)))
-        is_starting = forecast.is_starting
-        usual_miss = self._share_of_room(forecast.miss())
-        miss = self._share_of_room(forecast.add(u, y))
-        step = Step(miss, move, self._signal.size_of(u), is_starting, self._step_is_shielded)
+        rows, u, y = rows[readable], u[readable], y[readable]
+        moves = np.abs(self._margins(y) - self._margins(forecast.y[rows])) / self._room
+        is_starting = bool(forecast.is_starting[rows].any())
+        usual_miss = self._share_of_room(forecast.miss()[rows])
+        miss = self._share_of_room(forecast.add(rows, u, y))
+        is_shielded = bool(self._step_is_shielded[rows].mean() > 0.5)
+        move = float(moves.max(axis=1, initial=0.0).mean())
+        step = Step(miss, move, self._signal.size_of(u), is_starting, is_shielded)
         self._recent.append(step)
         self._sizes.creep(step, usual_miss)
         self._steps += 1
         self._retries = 0
         if self._shield:
-            self._unshielded_due += _UNSHIELDED - self._unshielded
-        self._violations += bool(self._limits.broken(y[None])[0])
+            self._unshielded_due += _UNSHIELDED - float(self._unshielded.mean())
+        self._violations += int(self._limits.broken(y).sum())
         if len(self._recent) == self._stretch:
             self._adapt()
         if self._steps in self._fit_at and self._good_fits < _GOOD_FITS:
@@ -188,7 +200,10 @@ class Explorer:
     def _fit(self) -> None:
         """Go on behind a new shield, far enough inside the limits to raise no alarm."""
         sizes = self._sizes
-        inset = np.clip(2 * _CAUTION * self._forecast.miss() / self._room, *_INSET) * self._room
+        inset = (
+            np.clip(2 * _CAUTION * self._forecast.miss().max(axis=0) / self._room, *_INSET)
+            * self._room
+        )
         inset = np.minimum(inset, self._start_margins.min(axis=0).clip(0) / 2)
         assert self._log
         data = self._log()

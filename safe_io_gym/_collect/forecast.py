@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from safe_io_gym._base.arrays import Array, Mask
+from safe_io_gym._base.arrays import Array, Indices, Mask
 from safe_io_gym._base.tolerances import READABLE, ROUND_OFF
 from safe_io_gym._interfaces.network import Network
 from safe_io_gym._limits.outputs import OutputLimits
@@ -17,6 +17,7 @@ _ROWS_A_COEFFICIENT = 4
 
 _FITTED = 1_500  # the latest steps that are fitted
 _REMEMBERED = 200  # and those whose misses count
+_MOST_ROWS = 4  # of one step of a batch that are fitted, so that the fit still spans some time
 _RIDGE = 1e-7
 _REWEIGHTINGS = 3
 _OUTLIER = 5.0  # a step whose error is this many times the median one weighs less, as at a wall
@@ -32,9 +33,10 @@ class Forecast:
     """A linear fit to the latest steps. Before an episode, the plant is taken to have rested.
 
     That may be wrong, so the misses of an episode's first steps are kept apart from the others.
+    Each of `count` plants has a row of readings `y`, and an `age`.
     """
 
-    def __init__(self, rest: Array, limits: OutputLimits) -> None:
+    def __init__(self, rest: Array, limits: OutputLimits, count: int) -> None:
         self._rest = rest
         self._limits = limits
         self._m = len(rest)
@@ -44,51 +46,68 @@ class Forecast:
         self._steps: deque[tuple[Array, Array]] = deque(maxlen=_FITTED)
         self._misses: list[deque[Array]] = [deque(maxlen=_REMEMBERED) for _ in range(2)]
         self._f: Network | None = None
+        self._past = np.zeros((count, 4 * _LONGEST, self._channels))
+        self.y = np.zeros((count, len(limits.limited)))
+        self._first = self.y.copy()
+        self.age = np.zeros(count, dtype=int)
 
-    def begin(self, y: Array) -> None:
-        """Start an episode at this reading."""
-        self._past = deque([np.append(self._rest, y)] * _LONGEST * 4, maxlen=_LONGEST * 4)
-        self.y = y
-        self._first = y
-        self.age = 0
+    def begin(self, rows: Indices, y: Array) -> None:
+        """Start episodes at these readings."""
+        self._past[rows, :, : self._m] = self._rest
+        self._past[rows, :, self._m :] = y[:, None]
+        self.y[rows] = self._first[rows] = y
+        self.age[rows] = 0
 
     @property
-    def is_starting(self) -> bool:
-        """Whether the window still reaches back before the episode."""
+    def is_starting(self) -> Mask:
+        """Whether each window still reaches back before its episode."""
         return self.age < self._longest
 
-    def state(self, t_ini: int) -> Array:
-        """Return the extended state before the current reading."""
-        past = np.array(self._past)[np.arange(-t_ini, 0).clip(-len(self._past))]
-        return np.append(past[:, : self._m], past[:, self._m :])
+    def states(self, t_ini: int) -> Array:
+        """Return the extended states before the current readings."""
+        past = self._past[:, np.arange(-t_ini, 0).clip(-self._past.shape[1])]
+        return np.hstack([x.reshape(len(x), -1) for x in np.split(past, [self._m], axis=2)])
 
-    def _window(self, u: Array) -> Array:
-        return np.concatenate([*list(self._past)[1 - self._longest :], u, self.y])
+    def _windows(self, rows: Indices | slice, u: Array) -> Array:
+        return np.hstack(
+            [self._past[rows, 1 - self._longest :].reshape(len(u), -1), u, self.y[rows]]
+        )
 
-    def expected(self, u: Array) -> Array:
-        """Return the reading that should follow `u`."""
+    def expected(self, u: Array, rows: Indices | slice = slice(None)) -> Array:
+        """Return the readings that should follow `u`."""
         if self._f is None:
-            return self.y
-        return np.asarray(self.y + self._f(self._window(u)[None, -len(self._f.A) :])[0])
+            return self.y[rows]
+        return np.asarray(self.y[rows] + self._f(self._windows(rows, u)[:, -len(self._f.A) :]))
 
     def miss(self) -> Array:
-        """Return the largest of the latest misses, in each margin."""
-        misses = self._misses[self.is_starting] or self._misses[not self.is_starting]
-        return np.asarray(np.max(misses, axis=0)) if misses else np.zeros(len(self._limits.names))
+        """Return for each row the largest of the latest misses, in each margin."""
+        later, first = self._misses
+        none = [np.zeros(len(self._limits.names))]
+        largest = np.zeros((2, len(self._limits.names)))
+        for kind in {*self.is_starting.tolist()}:
+            largest[int(kind)] = np.max(self._misses[kind] or later or first or none, axis=0)
+        return largest[self.is_starting.astype(int)]
 
     def discount(self) -> None:
         """Halve the remembered misses, as the signal that led to them has been calmed."""
         self._misses = [deque((x / 2 for x in part), maxlen=_REMEMBERED) for part in self._misses]
 
-    def add(self, u: Array, y: Array) -> Array:
-        """Take a step, and return its miss. One that ends near the start, as at a wall, is none."""
-        others = np.where(self._predicted, [self.expected(u), self._first], y)
-        miss = np.abs(margins(self._limits, others) - margins(self._limits, y[None])).min(axis=0)
-        self._misses[self.is_starting].append(miss)
-        self._steps.append((self._window(u), (y - self.y) * self._predicted))
-        self._past.append(np.append(u, self.y))
-        self.y = y
-        self.age += 1
+    def add(self, rows: Indices, u: Array, y: Array) -> Array:
+        """Take steps, and return their misses. A return to the start, as at a wall, is none."""
+        after = margins(self._limits, y)
+        others = (
+            np.where(self._predicted, x, y) for x in (self.expected(u, rows), self._first[rows])
+        )
+        miss = np.min([np.abs(margins(self._limits, x) - after) for x in others], axis=0)
+        is_starting = self.is_starting[rows]
+        for kind in {*is_starting.tolist()}:
+            self._misses[kind].append(miss[is_starting == kind].max(axis=0))
+        changes = (y - self.y[rows]) * self._predicted
+        self._steps.extend(zip(self._windows(rows, u)[:_MOST_ROWS], changes, strict=False))
+        newest = np.hstack([u, self.y[rows]])[:, None]
+        self._past[rows] = np.concatenate([self._past[rows, 1:], newest], axis=1)
+        self.y[rows] = y
+        self.age[rows] += 1
         return np.asarray(miss)
 
     def refit(self) -> None:

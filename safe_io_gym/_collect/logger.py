@@ -1,29 +1,29 @@
 """Stepping an env without a shield of one's own, and keeping its log."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.arrays import Array, Indices
 from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._base.progress import Progress
 from safe_io_gym._collect.explorer import Explorer
 from safe_io_gym._collect.recorder import Recorder
 from safe_io_gym._collect.signal import Signal
-from safe_io_gym._data.dataset import Dataset, finals_of, marks_of
+from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._limits.linear import LimitsLike, parse_linear
-from safe_io_gym._limits.outputs import OutputLimits
 from safe_io_gym._runtime.numpy_backend import check_actions
-from safe_io_gym._spaces.actions import ActionCodec, own_mask
-from safe_io_gym._spaces.failures import FailureReader, UnsafeLike
-from safe_io_gym._spaces.outputs import OutputLike, OutputReader
-from safe_io_gym._spaces.stack import Stack, check_single, stepped
+from safe_io_gym._spaces.failures import UnsafeLike
+from safe_io_gym._spaces.outputs import OutputLike
+from safe_io_gym._spaces.plants import plants_of
+
+Policy = Callable[[Any], ArrayLike]
 
 
 @contextmanager
@@ -50,42 +50,44 @@ class Logger:
     """Resets the env at once, and refuses what it could not log.
 
     Attributes:
+        count: The envs that take each step.
         first: The first reading.
         names: Of the outputs, if they have any.
-        admit: Takes an input and the one before it, or None, and gives one that may be applied.
+        admit: Takes rows of inputs and of those before them, and gives ones that may be applied.
     """
 
     def __init__(
         self,
-        env: gym.Env[Any, Any],
+        env: Any,
         output: OutputLike,
         names: Sequence[str] | None,
         unsafe: UnsafeLike,
         seed: int | None,
         user: str,
     ) -> None:
-        check_single(env, user, "pass one of its sub-envs")
-        self._env = env
-        self._stack = Stack(env)
-        self.codec = ActionCodec(self._stack.actuator())
-        self._read = OutputReader(output, env.observation_space)
-        self.recorder = Recorder(self.codec)
-        self._failed = FailureReader(unsafe)
+        self._plants = plants = plants_of(env, output, unsafe, user)
+        self.count = plants.count
+        self.codec = plants.codec
         # The actions get a stream of their own; on the env's seed they would repeat its noise.
         self._space = deepcopy(self.codec.space)
         self._space.seed(int(np.random.SeedSequence(seed).spawn(1)[0].generate_state(1)[0]))
-        self._obs, self._info = env.reset(seed=seed)
+        plants.reset(seed)
         self._is_reset = True
-        self._stack.check(user, self._read, self._info)
-        self.first: Array = self._read(self._obs, self._info).astype(float)
-        self.recorder.begin(self.first)
+        self.first: Array = plants.y[0].copy()
         self.names = (
-            self._read.names(self._info) if names is None else _checked(names, len(self.first))
+            plants.read.names(plants.info) if names is None else _checked(names, len(self.first))
         )
-        self.recorder.describe(self._read, self._failed, self.names)
+        self._recorders = [self._new_recorder() for _ in range(self.count)]
         self._choices = self.codec.choices
-        self.admit: Callable[[Array, Array | None], Array] = lambda u, _: u
-        self._last: Array | None = None
+        self.admit: Callable[[Array, Array], Array] = lambda u, _: u
+        self._last = np.full((self.count, self.codec.size), np.nan)  # of each episode's inputs
+        self.rows = 0
+
+    def _new_recorder(self) -> Recorder:
+        recorder = Recorder(self.codec)
+        recorder.describe(self._plants.read, self._plants.failed, self.names)
+        recorder.begin(self.first)
+        return recorder
 
     def signal(self, u_limits: LimitsLike | None, choices: Array | None = None) -> Signal:
         """Return a signal that keeps to the action space, to `u_limits` and to any `choices`."""
@@ -104,13 +106,11 @@ class Logger:
                 f"a careful log needs a finite range of inputs in the action space {codec.space}; "
                 "give the actuator's range as u_limits=(low, high)"
             )
-        return Signal(low, high, self._choices, self._space.np_random)
+        return Signal(low, high, self._choices, self._space.np_random, self.count)
 
     def sample(self) -> Dataset:
         """Return a log of only the first reading, on which options can be checked."""
-        recorder = Recorder(self.codec)
-        recorder.describe(self._read, self._failed, self.names)
-        recorder.begin(self.first)
+        recorder = self._new_recorder()
         recorder.add(np.clip(0, self.codec.low, self.codec.high), self.first)
         if (data := recorder.log()) is None:
             raise DataError(
@@ -118,68 +118,100 @@ class Logger:
             )
         return data
 
-    def has_broken(self, limits: OutputLimits) -> bool:
-        """Say whether a recorded reading has broken a limit, or was a failure."""
-        if (data := self.recorder.log()) is None:
-            return False
-        return bool(
-            limits.broken(np.vstack([data.y, finals_of(data)])).any() or np.any(marks_of(data))
-        )
+    def so_far(self, *, forget: bool = False) -> Dataset | None:
+        """Return the rows so far, if any was readable."""
+        logs = [*filter(None, (x.take() if forget else x.log() for x in self._recorders))]
+        return Dataset.concat(logs) if logs else None
 
     def log(self) -> Dataset:
         """Return all rows so far."""
-        if (data := self.recorder.log()) is None:
+        if (data := self.so_far()) is None:
             raise DataError("every reading held NaN or an absurd value; check the env and output=")
         return data
 
+    @property
+    def unreadable(self) -> int:
+        """The readings that the last `log` has left out."""
+        return sum(x.unreadable for x in self._recorders)
+
     def _allowed(self, u: Array) -> Array:
-        """Return an admissible input. One that the env's mask forbids gives way to a random one."""
-        u = self.admit(u, self._last)
-        if self.codec.choices is None or self._choices is None or "ShieldAction" in self._stack:
+        """Return admissible inputs. One that an env's mask forbids gives way to a random one."""
+        u = np.array(self.admit(u, self._last))
+        plants = self._plants
+        if self.codec.choices is None or self._choices is None or "ShieldAction" in plants.stack:
             return u
-        if (mask := own_mask(self._env, self._info)) is None:
-            return u
-        allowed = self._choices[self.codec.permitted(mask, self._choices)]
-        return u if (allowed == u).all(axis=1).any() else self._space.np_random.choice(allowed)
+        for row, mask in enumerate(plants.own_masks(np.arange(self.count))):
+            if mask is not None:
+                allowed = self._choices[self.codec.permitted(mask, self._choices)]
+                if not (allowed == u[row]).all(axis=1).any():
+                    u[row] = self._space.np_random.choice(allowed)
+        return u
 
-    def _chosen(
-        self, policy: Callable[[Any], ArrayLike] | None, explorer: Explorer | None
-    ) -> Array | None:
-        """Return the next input, or None if a careful log must end the episode first."""
-        u = None
-        if policy is not None or not explorer:
-            u = self.codec.input(self._space.sample() if policy is None else policy(self._obs))
-            check_actions(u[None])
-            u = np.clip(u, self.codec.low, self.codec.high)
-        return explorer.choose(u, self._allowed) if explorer else self._allowed(np.asarray(u))
+    def _proposed(self, policy: Policy | None) -> Array:
+        codec = self.codec
+        if policy is None:
+            u = np.array([codec.input(self._space.sample()) for _ in range(self.count)])
+        else:
+            u = codec.inputs(self._plants.inputs(policy))
+        check_actions(u)
+        return np.asarray(np.minimum(np.maximum(u, codec.low), codec.high))
 
-    def episode(
+    def _begin(self, rows: Indices, explorer: Explorer | None) -> None:
+        y = self._plants.y[rows]
+        self._last[rows] = np.nan
+        for row, reading in zip(rows.tolist(), y, strict=True):
+            self._recorders[row].begin(reading)
+        if explorer and len(rows):
+            explorer.begin(rows, y)
+
+    def _chosen(self, policy: Policy | None, explorer: Explorer | None) -> Array | None:
+        """Return the next inputs, or None if a careful log must first reset every env."""
+        while explorer:
+            proposed = None if policy is None else self._proposed(policy)
+            u, must_end = explorer.choose(proposed, self._allowed)
+            if not must_end.any():
+                return u
+            if must_end.all() or not self._plants.resets_some:
+                return None
+            self._plants.reset(rows=np.flatnonzero(must_end))
+            self._begin(np.flatnonzero(must_end), explorer)
+        return self._allowed(self._proposed(policy))
+
+    def run(
         self,
-        steps: int,
-        policy: Callable[[Any], ArrayLike] | None,
+        rows: int,
+        policy: Policy | None,
         explorer: Explorer | None,
         progress: Progress | None = None,
-    ) -> None:
-        """Log one episode, of at most so many steps."""
+        most: float = math.inf,
+    ) -> int:
+        """Reset, and log up to so many rows, or until the next reset.
+
+        Return the steps of all envs, which end at `most`. Some may give no row, but a reset.
+        """
+        plants = self._plants
         if not self._is_reset:
-            self._obs, self._info = self._env.reset()
+            plants.reset()
         self._is_reset = False
-        self._last = None
-        codec = self.codec
-        y = self._read(self._obs, self._info)
-        self.recorder.begin(y)
-        if explorer:
-            explorer.begin(y.astype(float))
-        for _ in range(steps):
-            if (u := self._chosen(policy, explorer)) is None:
-                return
-            self._obs, _, terminated, truncated, self._info = stepped(self._env, codec.action(u))
-            self._last = codec.applied(codec.reported(u), self._info, "collect").astype(float)
-            y = self._read(self._obs, self._info)
-            self.recorder.add(self._last, y, self._failed(self._obs, self._info, terminated))
-            if explorer and (warning := explorer.observe(self._last, y.astype(float))):
+        self._begin(np.arange(self.count), explorer)
+        end = self.rows + rows
+        steps = 0
+        while (
+            self.rows < end and steps < most and (u := self._chosen(policy, explorer)) is not None
+        ):
+            moves = plants.step(u)
+            steps += self.count
+            self._last[moves.rows] = moves.applied
+            kept = zip(moves.rows[: end - self.rows].tolist(), *moves[1:4], strict=False)
+            for row, applied, y, failed in kept:
+                self._recorders[row].add(applied, y, failed)
+                self.rows += 1
+            if explorer and (warning := explorer.observe(*moves[:3])):
                 warnings.warn(warning, SafeIOWarning, stacklevel=3)
             if progress:
-                progress.stage("logging", len(self.recorder))
-            if terminated or truncated:
-                return
+                progress.stage("logging", self.rows)
+            if plants.resets_itself:
+                self._begin(moves.begun, explorer)
+            elif moves.terminated[0] or moves.truncated[0]:
+                break
+        return steps

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from safe_io_gym._base.arrays import check_count
 from safe_io_gym._base.sizes import MAX_ROWS
+from safe_io_gym._runtime.rules import WARMUP
 from safe_io_gym._spaces.info import Info
 
 _RUN = 10  # uncertified steps that raise the alarm, as one violation does
@@ -32,7 +33,7 @@ class Schedule:
         if self.every:
             return self._steps % self.every < len(infos)
         for info in infos:
-            troubled = info.get("shield_reason", "warmup") != "warmup"
+            troubled = info.get("shield_reason_code", 0) > WARMUP
             weight = _RUN if info.get("cost") else 1
             self._trouble = max(self._trouble + (weight if troubled else -_TOLERATED), 0.0)
         if self._trouble >= _RUN and not self._alarmed:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from safe_io_gym._base.arrays import Array
+from safe_io_gym._base.arrays import Array, Mask
 
 _SHORT = 3  # the longest of the short holds, in steps
 _LONG = 40
@@ -12,19 +12,22 @@ _RECENTRING = 0.25
 
 
 class Signal:
-    """Random inputs, held for short and long. A `size` of 1 is their range, and 0 is `rest`."""
+    """Random inputs, held for short and long. A `size` of 1 is their range, and 0 is `rest`.
+
+    Each of `count` plants has its own row.
+    """
 
     def __init__(
-        self, low: Array, high: Array, choices: Array | None, rng: np.random.Generator
+        self, low: Array, high: Array, choices: Array | None, rng: np.random.Generator, count: int
     ) -> None:
         self.low = low
         self.high = high
         self.choices = choices
         self._rng = rng
         self.rest: Array = np.clip(0.0, low, high)
-        self._target = self.rest
-        self._steps_left = 0
-        self._policys_turn = False
+        self._target = np.tile(self.rest, (count, 1))
+        self._steps_left = np.zeros(count, dtype=int)
+        self._policys_turn = np.zeros((count, 1), dtype=bool)
 
     def box(self, size: Array | float) -> tuple[Array, Array]:
         """Return the lowest and the highest inputs of this size."""
@@ -41,25 +44,27 @@ class Signal:
         sides = np.where(u > self.rest, self.high, self.low) - self.rest
         return float(np.max((u - self.rest) / np.where(sides == 0, np.inf, sides)))
 
-    def advance(self, *, short_holds: bool) -> None:
-        """Move on by a step. There may be `short_holds` only."""
+    def advance(self, *, short_holds: Mask | bool) -> None:
+        """Move on by a step. Some rows may have `short_holds` only."""
         rng = self._rng
-        self._steps_left = min(self._steps_left - 1, _SHORT if short_holds else _LONG)
-        if self._steps_left > 0:
-            return
-        self._steps_left = int(rng.integers(_LONG if rng.random() < _LONG_SHARE else _SHORT)) + 1
-        if self.choices is not None:
-            self._target = rng.choice(self.choices)
-            self._policys_turn = rng.random() < 0.5
-        else:
-            share = rng.random(len(self.low))
-            share = np.where(rng.random(len(share)) < _CORNER_SHARE, share.round(), share)
-            self._target = self.low + share * (self.high - self.low)
+        self._steps_left = np.minimum(self._steps_left - 1, np.where(short_holds, _SHORT, _LONG))
+        for row in np.flatnonzero(self._steps_left <= 0):
+            longest = _LONG if rng.random() < _LONG_SHARE else _SHORT
+            self._steps_left[row] = rng.integers(longest) + 1
+            if self.choices is not None:
+                self._target[row] = rng.choice(self.choices)
+                self._policys_turn[row] = rng.random() < 0.5
+            else:
+                share = rng.random(len(self.low))
+                share = np.where(rng.random(len(share)) < _CORNER_SHARE, share.round(), share)
+                self._target[row] = self.low + share * (self.high - self.low)
 
     def input(self, size: Array | float, policy: Array | None) -> Array:
-        """Return this step's input: on top of the policy's, or in turns with it if discrete."""
+        """Return this step's inputs: on top of the policy's, or in turns with them if discrete."""
         if self.choices is not None:
-            return policy if policy is not None and self._policys_turn else self._target
+            return np.where(
+                self._policys_turn, self._target if policy is None else policy, self._target
+            )
         if policy is None:
             return np.asarray(self.rest + size * (self._target - self.rest))
         middle = (self.low + self.high) / 2

@@ -4,10 +4,18 @@ from typing import Any
 
 import numpy as np
 
+from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.library import NUMPY, Library
 from safe_io_gym._base.lp import deepest_point
 from safe_io_gym._base.tolerances import AIM, FEASIBLE, READABLE
 from safe_io_gym._data.scaled_limits import ScaledLimits
+
+
+def _inward(low: Array, high: Array, library: Library) -> tuple[Array, Array]:
+    """Return limits that the library's floats hold exactly, and that lie within these."""
+    kind = np.float64 if library.is_double else np.float32
+    a, b = low.astype(kind), high.astype(kind)
+    return np.where(a < low, np.nextafter(a, b), a), np.where(b > high, np.nextafter(b, a), b)
 
 
 class Window:
@@ -30,13 +38,15 @@ class Window:
         self.low, self.high = map(constant, limits.u_box)
         self._du = limits.du and tuple(map(constant, limits.du))
         inputs = limits.inputs
-        self._user_box = (constant(inputs.linear.low), constant(inputs.linear.high))
+        self._user_box = tuple(
+            map(constant, _inward(inputs.linear.low, inputs.linear.high, library))
+        )
         self.choices = constant(limits.choices)
         self._user_choices = constant(limits.choices if inputs.choices is None else inputs.choices)
         H, c = limits.u_faces
         coupled = inputs.linear.coupled
         self.U = constant(H[coupled].T)
-        self.U_bound = constant(c[coupled] - AIM)
+        self.U_bound = constant(c[coupled] - AIM - 4 * library.rounding)
         self.inner = constant(
             deepest_point(H, c, np.ones(len(c)))[0] if coupled.any() else 0 * H[0]
         )
@@ -141,9 +151,11 @@ class Window:
         if self.choices.shape[0]:
             gaps = u[..., None, :] - self.choices
             return self.nearest(self._user_choices, self.library.xp.sum(gaps**2, axis=-1))
-        return self.library.clip(
-            self._centre[: self.m] + self._scale[: self.m] * u, *self._user_box
-        )
+        return self.within_limits(self._centre[: self.m] + self._scale[: self.m] * u)
+
+    def within_limits(self, u: Any) -> Any:
+        """Return the user's inputs, clipped to their box."""
+        return self.library.clip(u, *self._user_box)
 
     def breaks_a_limit(self, y: Any) -> Any:
         """Mark such outputs. A missing one breaks none, nor does a learned limit count."""

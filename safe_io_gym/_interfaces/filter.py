@@ -19,10 +19,13 @@ class Filter(ABC):
     What it keeps between the steps of one episode is in a workspace, which only it looks into.
     """
 
-    predictor: Predictor
-    settings: Settings
     method: str
     guarantee: str
+
+    def __init__(self, predictor: Predictor, settings: Settings) -> None:
+        self.predictor = predictor
+        self.settings = settings
+        self.pure_guards: dict[Any, Any] = {}  # for each kind of array, once it has been used
 
     def workspace(self) -> Any:
         """Return the workspace for a new episode."""

@@ -14,19 +14,26 @@ from safe_io_gym._invariant.step import Problem, Step, Trial
 from safe_io_gym._invariant.workspace import Workspace
 
 
-class ProvedDecider(Decider):
-    """Solves the paper's QP on each step, and checks the answer against the barrier's rows."""
+class LinearDecider(Decider):
+    """The linear predictor's part."""
 
     def __init__(self, problem: Problem, library: Library) -> None:
         super().__init__(problem.model, problem.settings, library)
         self._problem = problem
         self._R = library.constant(problem.model.R.T)
         self._offset = library.constant(problem.model.offset)
+        centre, scale = problem.model.state_units
+        sizes = np.abs(problem.model.R) @ (1 + np.abs(centre) / scale)
+        self._rounding = library.constant(2 * library.rounding * sizes)
 
     def predict(self, xi: Any) -> tuple[Any, Any]:
         """See `Decider.predict`."""
         y = self.library.matmul(xi, self._R) + self._offset
-        return y, self.bound_at(y)
+        return y, self.bound_at(y) + self._rounding
+
+
+class ProvedDecider(LinearDecider):
+    """Solves the paper's QP on each step, and checks the answer against the barrier's rows."""
 
     def judge(self, xi: Array) -> Verdict:
         """See `Decider.judge`."""

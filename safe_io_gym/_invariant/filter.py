@@ -1,17 +1,20 @@
 """The safety filter for any `Barrier`."""
 
 from contextlib import suppress
+from functools import cached_property
 
 from safe_io_gym._base.arrays import Array
-from safe_io_gym._base.errors import BudgetError
-from safe_io_gym._base.library import Library
+from safe_io_gym._base.errors import BudgetError, DataError
+from safe_io_gym._base.library import NUMPY, Library
 from safe_io_gym._base.saved import Saved
 from safe_io_gym._identification.model import LinearPredictor
+from safe_io_gym._interfaces.decider import Decider
 from safe_io_gym._interfaces.filter import Filter
 from safe_io_gym._interfaces.options import Settings
 from safe_io_gym._invariant.barrier import Barrier
 from safe_io_gym._invariant.decider import ProvedDecider
 from safe_io_gym._invariant.geometry import binding_face, projection, usable_range
+from safe_io_gym._invariant.interval import IntervalDecider
 from safe_io_gym._invariant.step import Problem
 from safe_io_gym._invariant.workspace import Workspace
 from safe_io_gym._limits.polytope import Polytope
@@ -21,13 +24,11 @@ class InvariantFilter(Filter):
     """A safe set that is proved invariant."""
 
     predictor: LinearPredictor
-    numpy: ProvedDecider
     guarantee = "proved for ever, while every prediction error is within its bound"
 
     def __init__(self, model: LinearPredictor, barrier: Barrier, settings: Settings) -> None:
-        self.predictor = model
+        super().__init__(model, settings)
         self.barrier = barrier
-        self.settings = settings
         self.method = "predictive" if barrier.plan_size else "maximal"
         self.problem = Problem(model, barrier, settings)
 
@@ -35,9 +36,21 @@ class InvariantFilter(Filter):
         """See `Filter.workspace`."""
         return Workspace(self.predictor, self.problem.barrier)
 
-    def on(self, library: Library) -> ProvedDecider:
+    @cached_property
+    def numpy(self) -> ProvedDecider:
+        """See `Filter.numpy`. It has a solver, and so a better way back from outside the set."""
+        return ProvedDecider(self.problem, NUMPY)
+
+    def on(self, library: Library) -> Decider:
         """See `Filter.on`."""
-        return ProvedDecider(self.problem, library)
+        if self.predictor.limits.m == 1 and not self.barrier.plan_size:
+            return IntervalDecider(self.problem, library)
+        if library is NUMPY:
+            return self.numpy
+        raise DataError(
+            f"this {self.method} shield needs a QP solver, which runs only on the host; fit it "
+            "with method='backup', or use NumPy's arrays or wrappers.vector.ShieldAction"
+        )
 
     def nearest_limit(self, xi: Array) -> int:
         """See `Filter.nearest_limit`."""

@@ -28,7 +28,7 @@ _log = logging.getLogger("safe_io_gym")
 _NEAR = 1e-2
 
 # A proposal further out than this, scaled, is drawn in along its ray, for the solvers' sake.
-_FARTHEST = 1e3
+FARTHEST = 1e3
 
 
 def _pairs(low: Array, high: Array) -> list[tuple[float, float]]:
@@ -107,7 +107,7 @@ class Step:
         self._s = s
         self._h = h
         self._m = len(proposal)
-        far = max(map(abs, proposal.tolist())) / _FARTHEST
+        far = max(map(abs, proposal.tolist())) / FARTHEST
         self._proposal = proposal / far if far > 1 else proposal
         self._slack = problem.ones - problem.H.dot(s)
         self._is_tightened = margin > 0

@@ -13,6 +13,12 @@ from safe_io_gym._limits.outputs import OutputLimits
 _MOST_BOUNDS = 8
 _BARRED = 1e-3  # the share of safe readings that a bound may bar, as a sensor may be noisy
 _UNEXPLAINED = 0.1  # the share of failures that bounds may miss, before a network is tried
+_STOP_ZONE = 0.05  # of an output's range, at either end
+_PILE = (
+    5,
+    3,
+    10,
+)  # failures there that show a stop: so many, against the next zone, against chance
 _UNITS = 12
 _DECAY = 1e-5  # of the network's weights
 _MOST_ROWS = 5_000  # of either kind, for the network
@@ -20,6 +26,7 @@ _HOPELESS = 0.4  # the shares of missed failures and of false alarms, together
 _FEWEST = 5  # held-out failures that can show that
 
 Constraints = dict[str, Constraint]
+Sides = list[tuple[int, int]]  # an output, and 1 for its upper side or -1 for its lower
 
 
 class Learned(NamedTuple):
@@ -35,8 +42,28 @@ def _missed(constraints: Constraints, y: Array) -> Mask:
     return np.asarray(np.all([np.ones(len(y), bool), *kept], axis=0))
 
 
-def _bound(index: int, sign: int, level: float) -> Constraint:
-    return lambda y: level - y[index] if sign > 0 else y[index] - level
+def _bound(index: int, sign: int, level: float, name_of: Callable[[int], str]) -> Constraints:
+    name = f"unsafe unless {name_of(index)} {'<=' if sign > 0 else '>='} {level:.4g}"
+    return {name: lambda y: level - y[index] if sign > 0 else y[index] - level}
+
+
+def _stops(safe: Array, failed: Array, sides: Sides, name_of: Callable[[int], str]) -> Constraints:
+    """Return a bound before each end of a range at which failures pile up.
+
+    That is a hard stop, like a rail's end. It causes failures, but a predictor seldom sees it.
+    """
+    constraints: Constraints = {}
+    fewest, over_next, over_chance = _PILE
+    for index, sign in sides:
+        values = sign * np.append(failed[:, index], safe[:, index])
+        width = _STOP_ZONE * np.ptp(values)
+        zones = np.split((values.max() - values) // width, [len(failed)])
+        piled = np.sum(zones[0] == 0)
+        touches = np.sum(zones[1] == 0)  # unlike the speed of a fall, a stop is reached before it
+        chance = len(failed) * touches / len(safe)
+        if touches >= piled >= max(fewest, over_next * np.sum(zones[0] == 1), over_chance * chance):
+            constraints |= _bound(index, sign, sign * float(values.max() - width), name_of)
+    return constraints
 
 
 def _bounds(safe: Array, failed: Array, usable: Mask, name_of: Callable[[int], str]) -> Constraints:
@@ -49,19 +76,21 @@ def _bounds(safe: Array, failed: Array, usable: Mask, name_of: Callable[[int], s
     edges = [
         np.quantile(sign * safe[:, index], 1 - _BARRED, method="higher") for index, sign in sides
     ]
-    while len(failed) and len(constraints) < _MOST_BOUNDS:
+    left = failed
+    free = list(sides)
+    while len(left) and len(constraints) < _MOST_BOUNDS:
         beyond = [
-            sign * failed[:, index] > edge for (index, sign), edge in zip(sides, edges, strict=True)
+            sign * left[:, index] > edge for (index, sign), edge in zip(sides, edges, strict=True)
         ]
         if not beyond[best := int(np.argmax(np.sum(beyond, axis=1)))].any():
             break
         index, sign = sides[best]
         outward = sign * safe[:, index]
-        level = sign * float(outward[outward < (sign * failed[beyond[best], index]).min()].max())
-        name = f"unsafe unless {name_of(index)} {'<=' if sign > 0 else '>='} {level:.4g}"
-        constraints[name] = _bound(index, sign, level)
-        failed = failed[~beyond[best]]
-    return constraints
+        level = sign * float(outward[outward < (sign * left[beyond[best], index]).min()].max())
+        constraints |= _bound(index, sign, level, name_of)
+        free.remove(sides[best])
+        left = left[~beyond[best]]
+    return constraints | _stops(safe, failed, free, name_of)
 
 
 def _network(

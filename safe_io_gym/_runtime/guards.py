@@ -7,11 +7,13 @@ import numpy as np
 
 from safe_io_gym._backup.decision import BackupDecider
 from safe_io_gym._base.arrays import Array, Mask
+from safe_io_gym._base.devices import is_accelerated
 from safe_io_gym._base.errors import SafeIOWarning
 from safe_io_gym._interfaces.caution import FULL, LONGEST_EPISODE
 from safe_io_gym._interfaces.filter import Filter
 from safe_io_gym._runtime import rules
 from safe_io_gym._runtime import table as at
+from safe_io_gym._runtime.device_backend import DeviceBackend
 from safe_io_gym._runtime.explanation import Explanation, cause_of, explain
 from safe_io_gym._runtime.numpy_backend import NumpyBackend
 from safe_io_gym._runtime.table import Rows
@@ -61,6 +63,12 @@ class Guards:
     def caution(self, value: float) -> None:
         self.table[:, at.CAUTION] = value
 
+    def decide_beside(self, like: Any) -> None:
+        """Run the roll-outs where the array `like` lies, if that is on an accelerator."""
+        is_new = not isinstance(self.backend, DeviceBackend)
+        if is_new and self.backend.filter.method == "backup" and is_accelerated(like):
+            self.backend = DeviceBackend(self.backend, like)
+
     def _new_episodes(self, rows: Rows) -> None:
         self._began_alone[rows] = self.caution >= FULL
         if self._workspaces:
@@ -98,9 +106,9 @@ class Guards:
             [state.caution, state.outcome, state.age]
         )
         if before < FULL <= self.caution:
-            self._warn(_SHUT_OUT, _SHUT_OUT)
+            self.warn(_SHUT_OUT, _SHUT_OUT)
         if before >= FULL and (broke & self._began_alone[rows]).any():
-            self._warn(_BEYOND_CAUTION, _BEYOND_CAUTION)
+            self.warn(_BEYOND_CAUTION, _BEYOND_CAUTION)
         self._began_alone[rows] = self.caution >= FULL
 
     def observe(self, rows: Rows, y: Array) -> None:
@@ -161,9 +169,10 @@ class Guards:
             if marked.any():
                 cause = cause_of(self.backend.filter, part[marked.argmax()], reason)
                 advice = "This is the only warning of its kind; watch 'certified'"
-                self._warn(reason, f"uncertified step: {cause}. {advice}")
+                self.warn(reason, f"uncertified step: {cause}. {advice}")
 
-    def _warn(self, kind: float | str, text: str) -> None:
+    def warn(self, kind: float | str, text: str) -> None:
+        """Give a warning, unless one of its kind has been given."""
         if not (self.is_quiet or kind in self._warned):
             self._warned.add(kind)
             warnings.warn(text, SafeIOWarning, stacklevel=5)

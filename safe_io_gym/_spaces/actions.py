@@ -38,16 +38,16 @@ def _discrete_ranges(space: gym.Space[Any]) -> list[range]:
     )
 
 
-def _leaves(space: gym.Space[Any], value: Any) -> list[Any]:
+def leaves(space: gym.Space[Any], value: Any) -> list[Any]:
     """Return the parts of a value, or of a space itself, in a Dict's or a Tuple's order."""
     if not isinstance(space, _spaces.Dict | _spaces.Tuple):
         return [value]
     keys: Any = space.keys() if isinstance(space, _spaces.Dict) else range(len(space))
-    return [leaf for key in keys for leaf in _leaves(space[key], value[key])]
+    return [leaf for key in keys for leaf in leaves(space[key], value[key])]
 
 
 def _nested(space: gym.Space[Any], columns: Iterator[NDArray[Any]]) -> Any:
-    """Undo `_leaves`, for the columns of an input or of rows of them."""
+    """Undo `leaves`, for the columns of an input or of rows of them."""
     if isinstance(space, _spaces.Dict):
         return {key: _nested(part, columns) for key, part in space.items()}
     if isinstance(space, _spaces.Tuple):
@@ -59,12 +59,12 @@ def _nested(space: gym.Space[Any], columns: Iterator[NDArray[Any]]) -> Any:
 
 def _flat_space(space: gym.Space[Any]) -> gym.Space[Any]:
     """Return a Box or a MultiDiscrete space for a Dict or a Tuple of such, or else `space`."""
-    leaves = _leaves(space, space)
-    if all(isinstance(x, _spaces.Box) and x.dtype in (np.float32, np.float64) for x in leaves):
-        return space if leaves[0] is space else _spaces.flatten_space(space)
-    if leaves[0] is space or any(isinstance(x, _spaces.Box) for x in leaves):
+    parts = leaves(space, space)
+    if all(isinstance(x, _spaces.Box) and x.dtype in (np.float32, np.float64) for x in parts):
+        return space if parts[0] is space else _spaces.flatten_space(space)
+    if parts[0] is space or any(isinstance(x, _spaces.Box) for x in parts):
         return space
-    ranges = [each for leaf in leaves for each in _discrete_ranges(leaf)]
+    ranges = [each for leaf in parts for each in _discrete_ranges(leaf)]
     return _spaces.MultiDiscrete([len(x) for x in ranges], start=[x.start for x in ranges])
 
 
@@ -125,13 +125,24 @@ class ActionCodec:
             return action.flatten()  # type: ignore[no-any-return]
         return self.inputs(as_vector("the action", self.joined(action), self.size))
 
+    def rows(self, actions: Any, count: int) -> NDArray[Any]:
+        """Return a batch of so many actions, in any form, as flat rows."""
+        actions = self.joined(actions, count)
+        ready = type(actions) is np.ndarray and actions.dtype == self.dtype
+        given = actions if ready else as_array("the actions", actions)
+        if given.shape[:1] != (count,) or given.size != count * self.size:
+            raise DataError(
+                f"the actions must have shape {(count, *self.shape)}, got {given.shape}"
+            )
+        return given.reshape(count, -1)  # type: ignore[no-any-return]
+
     def joined(self, action: Any, *batch: int) -> Any:
         """Return an action, or a `batch` of them, with the parts of a Dict or a Tuple in a row."""
         if not (self._is_nested and isinstance(action, dict | tuple)):
             return action
         try:
             parts = [
-                as_array("the action", x).reshape(*batch, -1) for x in _leaves(self.space, action)
+                as_array("the action", x).reshape(*batch, -1) for x in leaves(self.space, action)
             ]
         except (LookupError, TypeError, ValueError):
             raise DataError(f"the action {action!r:.80} is not of the form {self.space}") from None

@@ -3,9 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-from safe_io_gym._base.arrays import check_choice
+import numpy as np
+from gymnasium.vector.utils import iterate
+
+from safe_io_gym._base.arrays import Indices, Mask, check_choice
 from safe_io_gym._base.errors import DataError
-from safe_io_gym._spaces.info import Info
+from safe_io_gym._spaces.host import Readings
+from safe_io_gym._spaces.info import Info, info_of
 
 UnsafeLike = str | Callable[[Any, Info, bool], object] | None
 
@@ -33,3 +37,17 @@ class FailureReader:
                 "give a function f(obs, info, terminated) instead"
             )
         return not info["cost"] <= 0
+
+    def rows(
+        self, rows: Indices, seen: Readings, terminated: Mask, *, hidden: bool = False
+    ) -> Mask:
+        """Do that for some sub-envs. If their last readings are `hidden`, a failure may be too."""
+        if self.word == "terminated" or not self.is_given:
+            return terminated[rows] & (self.is_given or hidden)
+        obs, infos, space = seen
+        if self.word and "cost" in infos and ("_cost" not in infos or infos["_cost"][rows].all()):
+            return ~(np.reshape(infos["cost"], len(terminated))[rows] <= 0)
+        observations = obs if space is None else list(iterate(space, obs))
+        return np.array(
+            [self(observations[x], info_of(infos, x), terminated[x]) for x in rows], bool
+        )

@@ -51,28 +51,24 @@ def info_of(infos: Info, index: int) -> Info:
 
 
 def with_columns(infos: Info, rows: Indices, columns: Info, count: int) -> Info:
-    """Return `infos` with some sub-envs' values added or replaced. An env's own `cost` stays.
-
-    In a column of objects, None means that the sub-env does not have that key.
-    """
+    """Return `infos` with some sub-envs' values added or replaced. An env's own `cost` stays."""
     merged = dict(infos)
     chosen = np.zeros(count, dtype=bool)
     chosen[rows] = True
     for key, values in columns.items():
         column = values
+        mask = chosen.copy()
         if len(rows) < count:
-            column = np.full(
-                (count, *values.shape[1:]), None if values.dtype == object else 0, values.dtype
-            )
+            column = np.zeros((count, *values.shape[1:]), values.dtype)
             column[rows] = values
-        mask = column.astype(bool) if values.dtype == object else chosen.copy()
         if key in infos:
             theirs = np.broadcast_to(infos.get(f"_{key}", True), count)
             kept = theirs if key == "cost" else theirs & ~chosen
-            column = column.astype(infos[key].dtype if key == "cost" else column.dtype)
-            column[kept] = infos[key][kept]
+            old = np.asarray(infos[key])
+            column = column.astype(old.dtype if key == "cost" else column.dtype)
+            if kept.any():
+                column[kept] = np.reshape(list(old[kept]), column[kept].shape)
             mask |= kept
-        if key in infos or values.dtype != object or mask.any():
-            merged[key] = column
-            merged[f"_{key}"] = mask
+        merged[key] = column
+        merged[f"_{key}"] = mask
     return merged

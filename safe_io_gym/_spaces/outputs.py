@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from safe_io_gym._base.arrays import Array, Indices, as_array, unmasked
 from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._data.dataset import Source
+from safe_io_gym._spaces.actions import leaves
 from safe_io_gym._spaces.info import Info, info_of
 
 OutputLike = int | Sequence[int] | slice | str | Callable[[Any, Info], ArrayLike] | None
@@ -42,6 +43,7 @@ class OutputReader:
     def __init__(self, output: OutputLike, space: gym.Space[Any]) -> None:
         self._space = space
         self._output = output
+        self._is_boxes = all(isinstance(x, gym.spaces.Box) for x in leaves(space, space))
         self.indices: NDArray[np.intp] | None = None
         self._in_info: bool | None = None  # whether the first reset gave info["output"]
         self._warned = False
@@ -145,8 +147,9 @@ class OutputReader:
         given = infos.get(f"_{key}")
         if key in infos and (given is None or np.asarray(given)[rows].all()):
             values = unmasked(infos[key])
-        elif self.source(infos) == "observation" and isinstance(space, gym.spaces.Box):
-            values = np.asarray(unmasked(obs)).reshape(len(obs), -1)
+        elif self.source(infos) == "observation" and space is not None and self._is_boxes:
+            parts = [np.asarray(unmasked(x)) for x in leaves(space, obs)]
+            values = np.hstack([x.reshape(len(x), -1) for x in parts])
             values = values if self.indices is None else values[:, self.indices]
         if isinstance(values, np.ndarray) and values.dtype != object:
             return np.asarray(values[rows].reshape(len(rows), -1), dtype=float)

@@ -10,6 +10,7 @@ import numpy as np
 
 from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._data.scaled_limits import ScaledLimits
+from safe_io_gym._spaces.host import is_batched
 from safe_io_gym._spaces.info import Info
 from safe_io_gym._spaces.outputs import OutputReader
 
@@ -24,6 +25,7 @@ _SAME_BOUND = 1e-4  # scaled; a limit this near the space's bound is that bound,
 
 _CHANGES_ACTIONS = _Rule("replaces actions, so the plant does not get the one it was sent", True)
 _SKIPS = _Rule("skips steps, on which nothing watches the limits", False)
+_CONVERTS = _Rule("hands on arrays that may not be NumPy's", False)
 _POOLS = _Rule("pools readings, which hides the lowest", True, True)
 _RULES: dict[str, Sequence[_Rule]] = {
     "NormalizeObservation": [_Rule("rescales the outputs by running statistics", True, True)],
@@ -34,16 +36,13 @@ _RULES: dict[str, Sequence[_Rule]] = {
     "RepeatAction": [_SKIPS],
     "MaxAndSkipObservation": [_POOLS, _SKIPS],
     "MaxAndSkipEnv": [_POOLS, _SKIPS],
-    **dict.fromkeys(
-        ("ArrayConversion", "NumpyToTorch", "JaxToTorch"),
-        (_Rule("hands on arrays that may not be NumPy's", False),),
-    ),
+    **dict.fromkeys(("ArrayConversion", "NumpyToTorch", "JaxToTorch"), (_CONVERTS,)),
 }
 
 
 def check_single(env: object, user: str, cure: str) -> None:
     """Refuse a vector env, of Gymnasium or of Stable-Baselines3, where one env is needed."""
-    if isinstance(env, gym.vector.VectorEnv):
+    if is_batched(env):
         raise DataError(f"{user} takes a single env, not a vector env; {cure}")
     if hasattr(env, "env_method"):
         raise DataError(
@@ -117,6 +116,7 @@ class Stack:
         for name in self._names:
             for rule in _RULES.get(name, ()):
                 harmless = rule.observation_only and source == "info"
+                harmless |= rule is _CONVERTS and is_batched(self._env)
                 if harmless or (name == "NormalizeObservation" and self._is_frozen()):
                     continue
                 text = f"{name} lies between {user} and the plant, and {rule.harm}; put it outside"

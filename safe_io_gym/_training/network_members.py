@@ -8,11 +8,13 @@ from torch import Tensor
 
 from safe_io_gym._backup import hyperparameters as hp
 from safe_io_gym._backup.ensemble import MEMBERS, Ensemble
+from safe_io_gym._base.arrays import Array
 from safe_io_gym._data.scaled_limits import ScaledLimits
 from safe_io_gym._data.windows import per_sample
 from safe_io_gym._interfaces.network import Network
 from safe_io_gym._training.learning import (
     Optimiser,
+    array,
     finished,
     new_network,
     plain_torch,
@@ -24,6 +26,7 @@ from safe_io_gym._training.log import SELECTION, Windows, focused
 
 _RIDGE = 1e-4  # of the affine part, which then takes no pair of collinear signals for an effect
 _ROUND = 100  # training steps for which the rows are drawn, and the errors are measured
+_LOOK = 2 * _ROUND  # and those between two looks for surprising rows
 
 
 class _Residuals:
@@ -96,6 +99,18 @@ def _needed_inputs(
     return mask
 
 
+def _surprises(mean: Tensor, spread: Tensor, R: Tensor, slack: Array) -> Array:
+    """Return by how much each row's errors exceed the spreads that a barrier allows, and a `slack`.
+
+    A network leaves a rare event unlearned, as a slow touch of a joint's stop, and is yet sure of
+    itself there. An error that no spread could cover, as in a crash, is left alone.
+    """
+    errors = array((R - mean).abs())
+    excess = errors / (hp.FACTOR[0] * array(spread) + slack) - 1
+    counted = errors < np.exp(hp.LOG_SPREADS[1])
+    return np.asarray(excess.max(-1, where=counted, initial=0.0).mean(0))
+
+
 @plain_torch()
 def network_ensemble(
     limits: ScaledLimits, windows: Windows, width: int, steps: int, rng: np.random.Generator
@@ -114,9 +129,15 @@ def network_ensemble(
     mask = torch.ones(Z.shape[1], 1)
     errors = torch.zeros(limits.p)  # summed over a round
     importance = tensor(focused(limits.limited & limits.modelled))
+    slack = np.where(limits.limited, hp.RESERVE / 2 / problem.scale, np.inf)
+    extra = np.zeros(len(Z))  # weight, for the surprising rows
     for step in range(steps):
+        if step and step % _LOOK == 0:
+            with torch.no_grad():
+                extra += hp.REPLAY[0] * _surprises(*_predict(stack, mask, Z), R, slack) / len(Z)
         if step % _ROUND == 0:
-            draws = torch.from_numpy(rng.choice(len(Z), (_ROUND, MEMBERS, hp.BATCH), p=weights))
+            p = weights + extra / max(extra.sum() / hp.REPLAY[1], 1)
+            draws = torch.from_numpy(rng.choice(len(Z), (_ROUND, MEMBERS, hp.BATCH), p=p / p.sum()))
             noises = tensor(rng.standard_normal((_ROUND, hp.BATCH, limits.p)))
             noises *= hp.INPUT_NOISE * errors / _ROUND
             errors = torch.zeros(limits.p)

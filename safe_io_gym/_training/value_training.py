@@ -57,7 +57,7 @@ def _least_with_headroom(margins: Array, times: Array) -> Array:
     lost = margins[0] - least
     duration = times[margins.argmin(axis=0)] - times[0]
     uncertain = np.maximum(lost * duration / (4 * hp.LOOKAHEAD), hp.EDGE)
-    return np.asarray(least - hp.VALUE_HEADROOM * np.minimum(uncertain, lost)).clip(
+    return np.asarray(least - (1 - hp.PESSIMISM) * np.minimum(uncertain, lost)).clip(
         -hp.AMPLE, hp.AMPLE
     )
 

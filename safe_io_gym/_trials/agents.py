@@ -21,8 +21,8 @@ _CORNER_SHARES = (1.0, 1.0, 1.0, 0.3)
 
 def hostile(
     codec: ActionCodec, inputs: InputLimits, rng: np.random.Generator, size: float
-) -> Policy:
-    """Return an agent for one episode, which holds random inputs, mostly at their limits.
+) -> Iterator[Array]:
+    """Yield the inputs of an agent for one episode. They are random, held, and mostly extreme.
 
     Those are drawn in to a `size` of their range, about the input nearest zero.
     """
@@ -40,12 +40,8 @@ def hostile(
             return np.where(rng.random(codec.size) < 0.5, low, high)
         return rng.uniform(low, high)
 
-    def actions() -> Iterator[Any]:
-        while True:
-            yield from [codec.action(draw())] * int(rng.integers(1, longest + 1))
-
-    held = actions()
-    return lambda _: next(held)
+    while True:
+        yield from [draw()] * int(rng.integers(1, longest + 1))
 
 
 def check_agent(agent: object) -> None:
@@ -70,11 +66,13 @@ def history_steps(agent: Any, env: gym.Env[Any, Any], channels: int) -> int:
     return int(more // channels)
 
 
-def own(agent: Any, env: gym.Env[Any, Any]) -> Policy:
+def own(agent: Any, env: Any) -> Policy:
     """Return the user's agent for one episode. An SB3 model acts without exploring."""
     if not hasattr(agent, "predict"):
         return agent  # type: ignore[no-any-return]
     is_masked = "action_masks" in inspect.signature(agent.predict).parameters
+    if is_masked and not isinstance(env, gym.Env):
+        raise DataError("a model that takes action masks needs a single env; assess it on one")
     memory: dict[str, Any] = {}  # of a recurrent model
 
     def policy(obs: Any) -> Any:

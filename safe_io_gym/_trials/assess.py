@@ -15,8 +15,10 @@ from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._interfaces.assessment import Assessment, Details, upper_bound
 from safe_io_gym._shield import Shield, fingerprint_of
 from safe_io_gym._spaces.failures import UnsafeLike
+from safe_io_gym._spaces.host import Envs
 from safe_io_gym._spaces.outputs import OutputLike
-from safe_io_gym._trials.trial import Episode, Trial
+from safe_io_gym._trials.batch_trial import trial_on
+from safe_io_gym._trials.trial import Episode, Setting
 from safe_io_gym.wrappers._options import DEFAULT_START, ShieldLike, StartLike, as_shield
 
 _MOST_ROWS = 500_000  # of the log; later episodes are counted, but not kept
@@ -50,7 +52,7 @@ def assessment_of(
 
 
 def assess(
-    env: gym.Env[Any, Any],
+    env: gym.Env[Any, Any] | Envs,
     shield: ShieldLike,
     agent: Any = None,
     *,
@@ -69,7 +71,7 @@ def assess(
     is repeated until it passes.
 
     Args:
-        env: The plant, without `ShieldAction`.
+        env: The plant, without `ShieldAction`. With a vector env, `agent` takes batches.
         shield: A `Shield`, or the path of a saved one.
         agent: A function of the observation, or an SB3 model, which may have been trained on
             `ObserveHistory`. By default, a mix of agents that hold extreme inputs.
@@ -92,14 +94,14 @@ def assess(
     max_steps = check_count("max_steps", max_steps, 1, MAX_ROWS)
     seed = seed if seed is None else check_count("seed", seed, 0, 2**64)
     shield = as_shield(shield)
-    trial = Trial(env, shield, agent, output, start, seed, unsafe)
+    trial = trial_on(env, shield, Setting(agent, output, start, seed, unsafe))
     done: list[Episode] = []
     rows = failures = 0
     with Progress(shown=progress_bar, total=episodes) as progress:
         while len(done) < episodes:
-            episode = trial.run(shield, max_steps)
-            done.append(episode if rows < _MOST_ROWS else episode._replace(log=None))
-            rows += episode.steps
-            failures += bool(episode.broken)
+            for episode in trial.run(shield, max_steps, episodes - len(done)).episodes:
+                done.append(episode if rows < _MOST_ROWS else episode._replace(log=None))
+                rows += episode.steps
+                failures += bool(episode.broken)
             progress.stage(f"assessing: {failures} of {len(done)} episodes failed", len(done))
     return assessment_of(shield, done, trial.agents, max_steps)

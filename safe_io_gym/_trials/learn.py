@@ -14,6 +14,7 @@ from safe_io_gym._collect.logger import handing_over
 from safe_io_gym._interfaces.assessment import findings
 from safe_io_gym._shield import Shield, evidence_of
 from safe_io_gym._spaces.failures import UnsafeLike
+from safe_io_gym._spaces.host import Envs
 from safe_io_gym._spaces.outputs import OutputLike
 from safe_io_gym._trials.learner import ROUNDS, Learner, Plan
 
@@ -22,7 +23,7 @@ DEFAULT_MAX_STEPS = 300
 
 
 def learn_shield(
-    env: gym.Env[Any, Any],
+    env: gym.Env[Any, Any] | Envs,
     *,
     output: OutputLike = None,
     steps: int = DEFAULT_STEPS,
@@ -41,9 +42,9 @@ def learn_shield(
     shield so far as `.shield`.
 
     Args:
-        env: The plant, without `ShieldAction`.
+        env: The plant, without `ShieldAction`. It may be a vector env.
         output: As for `ShieldAction`. The shield remembers indices or a key.
-        steps: The most that are taken, the assessment's included. It stops early if it can.
+        steps: The most that all envs take, the assessment's included. It stops early if it can.
         max_steps: The longest that an episode may be.
         agent: As for `assess`. It runs half of the episodes, beside the hostile agents.
         seed: Of the episodes, the agents and the fits.

@@ -15,8 +15,6 @@ from safe_io_gym._shield import Shield, filter_of, guards_for
 from safe_io_gym._spaces.info import Info
 from safe_io_gym.wrappers._options import ShieldLike, WrapperOptions, as_shield
 
-_REASONS = np.array(rules.REASONS, dtype=object)
-
 
 def step_keys(slots: Any, proposed: Any, applied: Any, correction: Any, totals: Any) -> Info:
     """Return a step's keys for `info`, from the numbers of one env or from columns of many.
@@ -35,6 +33,7 @@ def step_keys(slots: Any, proposed: Any, applied: Any, correction: Any, totals: 
         "shield_proposed": proposed,
         "shield_applied": applied,
         "shield_certified": reason == rules.CERTIFIED,
+        "shield_reason_code": reason.astype(int) if type(reason) is np.ndarray else int(reason),
         "shield_caution": caution,
         "shield_interventions": totals[0] + intervened,
         "shield_violations": totals[1] + (violated > 0),
@@ -78,17 +77,13 @@ class Episodes:
         else:
             self.guards.start(rows, y, at_rest=self._options.start == "rest")
         self.observe(rows, y)
-        reasons = self.reasons(rows)
+        reasons = self.guards.table[rows, at.REASON].astype(int)
         return {
             "shield_h": self.guards.table[rows, at.H].copy(),
-            "shield_certified": ~reasons.astype(bool),
+            "shield_certified": reasons == rules.CERTIFIED,
             "shield_caution": self.guards.table[rows, at.CAUTION].copy(),
-            "shield_reason": reasons,
+            "shield_reason_code": reasons,
         }
-
-    def reasons(self, rows: Rows) -> NDArray[Any]:
-        """Return why each last step was not certified, or None where it was."""
-        return np.asarray(_REASONS[self.guards.table[rows, at.REASON].astype(int)])
 
     def masks(self, rows: Rows, own: Sequence[Any]) -> Info:
         """Take each env's own action mask, or None. Return the key `action_mask`, if any."""

@@ -154,7 +154,7 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         self._stack.check_shield(episodes.limits, read, info)
         y = read(obs, info).astype(float)
         columns = episodes.begin(at.ONLY, y[None], [start(obs, info)] if callable(start) else [])
-        keys = {key: x.item() for key, x in columns.items() if x.item() is not None}
+        keys = {key: x.item() for key, x in columns.items()}
         self._reading = y
         self._totals = (0, 0)
         if self._recorder is not None:
@@ -167,7 +167,8 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
             obs, info = self.reset()
             slots = self._episodes.guards.table[0, at.REPORTED].tolist()
             keys = self._keys(slots, self._applied.copy(), self._applied)
-            return obs, 0.0, False, False, keys | {"cost": 0.0} | info
+            free = {"shield_penalty": 0.0} if self._options.penalty.is_charged else {}
+            return obs, 0.0, False, False, keys | free | {"cost": 0.0} | info
         if self._reading is None:
             raise gym.error.ResetNeeded("call reset before step: the shield has no history yet")
         episodes = self._episodes
@@ -204,10 +205,7 @@ class ShieldAction(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         correction = math.dist(proposed.tolist(), applied.tolist())
         if not codec.is_flat:
             proposed, applied = codec.reported(proposed), codec.reported(applied)
-        keys = step_keys(slots, proposed, applied, correction, self._totals)
-        if not keys["shield_certified"]:
-            keys["shield_reason"] = self._episodes.reasons(at.ONLY).item()
-        return keys
+        return step_keys(slots, proposed, applied, correction, self._totals)
 
     def _with_keys(self, info: Info, keys: Info) -> Info:
         """Add the shield's keys to the env's info, whose own `cost` stays."""

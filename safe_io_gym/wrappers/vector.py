@@ -4,7 +4,7 @@ from __future__ import annotations  # so that help() shows short names
 
 import warnings
 from copy import deepcopy
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -12,13 +12,14 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import concatenate, iterate
 from numpy.typing import NDArray
 
-from safe_io_gym._base.arrays import Array, Indices, Mask, as_array
+from safe_io_gym._base.arrays import Array, Indices, Mask
 from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._runtime import table as at
 from safe_io_gym._runtime.explanation import Explanation
 from safe_io_gym._runtime.table import Rows
 from safe_io_gym._shield import Shield, evidence_of
 from safe_io_gym._spaces.failures import UnsafeLike
+from safe_io_gym._spaces.host import Envs, Host, Readings, as_vector_env, is_batched
 from safe_io_gym._spaces.info import Info, info_of, with_columns
 from safe_io_gym._spaces.outputs import OutputLike
 from safe_io_gym._spaces.stack import Stack, check_single
@@ -35,8 +36,21 @@ from safe_io_gym.wrappers._options import (
 __all__ = ["ShieldAction"]
 
 _MOST_IDLE_STEPS = 100  # steps taken to find one on which no episode ends
+_HIDDEN = (
+    "the env resets without showing an episode's last reading, so each termination counts as a "
+    "violation; say which are failures with unsafe=, or have it give info['final_obs']"
+)
 
 _Step = tuple[Any, NDArray[Any], NDArray[Any], NDArray[Any], Info]
+
+
+class _Ends(NamedTuple):
+    """For each sub-env's step: how its episode has ended, and what the reward has lost."""
+
+    terminated: Mask
+    over: Mask
+    paid: Array | None
+    now: Readings  # which are the next episode's, after a reset in the same step
 
 
 class ShieldAction(gym.vector.VectorWrapper):
@@ -45,11 +59,15 @@ class ShieldAction(gym.vector.VectorWrapper):
     The arguments are those of `safe_io_gym.ShieldAction`. Callables get one sub-env's
     observation and info. All three autoreset modes work. With `on_unsafe="truncate"`, an env
     that resets itself must also support `reset(options={"reset_mask": ...})`.
+
+    An env of torch or JAX arrays gets them back on its device, in `info` too, while callables get
+    NumPy's. A batched `gym.Env` like Isaac Lab's will do. If it resets without `final_obs`, a
+    termination counts as a violation, unless `unsafe` tells which are.
     """
 
     def __init__(
         self,
-        envs: gym.vector.VectorEnv[Any, Any, Any],
+        envs: Envs | gym.Env[Any, Any],
         shield: ShieldLike,
         *,
         output: OutputLike = None,
@@ -58,10 +76,12 @@ class ShieldAction(gym.vector.VectorWrapper):
         penalty: float | str = 0.0,
         unsafe: UnsafeLike = None,
     ) -> None:
-        if not isinstance(envs, gym.vector.VectorEnv):
+        if not is_batched(envs):
             check_single(envs, "ShieldAction", "")
             raise DataError(f"envs must be a VectorEnv; for {envs}, use safe_io_gym.ShieldAction")
+        envs = as_vector_env(envs)
         super().__init__(envs)
+        self._host = Host(envs)
         self._stack = Stack(envs)
         count = envs.num_envs
         spaces = (envs.single_observation_space, self._stack.actuator())
@@ -75,22 +95,9 @@ class ShieldAction(gym.vector.VectorWrapper):
         self._applied = np.tile(nearest_zero.astype(options.codec.carrier), (count, 1))
         self._proposed = self._applied.copy()
         self._corrections = np.zeros(count)
-        self._terminated = np.zeros(count, dtype=bool)  # on the last step
         self._totals = np.zeros((2, count), int)  # of each episode's interventions and violations
         self._masks: Mask | None = None
-        base = envs.unwrapped
-        self._has_masks = (
-            options.codec.choices is not None
-            and hasattr(base, "call")
-            and all(base.call("has_wrapper_attr", "action_masks"))
-        )
         self.set_shield(shield)
-        # Gymnasium's own vector envs share their metadata between instances, so it can be stale.
-        declared = envs.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
-        self._mode = AutoresetMode(getattr(base, "autoreset_mode", declared))
-        # Without shared memory, a reset leaves a finished sub-env about to reset itself again.
-        shares_memory = getattr(base, "shared_memory", True)
-        self._resets_twice = self._mode == AutoresetMode.NEXT_STEP and not shares_memory
         if on_unsafe == "truncate":
             self._check_partial_resets()
         self._ended = np.zeros(count, dtype=bool)  # and waiting for a reset
@@ -114,7 +121,7 @@ class ShieldAction(gym.vector.VectorWrapper):
         """Return, for a `Discrete` space, a row for each sub-env of the actions that would pass."""
         if self._masks is None:
             raise DataError("action_masks needs a Discrete action space, and a reset first")
-        return self._masks.copy()
+        return self._host.given(self._masks.copy())  # type: ignore[no-any-return]
 
     def explain(self) -> list[Explanation]:
         """Say, for each sub-env, which limit its last step was nearest to, and so on."""
@@ -123,7 +130,9 @@ class ShieldAction(gym.vector.VectorWrapper):
         return [self._groups[group].guards.explain(row) for row, group in enumerate(self._group_of)]
 
     def _check_partial_resets(self) -> None:
-        if self._resets_twice:
+        if not isinstance(self.env.unwrapped, gym.vector.VectorEnv):
+            raise DataError("on_unsafe='truncate' needs a reset_mask, which this env lacks")
+        if self._host.resets_twice:
             raise DataError("on_unsafe='truncate' needs an AsyncVectorEnv with shared_memory=True")
         env = self.env
         while isinstance(env, gym.vector.VectorWrapper):
@@ -150,9 +159,10 @@ class ShieldAction(gym.vector.VectorWrapper):
 
     def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Any, Info]:
         """Reset all sub-envs, or those in `options["reset_mask"]`, and their histories."""
-        mask = np.array((options or {}).get("reset_mask", np.ones(self.num_envs, dtype=bool)))
+        host = self._host
+        mask = np.array(host.taken((options or {}).get("reset_mask", np.ones(self.num_envs, bool))))
         for tries in range(_MOST_IDLE_STEPS + 1):
-            if not (self._resets_twice and (self._ended & mask).any()):
+            if not (host.resets_twice and (self._ended & mask).any()):
                 break
             if tries == _MOST_IDLE_STEPS or not mask.all():
                 raise DataError(
@@ -160,30 +170,32 @@ class ShieldAction(gym.vector.VectorWrapper):
                     "on the next step; leave it to that step, or use shared_memory=True"
                 )
             self.step(self._options.codec.actions(self._applied))
-        obs, infos = self.env.reset(seed=seed, options=None if options is None else dict(options))
+        obs, infos = host.reset(seed, None if options is None else dict(options))
         self._ended[mask] = self._cut[mask] = False
         for group, rows in self._by_shield(mask):
             group.guards.conclude(rows, whole=False)
         self._stack.check_shield(self._groups[-1].limits, self._options.read, infos)
         self._check_types(infos)
-        return obs, self._begin(mask, obs, infos)
+        return host.given((obs, self._begin(mask, obs, infos)))  # type: ignore[no-any-return]
 
     def step(self, actions: Any) -> _Step:
         """Step the sub-envs with checked actions."""
         if (self._group_of < 0).any():
             raise gym.error.ResetNeeded("call reset before step: the shield has no history yet")
-        if self._mode == AutoresetMode.DISABLED and self._ended.any():
+        host = self._host
+        if host.mode == AutoresetMode.DISABLED and self._ended.any():
             raise gym.error.ResetNeeded("reset the finished sub-envs first, with a reset_mask")
         restarting = self._ended
         cut = self._cut
         live = ~self._ended
-        must_end = self._decide(actions, live)
-        obs, rewards, terminated, truncated, infos = self.env.step(
+        kept = np.zeros_like(live)
+        must_end = self._decide(host.taken(actions), live)
+        obs, rewards, terminated, truncated, infos = host.step(
             self._options.codec.actions(self._applied)
         )
         rewards = np.array(rewards)
-        terminated = np.array(terminated)
-        truncated = np.array(truncated)
+        terminated = np.array(terminated, dtype=bool)
+        truncated = np.array(truncated, dtype=bool)
         ended = terminated | truncated
         self._cut = must_end & live & ~ended
         self._check_types(infos)
@@ -193,28 +205,35 @@ class ShieldAction(gym.vector.VectorWrapper):
             paid[live] = self._options.penalty.charge(self._corrections[live], rewards[live])
             rewards[live] -= paid[live]
         truncated |= must_end & live
-        over = terminated | truncated
-        self._terminated = terminated
-        if self._mode == AutoresetMode.SAME_STEP:
-            if ended.any():
-                final = self._report(
-                    ended, infos["final_obs"], infos["final_info"], None, paid, over
-                )
+        now = host.current(obs, infos)
+        ends = _Ends(terminated, terminated | truncated, paid, now)
+        if host.mode == AutoresetMode.SAME_STEP:
+            infos = self._report(~ended, now, infos, ends)
+            if ended.any() and "final_info" in now.infos:
+                final = self._report(ended, host.final(now.infos), infos["final_info"], ends)
                 infos = {**infos, "final_info": final}
-            infos = self._report(~ended, obs, infos, self.observation_space, paid, over)
-            restarting = over
+            elif ended.any():  # so that the step's own keys are not lost, they stay in their place
+                infos = self._report(ended, host.final(now.infos), infos, ends)
+                kept = ended
+            restarting = ends.over
             if self._cut.any():
                 obs, infos = self._restart(self._cut, obs, infos, keep_final=True)
                 self._cut[:] = False
         else:
-            infos = self._report(live, obs, infos, self.observation_space, paid, over)
+            infos = self._report(live, now, infos, ends)
             if cut.any():  # the env did not know, so it has taken a step that nobody sees
                 obs, infos = self._restart(cut, obs, infos, keep_final=False)
                 rewards[cut] = 0.0
                 terminated[cut] = False
                 truncated[cut] = False
             self._ended = terminated | truncated
-        return obs, rewards, terminated, truncated, self._begin(restarting, obs, infos)
+        infos = self._begin(restarting & ~kept, obs, infos)
+        infos = self._begin(kept, obs, infos, has_keys=True)
+        if "shield_applied" not in infos:  # all have just been reset, but every step has each key
+            none = np.arange(0)
+            keys = self._keys(self._groups[-1], none, paid)
+            infos = with_columns(infos, none, keys, self.num_envs)
+        return host.given((obs, rewards, terminated, truncated, infos))  # type: ignore[no-any-return]
 
     def _rows(self, rows: Indices) -> Rows:
         return slice(None) if len(rows) == self.num_envs else rows
@@ -233,14 +252,7 @@ class ShieldAction(gym.vector.VectorWrapper):
         """
         codec = self._options.codec
         count = self.num_envs
-        actions = codec.joined(actions, count)
-        ready = type(actions) is np.ndarray and actions.dtype == codec.dtype
-        given = actions if ready else as_array("the actions", actions)
-        if given.shape[:1] != (count,) or given.size != count * codec.size:
-            raise DataError(
-                f"the actions must have shape {self.action_space.shape}, got {given.shape}"
-            )
-        proposed = codec.inputs(np.where(live[:, None], given.reshape(count, -1), self._applied))
+        proposed = codec.inputs(np.where(live[:, None], codec.rows(actions, count), self._applied))
         u = proposed.astype(float)
         must_end = np.zeros(count, dtype=bool)
         groups = self._by_shield(live | self._cut)
@@ -252,46 +264,28 @@ class ShieldAction(gym.vector.VectorWrapper):
         self._corrections = np.hypot.reduce(self._applied - u, axis=1, initial=0.0)
         return must_end
 
-    def _report(
-        self,
-        mask: Mask,
-        obs: Any,
-        infos: Info,
-        space: gym.Space[Any] | None,
-        paid: Array | None,
-        over: Mask,
-    ) -> Info:
-        """Return `infos` with the shield's keys for these sub-envs, having taken their readings.
-
-        `over` marks the episodes that end with this step.
-        """
+    def _report(self, mask: Mask, seen: Readings | None, infos: Info, ends: _Ends) -> Info:
+        """Return `infos` with the shield's keys for these sub-envs, having taken their readings."""
+        options = self._options
         for group, rows in self._by_shield(mask):
-            y = self._options.read.rows(obs, infos, rows, space)
-            group.observe(self._rows(rows), y)
-            if self._options.failed.is_given and len(
-                failed := self._failures(rows, obs, infos, space)
-            ):
-                group.guards.fail(failed)
-            if over[rows].any():
-                group.guards.conclude(rows[over[rows]])
-            keys = self._keys(group, self._rows(rows))
+            if seen:
+                y = options.read.rows(seen.obs, seen.infos, rows, seen.space)
+                group.observe(self._rows(rows), y)
+            else:
+                group.guards.table[rows, at.VIOLATED] = 0.0
+                if ends.terminated[rows].any() and not options.failed.is_given:
+                    group.guards.warn(_HIDDEN, _HIDDEN)
+            shown = seen or ends.now
+            if (failed := options.failed.rows(rows, shown, ends.terminated, hidden=not seen)).any():
+                group.guards.fail(rows[failed])
+            if ends.over[rows].any():
+                group.guards.conclude(rows[ends.over[rows]])
+            keys = self._keys(group, self._rows(rows), ends.paid)
             self._totals[:, rows] = keys["shield_interventions"], keys["shield_violations"]
-            if paid is not None:
-                keys["shield_penalty"] = paid[rows]
             infos = self._with_masks(group, rows, infos, keys)
         return infos
 
-    def _failures(
-        self, rows: Indices, obs: Any, infos: Info, space: gym.Space[Any] | None
-    ) -> Indices:
-        """Return those of some sub-envs whose own signal tells of a failure."""
-        failed = self._options.failed
-        if failed.word == "terminated":
-            return rows[self._terminated[rows]]
-        observations = obs if space is None else list(iterate(space, obs))
-        return rows[[failed(observations[x], info_of(infos, x), self._terminated[x]) for x in rows]]
-
-    def _keys(self, group: Episodes, rows: Rows) -> Info:
+    def _keys(self, group: Episodes, rows: Rows, paid: Array | None) -> Info:
         """Return the keys of these sub-envs' step. None shares its memory with a later one."""
         actions = self._options.codec.reports
         keys = step_keys(
@@ -301,9 +295,9 @@ class ShieldAction(gym.vector.VectorWrapper):
             self._corrections[rows],
             self._totals[:, rows],
         )
-        return keys | {"shield_reason": group.reasons(rows)}
+        return keys if paid is None else keys | {"shield_penalty": paid[rows]}
 
-    def _begin(self, mask: Mask, obs: Any, infos: Info) -> Info:
+    def _begin(self, mask: Mask, obs: Any, infos: Info, *, has_keys: bool = False) -> Info:
         rows = np.flatnonzero(mask)
         if not len(rows):
             return infos
@@ -316,20 +310,15 @@ class ShieldAction(gym.vector.VectorWrapper):
         self._group_of[rows] = -1
         self._totals[:, rows] = 0
         y = self._options.read.rows(obs, infos, rows, self.observation_space)
+        group.guards.decide_beside(self._host.like)
         keys = group.begin(rows, y, histories)
         self._group_of[rows] = len(self._groups) - 1
-        return self._with_masks(group, rows, infos, keys)
+        return self._with_masks(group, rows, infos, {} if has_keys else keys)
 
     def _with_masks(self, group: Episodes, rows: Indices, infos: Info, keys: Info) -> Info:
         """Add these keys to `infos`, and for a `Discrete` space the action masks."""
         if self._options.codec.choices is not None:
-            if self._has_masks:
-                own = cast("Any", self.env.unwrapped).call("action_masks")
-            elif "action_mask" in infos:
-                own = {row: info_of(infos, row).get("action_mask") for row in rows}
-            else:
-                own = [None] * self.num_envs
-            keys |= group.masks(rows, [own[row] for row in rows])
+            keys |= group.masks(rows, self._host.own_masks(rows, infos))
         if "action_mask" in keys:
             if self._masks is None:
                 self._masks = np.ones((self.num_envs, keys["action_mask"].shape[1]), dtype=bool)
@@ -340,7 +329,7 @@ class ShieldAction(gym.vector.VectorWrapper):
         """Reset the sub-envs that the shield has truncated, as the env would have."""
         # Copied first, as the env may write its next observations into the same buffer.
         observations = list(iterate(self.observation_space, deepcopy(obs)))
-        reset_obs, reset_infos = self.env.reset(options={"reset_mask": mask.copy()})
+        reset_obs, reset_infos = self._host.reset(options={"reset_mask": mask.copy()})
         merged: Info = {}
         for index, fresh in enumerate(iterate(self.observation_space, reset_obs)):
             info = info_of(infos, index)

@@ -22,6 +22,7 @@ from safe_io_gym import (
     ShieldAction,
     collect,
 )
+from safe_io_gym._runtime.rules import REASONS
 from safe_io_gym.agents.sb3 import (
     AppliedActionBuffer,
     RefitCallback,
@@ -84,7 +85,9 @@ def test_the_callback_logs_what_happened(shield, tmp_path, agent, options):
     seen = {key: np.array([info.get(key) for info in env.infos]) for key in env.infos[0]}
     assert logged["violations"] > 0
     for key in [key for key in logged if key.startswith("uncertified_")]:
-        assert logged.pop(key) == np.sum(seen["shield_reason"] == key.split("_")[1])
+        assert logged.pop(key) == np.sum(
+            seen["shield_reason_code"] == REASONS.index(key.split("_")[1])
+        )
     assert logged == pytest.approx(
         {
             "interventions": seen["shield_intervened"].sum(),

@@ -4,7 +4,7 @@ import numpy as np
 
 from safe_io_gym._collect.schedule import Schedule
 
-SURPRISE = {"shield_reason": "surprise"}
+SURPRISE = {"shield_reason_code": 2}
 
 
 def refits(info_at, steps):
@@ -14,7 +14,7 @@ def refits(info_at, steps):
 
 def test_nothing_is_refitted_without_cause():
     assert not refits(lambda t: SURPRISE if t % 50 == 0 else {}, 5000)
-    assert not refits(lambda t: {"shield_reason": "warmup"}, 5000)
+    assert not refits(lambda t: {"shield_reason_code": 1}, 5000)
     assert not refits(lambda t: {"cost": 1.0}, 5000)  # the env's own, on certified steps
 
 

@@ -72,6 +72,15 @@ def test_a_round_obstacle_is_learned_too():
     assert not barred[np.hypot(*new.T) > 0.56].any()
 
 
+def test_a_hard_stop_that_leads_to_failures_gets_a_bound():
+    y = np.random.default_rng(0).normal(0, 0.35, (5000, 3))
+    y[:, 0] = y[:, 0].clip(-1, 1)
+    assert len(limit_of(y, y[:, 1] > 0.8).names) == 1
+    y[np.flatnonzero(y[:, 0] == 1)[::2], 1] = 0.9
+    y[10:5000:500] = 1, 0.9, 0
+    assert limit_of(y, y[:, 1] > 0.8).names[1:] == ("unsafe unless y[0] <= 0.9",)
+
+
 def test_failures_that_the_outputs_do_not_explain_are_refused():
     rng = np.random.default_rng(0)
     with pytest.raises(DataError, match="A signal is missing"):

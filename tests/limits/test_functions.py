@@ -96,7 +96,7 @@ def test_a_text_is_the_same_as_its_function():
 
 
 @pytest.mark.parametrize(
-    "text", ["open('made', 'w')", "y.__class__", "y[0] < 1", "(lambda: 1)()", "1 -", "9**9**9**9"]
+    "text", ["open('made', 'w')", "y.__class__", "y[0] == 1", "(lambda: 1)()", "1 -", "9**9**9**9"]
 )
 def test_a_text_is_never_run(text, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

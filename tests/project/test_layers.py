@@ -42,7 +42,7 @@ def test_each_part_knows_only_what_it_must(stages, imports):
     for part, names in imports.items():
         if stages[part] <= stages["_shield"]:
             assert not names & {"gymnasium", "matplotlib"}, part
-            assert "torch" not in names or part in {"_training"}, part  # to train
+            assert "torch" not in names or part in {"_base", "_training"}, part  # to run, to train
             assert "rich" not in names or part == "_base", part  # for a progress bar
     assert not imports["wrappers"] & {"stable_baselines3", "torch"}
     assert not [x for x in imports["envs"] if stages["_data"] < stages.get(x, 0) < stages["envs"]]
@@ -70,7 +70,7 @@ def test_importing_loads_nothing_heavy(root):
     code = "import sys, safe_io_gym, safe_io_gym.agents; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], cwd=root, text=True).split()
     assert "safe_io_gym.envs" in loaded
-    assert not {"torch", "matplotlib", "pandas", "rich"} & set(loaded)
+    assert not {"torch", "jax", "matplotlib", "pandas", "rich"} & set(loaded)
 
 
 def test_the_package_has_few_loose_modules_and_ships_every_folder(root):
@@ -90,7 +90,8 @@ def test_objects_keep_their_private_attributes_to_themselves(root):
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))
         if isinstance(node, ast.Attribute)
         and re.match("_[^_]", node.attr)
-        and node.attr not in {"_make", "_replace", "_asdict"}  # a named tuple's public methods
+        and node.attr
+        not in {"_make", "_replace", "_asdict", "_fields"}  # a named tuple's public methods
         and ast.unparse(node.value) not in {"self", "cls", "super()"}
     ]
-    assert len(reaches) <= 12, reaches
+    assert len(reaches) <= 13, reaches

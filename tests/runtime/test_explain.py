@@ -20,7 +20,7 @@ def test_the_limit_that_acted_is_named(each, side, name):
     env.reset(seed=0)
     while not (info := env.step(np.float32([side]))[4])["shield_intervened"]:
         assert "No action was changed" in str(env.explain())
-    assert "shield_reason" not in info
+    assert info["shield_reason_code"] == 0
     assert (env.explain().limit, env.explain().reason) == (name, None)
     assert str(env.explain()) == f"The action was changed to keep {name}; the step is certified."
 
@@ -37,6 +37,6 @@ def test_the_reason_is_given(each, first, then, reason):
 
 def test_a_warm_up_is_told_in_info_until_the_window_is_full(each):
     env = ShieldAction(Plant(*PAPER), each, start="warmup")
-    assert env.reset(seed=0)[1]["shield_reason"] == "warmup"
-    reasons = [env.step(np.float32([0]))[4].get("shield_reason") for _ in range(each.t_ini + 1)]
-    assert (reasons[0], reasons[-1]) == ("warmup", None)
+    assert env.reset(seed=0)[1]["shield_reason_code"] == 1
+    reasons = [env.step(np.float32([0]))[4]["shield_reason_code"] for _ in range(each.t_ini + 1)]
+    assert (reasons[0], reasons[-1]) == (1, 0)

@@ -171,7 +171,7 @@ def test_no_step_far_from_the_log_is_certified_at_a_reset_either():
     assert np.abs(run.y[run["shield_certified"]]).max(initial=0) < 0.3 < run.peak
     plant = Plant(*LAG)
     plant.x0 = [0.8]
-    assert ShieldAction(plant, shield).reset(seed=0)[1]["shield_reason"] == "unlogged"
+    assert ShieldAction(plant, shield).reset(seed=0)[1]["shield_reason_code"] == 4
 
 
 def test_a_refit_that_audits_worse_returns_the_old_shield(noisy, monkeypatch):

@@ -86,7 +86,7 @@ def test_the_vector_twin_agrees(switch, barring):
     ours.reset(seed=0), theirs.reset(seed=0)
     for _ in range(70):
         mine, other = (envs.step(np.array([2, 0]))[4] for envs in (ours, theirs))
-        assert mine.keys() == other.keys()
+        assert mine.keys() >= other.keys()
         for key, value in other.items():
             np.testing.assert_allclose(np.float64(mine[key]), np.float64(value), atol=1e-9)
         assert (ours.action_masks() == other["action_mask"]).all()

@@ -1,4 +1,3 @@
-import gymnasium as gym
 import numpy as np
 import pytest
 from oracle import PAPER, UNIT, Plant
@@ -42,10 +41,8 @@ def test_collect_logs_what_the_plant_received(shield):
     np.testing.assert_allclose(Shield.fit(data, **UNIT).predictor.R[0, 0], 0.01, atol=1e-6)
 
 
-def test_collect_refuses_a_bad_policy_and_a_vector_env():
+def test_collect_refuses_a_bad_policy():
     plant = Plant(*PAPER)
     with pytest.raises(DataError, match="NaN"):
         collect(plant, 5, policy=lambda obs: [np.nan])
     assert plant.steps == 0
-    with pytest.raises(DataError, match="single env"):
-        collect(gym.vector.SyncVectorEnv([lambda: plant]), 5)

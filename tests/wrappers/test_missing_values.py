@@ -49,7 +49,7 @@ def test_a_masked_observation_is_not_certified(shield, nested):
 
     env = ShieldAction(gym.wrappers.TransformObservation(plant, seen, space), shield)
     env.reset(seed=0)
-    assert env.step([0.0])[4]["shield_reason"] == "surprise"
+    assert env.step([0.0])[4]["shield_reason_code"] == 2
 
 
 def test_one_bad_reward_leaves_the_automatic_penalty_a_number(shield):

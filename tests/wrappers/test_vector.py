@@ -35,11 +35,9 @@ def make(plant, length, shield=None, **options):
 
 def same(ours, theirs, mask=slice(None)):
     if isinstance(theirs, dict):
-        assert set(ours) == set(theirs)
+        assert not [key for key in ours.keys() - theirs.keys() if ours[key].any()]
         for key, value in theirs.items():
             same(ours[key], value, theirs.get(f"_{key}", slice(None)))
-    elif any(isinstance(x, str) for x in np.ravel(theirs)):
-        assert list(ours) == list(theirs)
     else:
         assert np.asarray(ours).dtype == np.asarray(theirs).dtype
         ours, theirs = (np.array(list(np.asarray(x)[mask]), float) for x in (ours, theirs))
@@ -86,7 +84,7 @@ def test_it_agrees_with_a_wrapper_per_env(either, kind, mode):
 @pytest.mark.parametrize("mode", list(AutoresetMode))
 @pytest.mark.parametrize("options", [{"on_unsafe": "truncate"}, {"start": "warmup"}])
 def test_it_agrees_when_plants_are_shoved(shield, mode, options, monkeypatch):
-    monkeypatch.setattr("safe_io_gym._interfaces.caution.RISE", 0.0)  # which only ours would share
+    monkeypatch.setattr("safe_io_gym._runtime.rules.RISE", 0.0)  # which only ours would share
     results = run_both(SyncVectorEnv, mode, shield, Shoved, **options)
     assert (sum(result[3].sum() for result in results) > 20) == ("on_unsafe" in options)
 

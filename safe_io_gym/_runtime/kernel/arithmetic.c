@@ -2,6 +2,7 @@
 
 #define SIO_ROUND_OFF 1e-12 /* these five are explained in _base/tolerances.py */
 #define SIO_FEASIBLE 1e-9
+#define SIO_SAME 2e-6 /* of _backup/decision.py */
 #define SIO_AIM 2.5e-7
 #define SIO_READABLE 1e9
 #define SIO_HUGE 1e300

@@ -15,7 +15,7 @@ static double sio_floor(const sio_shield *s, double h, double caution)
 }
 
 /* _lowered */
-static double sio_lowered(double floor, double score) { return score >= 0 ? sio_min(floor, score - SIO_FEASIBLE) : floor; }
+static double sio_lowered(double floor, double score) { return score >= 0 ? sio_min(floor, sio_max(score - SIO_SAME, 0)) : floor; }
 
 /* _authority. It writes the backup's input. */
 static SIO_HOT double sio_authority(const sio_shield *s, const double *xi, double caution, double *backup, double *work)
@@ -124,7 +124,7 @@ static sio_verdict sio_correct(const sio_shield *s, const double *xi, const doub
         sio_allow(s, &b, SIO_HUGE);
         sio_copy(trial, u, m);
         sio_project(s, &b, u, trial, work);
-        b.floor = nextafter(b.verdict.score + SIO_FEASIBLE, SIO_HUGE);
+        b.floor = nextafter(b.verdict.score + SIO_SAME, SIO_HUGE);
         sio_try(s, &b, trial, work);
     }
     return b.verdict;
