@@ -1,5 +1,7 @@
 """Training an agent on a plant in any units, to a stock SB3 model in the plant's units."""
 
+import io
+from collections.abc import Iterator
 from functools import partial
 from importlib import import_module
 from typing import Any, cast
@@ -9,13 +11,13 @@ import numpy as np
 import torch
 from stable_baselines3 import DQN, PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
 from safe_io_gym._base.arrays import Array
 from safe_io_gym._base.errors import DataError
+from safe_io_gym._spaces.actions import ActionCodec
 from safe_io_gym.agents.sb3._buffer import AppliedActionBuffer
 from safe_io_gym.agents.sb3._lagrangian import Lagrangian
 
@@ -28,6 +30,9 @@ _OFF_POLICY: dict[str, Any] = {"learning_rate": 1e-3, "batch_size": 128, "gamma"
 _LAYERS = [64, 64]  # PPO's default; the off-policy default of 256 is slow on a CPU
 _TD3_NOISE = 0.1
 _DQN_TARGET_STEPS = 250
+_PROBES = 256  # observations on which a saved policy is checked
+_SAME_ACTION = 0.01  # of the actions' range
+_TIES = 0.02  # the share of probes on which rounding may change a discrete action
 _PPO = ("ppo", "maskable-ppo", "lagrangian-ppo")
 
 
@@ -70,13 +75,49 @@ def check_kwargs(name: str, env: gym.Env[Any, Any], kwargs: dict[str, Any]) -> N
         raise DataError(f"--agent-kwargs do not suit {name}: {error}") from None
 
 
+def _first_layers(policy: Any) -> Iterator[torch.nn.Linear]:
+    """Yield the layer that reads the observation, in each of a policy's networks."""
+    if extractor := getattr(policy, "mlp_extractor", None):
+        networks = [
+            [extractor.policy_net, policy.action_net],
+            [extractor.value_net, policy.value_net],
+        ]
+    else:
+        parts = [x for x in policy.children() if not hasattr(x, "q_networks")]
+        critics = [q for x in policy.children() for q in getattr(x, "q_networks", [])]
+        networks = [[x] for x in parts + critics]
+    for network in networks:
+        layers = (x for part in network for x in part.modules() if isinstance(x, torch.nn.Linear))
+        yield next(layers)
+
+
 def _absorb_observation_units(model: BaseAlgorithm, centre: Array, scale: Array) -> None:
     """Fold `(obs - centre) / scale` into the first layer of every network."""
-    for network in model.policy.modules():
-        if isinstance(network, torch.nn.Sequential):
-            weight = network[0].weight.data[:, : len(scale)]  # type: ignore[index]
-            weight /= torch.as_tensor(scale, dtype=weight.dtype)
-            network[0].bias.data -= weight @ torch.as_tensor(centre, dtype=weight.dtype)  # type: ignore[operator]
+    for layer in _first_layers(model.policy):
+        weight = layer.weight.data[:, : len(scale)]
+        weight /= torch.as_tensor(scale, dtype=weight.dtype)
+        layer.bias.data -= weight @ torch.as_tensor(centre, dtype=weight.dtype)
+
+
+def _actions(model: BaseAlgorithm, obs: Array) -> Array:
+    return np.asarray(model.predict(obs.astype(np.float32), deterministic=True)[0], dtype=float)
+
+
+def _check_saved(model: BaseAlgorithm, obs: Array, trained: Array) -> None:
+    """Refuse a model that, saved and loaded, does not give the actions that it was `trained` to."""
+    file = io.BytesIO()
+    model.save(file)
+    file.seek(0)
+    space = ActionCodec(model.action_space)
+    gaps = np.abs(_actions(type(model).load(file, device="cpu"), obs) - trained).reshape(
+        len(obs), -1
+    )
+    if np.mean((gaps > _SAME_ACTION * (space.high - space.low)).any(axis=1)) > _TIES:
+        raise DataError(
+            "the saved policy would not act as the trained one, as the units cannot be folded "
+            "into such a network; leave squash_output and features_extractor_class out of "
+            "--agent-kwargs"
+        )
 
 
 def _absorb_action_units(model: PPO, space: gym.spaces.Box) -> None:
@@ -129,13 +170,19 @@ def train(
     own_seed = seed * len(envs)  # as each further env takes the next number
     model = _model(name, scaled, steps, kwargs | {"seed": own_seed}, applied=applied)
     model.learn(steps, Lagrangian() if name == "lagrangian-ppo" else None)
-    _absorb_observation_units(model, *units)
+    centre, scale = units
+    probes = np.random.default_rng(0).normal(size=(_PROBES, len(centre))) * np.isfinite(scale)
+    trained = _actions(model, probes)
+    _absorb_observation_units(model, centre, scale)
     actions = envs[0].action_space
     if isinstance(model, PPO) and isinstance(actions, gym.spaces.Box):
         _absorb_action_units(model, actions)
+        trained = (actions.high + actions.low + (actions.high - actions.low) * trained) / 2
     if isinstance(model, SAC | TD3 | DQN):  # so that the saved model names no class of ours
-        model.replay_buffer_class = ReplayBuffer
+        model.replay_buffer_class = None
+        model.replay_buffer_kwargs = {}
     for part in (model, model.policy):
         part.observation_space = envs[0].observation_space
         part.action_space = actions
+    _check_saved(model, centre + probes * np.where(np.isfinite(scale), scale, 0.0), trained)
     return model

@@ -10,7 +10,7 @@ from safe_io_gym._base.errors import DataError
 from safe_io_gym._cli.flags import DEFAULT, add_limits, check_out, column, numbers
 from safe_io_gym._cli.terminal import say, show
 from safe_io_gym._data.dataset import Dataset, names_of
-from safe_io_gym._data.logs.table import find_column
+from safe_io_gym._data.logs.run import find_column
 from safe_io_gym._interfaces.options import SOLVERS
 from safe_io_gym._limits.text import parse_constraint
 from safe_io_gym._methods import METHODS
@@ -96,6 +96,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         help="the log is split where this column changes",
     )
     add("--unsafe", type=column, metavar="COLUMN", help="flags of failures, whose limit is learned")
+    add("--encoding", metavar="NAME", help="of a text that is neither Unicode nor Windows-1252")
     add("--period", type=float, metavar="X", help="resample on the time column, at this step")
     add_options(parser, _OPTIONS)
 
@@ -127,6 +128,7 @@ def run(args: argparse.Namespace) -> int:
         episode=args.episode,
         period=args.period,
         unsafe=args.unsafe,
+        encoding=args.encoding,
     )
     args.disturbances = [_place(data, name) for name in args.disturbances or ()]
     args.parameters = [_place(data, name) for name in args.parameters or ()]

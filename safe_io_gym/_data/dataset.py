@@ -175,18 +175,20 @@ class Dataset:
         episode: str | int | None = None,
         period: float | None = None,
         unsafe: str | int | None = None,
+        encoding: str | None = None,
     ) -> Dataset:
         """Read a text, LabVIEW, xlsx, npz, MATLAB, Parquet or HDF5 log, or a Minari dataset.
 
         Columns go by name or zero-based index. A missing cell or a gap in `time` starts a new
         trajectory and gives a `SafeIOWarning`. A change in `episode` starts one too. With `period`,
         the log is resampled on `time`, holding each column's last value. The column
-        `unsafe` is 1 where a reading was a failure.
+        `unsafe` is 1 where a reading was a failure. Text that is neither Unicode nor Windows-1252
+        needs its `encoding`.
         """
         if unsafe is not None:
             outputs = [*([outputs] if isinstance(outputs, str | int) else outputs), unsafe]
         (u, y, starts, names, lines), closing = read_log(
-            path, inputs, outputs, time, episode, period
+            path, inputs, outputs, time, episode, period, encoding
         )
         if unsafe is None:
             data = assemble(u, y, starts, names, lines)

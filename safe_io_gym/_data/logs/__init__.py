@@ -1,4 +1,4 @@
-"""Reading log files: bytes to a table, a table to columns, and columns to trajectories."""
+"""Reading log files. Each format gives a `Run` of named columns, and all go on the same way."""
 
 from safe_io_gym._data.logs.read import read_log
 

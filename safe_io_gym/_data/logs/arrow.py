@@ -1,7 +1,7 @@
 """Logs in Parquet files, and Minari's datasets in Parquet or Arrow."""
 
-from collections.abc import Iterator
-from functools import cache, partial
+from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +10,11 @@ from numpy.typing import NDArray
 
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.extras import require
-from safe_io_gym._data.logs.arrays import Arrays, Run
-from safe_io_gym._data.logs.kinds import Unpacked, damage_named
+from safe_io_gym._data.logs.episodes import episode, spaces_in
+from safe_io_gym._data.logs.kinds import Unpacked
+from safe_io_gym._data.logs.run import Arrays, Column, Run
+
+_PADDED = ("actions", "rewards", "terminations", "truncations")  # by Minari, with one more row
 
 
 def _paths(fields: Any, above: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
@@ -23,10 +26,11 @@ def _paths(fields: Any, above: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]
         yield from _paths(field.type, path) if types.is_struct(field.type) else [path]
 
 
-def _as_numpy(column: Any) -> NDArray[Any]:
-    """Return a column with NaN for missing numbers. One of lists becomes a matrix."""
+def _as_numpy(name: str, column: Any) -> NDArray[Any]:
+    """Return a column with NaN for missing numbers. One of lists gets more axes."""
     from pyarrow import compute, types  # noqa: PLC0415 - optional
 
+    column = getattr(column, "storage", column)  # of an extension, such as a tensor
     kind = column.type
     if types.is_dictionary(kind):  # its texts are shared, not copied to each row
         texts = np.array([*column.dictionary.to_pylist(), ""], dtype=object)
@@ -34,10 +38,13 @@ def _as_numpy(column: Any) -> NDArray[Any]:
     if types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind):
         widths = compute.list_value_length(column).drop_null().unique().to_pylist()
         if len(widths) != 1:
-            raise DataError("a column's lists differ in length; give each row as many values")
-        matrix = np.full((len(column), widths[0]), np.nan)
+            raise DataError(f"the lists of {name!r} differ in length; give each as many values")
+        values = _as_numpy(name, column.flatten())
+        if values.dtype.kind not in "iuf":
+            raise DataError(f"the lists of {name!r} hold {kind.value_type}; give plain numbers")
+        matrix = np.full((len(column), widths[0], *values.shape[1:]), np.nan)
         given = column.is_valid().to_numpy(zero_copy_only=False)
-        matrix[given] = _as_numpy(column.flatten()).reshape(-1, widths[0])
+        matrix[given] = values.reshape(given.sum(), *matrix.shape[1:])
         return matrix
     if types.is_boolean(kind) or types.is_decimal(kind):
         column = column.cast("float64")
@@ -50,30 +57,28 @@ def _field(table: Any, path: tuple[str, ...]) -> NDArray[Any]:
     column = table[path[0]].combine_chunks()
     for name in path[1:]:
         column = column.flatten()[column.type.get_field_index(name)]
-    return _as_numpy(column)
-
-
-def _parquet_column(file: Any, path: tuple[str, ...], unpacked: Unpacked) -> NDArray[Any]:
-    with damage_named("a Parquet file"):
-        for group in map(file.metadata.row_group, range(file.num_row_groups)):
-            for chunk in map(group.column, range(group.num_columns)):
-                if f"{chunk.path_in_schema}.".startswith(f"{path[0]}."):
-                    unpacked.add(max(chunk.total_uncompressed_size, 8 * chunk.num_values))
-        return _field(file.read([path[0]]), path)
+    return _as_numpy(".".join(path), column)
 
 
 def _parquet_arrays(file: Path, unpacked: Unpacked) -> Arrays:
     from pyarrow.parquet import ParquetFile  # noqa: PLC0415 - optional
 
-    with damage_named("a Parquet file"):
-        with ParquetFile(file) as plain:
-            texts = [x.path for x in plain.schema if x.physical_type == "BYTE_ARRAY"]
-        opened = ParquetFile(file, read_dictionary=texts)
-        paths = list(_paths(opened.schema_arrow))
-    return {".".join(x): cache(partial(_parquet_column, opened, x, unpacked)) for x in paths}
+    with ParquetFile(file) as plain:
+        texts = [x.path for x in plain.schema if x.physical_type == "BYTE_ARRAY"]
+    opened = ParquetFile(file, read_dictionary=texts)
+
+    def column(path: tuple[str, ...]) -> NDArray[Any]:
+        name = ".".join(path)
+        leaves = [i for i, x in enumerate(opened.schema) if f"{x.path}.".startswith(f"{name}.")]
+        for group in map(opened.metadata.row_group, range(opened.num_row_groups)):
+            for chunk in map(group.column, leaves):
+                unpacked.add(max(chunk.total_uncompressed_size, 8 * chunk.num_values))
+        return _field(opened.read([name]), path)
+
+    return {".".join(x): partial(column, x) for x in _paths(opened.schema_arrow)}
 
 
-def parquet_runs(file: Path) -> Iterator[Run]:
+def parquet_runs(file: Path, wanted: Sequence[Column]) -> Iterator[Run]:
     """Yield the columns of a Parquet file."""
     require("pyarrow", "files")
     yield Run(_parquet_arrays(file, Unpacked()))
@@ -84,23 +89,22 @@ def _arrow_arrays(file: Path, unpacked: Unpacked) -> Arrays:
     import pyarrow as pa  # noqa: PLC0415 - optional
 
     unpacked.add(file.stat().st_size)
-    with damage_named("an Arrow file"):
-        content = file.read_bytes()
-        if b"\x04\x22\x4d\x18" in content[:4096] or b"\x28\xb5\x2f\xfd" in content[:4096]:
-            raise DataError("its Arrow files are compressed; save it in Minari's own formats")
-        table = pa.ipc.open_file(content).read_all()
-    return {".".join(x): cache(partial(_field, table, x)) for x in _paths(table.schema)}
+    content = file.read_bytes()
+    if b"\x04\x22\x4d\x18" in content[:4096] or b"\x28\xb5\x2f\xfd" in content[:4096]:
+        raise DataError("its Arrow files are compressed; save it in Minari's own formats")
+    table = pa.ipc.open_file(content).read_all()
+    return {".".join(x): partial(_field, table, x) for x in _paths(table.schema)}
 
 
-def minari_runs(folder: Path) -> Iterator[Run]:
+def minari_runs(folder: Path, wanted: Sequence[Column]) -> Iterator[Run]:
     """Yield the episodes of a Minari dataset that has a numbered folder for each."""
     require("pyarrow", "files")
     unpacked = Unpacked()
+    spaces = spaces_in(folder)
     numbered = (path for path in folder.iterdir() if path.name.isdecimal())
-    for episode in sorted(numbered, key=lambda path: int(path.name)):
-        for part in sorted(episode.glob("part-*")):
+    for each in sorted(numbered, key=lambda path: int(path.name)):
+        for part in sorted(each.glob("part-*")):
             arrays = (_arrow_arrays if part.suffix == ".arrow" else _parquet_arrays)(part, unpacked)
-            if "rewards" not in arrays:
-                raise DataError(f"{part} has no rewards, so it is no Minari episode; save it again")
-            rewards = arrays["rewards"]()[:-1]  # padded to the length of the observations
-            yield Run(arrays | {"rewards": rewards.view}, closed=True)
+            for name in [name for name in arrays if name.split(".")[0] in _PADDED]:
+                arrays[name] = partial(lambda load: load()[:-1], arrays[name])
+            yield episode(arrays, spaces)

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from safe_io_gym._base.errors import DataError, SafeIOError
+from safe_io_gym._base.errors import DataError, SafeIOError, SafeIOWarning
 from safe_io_gym._base.sizes import MAX_FILE_BYTES
 
 _READ = {
-    b"MATLAB": "mat",
-    b"PAR1": "parquet",
-    b"\x89HDF\r\n": "hdf5",
+    b"MATLAB": "MATLAB",
+    b"PAR1": "Parquet",
+    b"\x89HDF\r\n": "HDF5",
     b"PK\x03\x04": "zip",
 }
 _UNREAD = {
@@ -47,7 +47,7 @@ def damage_named(kind: str) -> Iterator[None]:
     """Turn whatever a library raises on a file that it cannot open into a `DataError`."""
     try:
         yield
-    except SafeIOError:
+    except (SafeIOError, SafeIOWarning):
         raise
     except Exception as error:
         raise DataError(
@@ -74,16 +74,16 @@ class Unpacked:
 def _zip_kind(file: Path) -> str:
     with damage_named("an archive"), zipfile.ZipFile(file) as archive:
         members = archive.infolist()
-    Unpacked().add(sum(member.file_size for member in members))
     if all(member.filename.endswith(".npy") for member in members):
         return "npz"
+    Unpacked().add(sum(member.file_size for member in members))
     if any(member.filename.startswith("xl/") for member in members):
         return "xlsx"
     raise DataError("it is an archive but neither xlsx nor npz; unpack it, or save it as CSV")
 
 
 def kind_of(file: Path) -> str:
-    """Return "text", "xlsx", "npz", "mat", "parquet" or "hdf5"."""
+    """Return "text", "xlsx", "npz", "MATLAB", "Parquet" or "HDF5"."""
     with file.open("rb") as raw:
         head = raw.read(4096)
     for magic, name in _UNREAD.items():
@@ -91,7 +91,7 @@ def kind_of(file: Path) -> str:
             raise DataError(f"it is a binary file of a kind that is not read: {name}; {CURE}")
     kind = next((kind for magic, kind in _READ.items() if head.startswith(magic)), "text")
     if kind == "text" and any(head.startswith(b"\x89HDF", at) for at in (512, 1024, 2048)):
-        return "hdf5"  # after a block of the user's own
+        return "HDF5"  # after a block of the user's own
     if kind == "text" and file.suffix.lower() == ".mat" and head[:6].count(0) > 1:
-        return "mat"  # of version 4, which has no mark
+        return "MATLAB"  # of version 4, which has no mark
     return _zip_kind(file) if kind == "zip" else kind

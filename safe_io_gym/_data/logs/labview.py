@@ -8,7 +8,8 @@ import math
 from collections.abc import Iterator, Sequence
 
 from safe_io_gym._base.errors import DataError
-from safe_io_gym._data.logs.table import Column, Row, Table, find_column, tidy
+from safe_io_gym._data.logs.layout import Layout, Row
+from safe_io_gym._data.logs.run import Column, find_column, tidy
 
 MAGIC = "LabVIEW Measurement"
 _TIME = "X_Value"
@@ -104,7 +105,7 @@ def _samples(rows: Rows, first: Row, wanted: list[int], keys: dict[str, Row]) ->
     yield from segment.rest()
 
 
-def labview_table(lines: Iterator[str], separator: str, wanted: Sequence[Column]) -> Table:
+def labview_layout(lines: Iterator[str], separator: str, wanted: Sequence[Column]) -> Layout:
     """Return the table of a file that begins with `MAGIC`."""
     rows = enumerate((line.rstrip("\r\n").split(separator) for line in lines), start=1)
     keys: dict[str, Row] = {}
@@ -115,6 +116,6 @@ def labview_table(lines: Iterator[str], separator: str, wanted: Sequence[Column]
             ]
             places = [find_column(names, len(row), column) for column in wanted]
             channels = [place for place in places if row[place] != _TIME]
-            return Table(names, len(row), _samples(rows, row, channels, keys), separator)
+            return Layout(names, _samples(rows, row, channels, keys), separator)
         keys[row[0]] = row
     raise DataError("it is a LabVIEW file with no X_Value row of names; save it with headers")

@@ -1,34 +1,45 @@
 """Logs in npz and MATLAB files."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
 import numpy as np
+from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.sizes import MAX_CHANNELS
-from safe_io_gym._data.logs.arrays import Run
-from safe_io_gym._data.logs.kinds import Unpacked, damage_named
+from safe_io_gym._data.logs.kinds import Unpacked
+from safe_io_gym._data.logs.run import Arrays, Column, Run
 
 _COMPRESSED = 15  # the type of an element of a MATLAB file
 _BLOCK = 1 << 14  # bytes inflated at a time, to at most a thousand times as many
 
 
-def npz_runs(file: Path) -> Iterator[Run]:
+def npz_runs(file: Path, wanted: Sequence[Column]) -> Iterator[Run]:
     """Yield the arrays of an npz file, and the fields of its record arrays."""
-    arrays: dict[str, NDArray[Any]] = {}
-    with damage_named("an npz file"), np.load(file, allow_pickle=False) as archive:
+    unpacked = Unpacked()
+
+    @cache
+    def load(key: str) -> Any:
+        unpacked.add(archive.zip.getinfo(f"{key}.npy").file_size)
+        return archive[key]
+
+    arrays: Arrays = {}
+    with np.load(file, allow_pickle=False) as archive:
         for key in archive.files:
-            try:
-                array = archive[key]
-            except ValueError:  # pickled objects, which are never loaded
-                continue
-            fields = array.dtype.names or ()
-            arrays |= {name: array[name] for name in fields} or {key: array}
-    yield Run({name: array.view for name, array in arrays.items()})
+            with archive.zip.open(f"{key}.npy") as member:
+                is_old = npy.read_magic(member) == (1, 0)
+                kind = (npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0)(member)[
+                    2
+                ]
+            for field in [] if kind.hasobject else kind.names or [None]:  # which are never loaded
+                name = f"{key}.{field}" if field in archive.files or field in arrays else field
+                arrays[name or key] = partial(lambda key, field: load(key)[field or ()], key, field)
+        yield Run(arrays)
 
 
 def _variables(name: str, value: object) -> Iterator[tuple[str, NDArray[Any]]]:
@@ -53,11 +64,11 @@ def _check_unpacked_size(raw: BinaryIO, order: Literal["little", "big"]) -> None
         raw.seek(end)
 
 
-def matlab_runs(file: Path) -> Iterator[Run]:
+def matlab_runs(file: Path, wanted: Sequence[Column]) -> Iterator[Run]:
     """Yield the numeric variables of a MATLAB file, and its structs' fields as `struct.field`."""
     from scipy.io import loadmat  # noqa: PLC0415 - slow to import
 
-    with damage_named("a MATLAB file"), file.open("rb") as raw:
+    with file.open("rb") as raw:
         header = raw.read(128)
         if header.startswith(b"MATLAB 7.3"):
             raise DataError("it is a MATLAB 7.3 file; save it again with save(name, '-v7')")

@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
+from encodings import search_function
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
@@ -11,25 +13,24 @@ from numpy.typing import NDArray
 from safe_io_gym._base.arrays import Array, Indices, Mask, check_number
 from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._base.files import readable_file
-from safe_io_gym._data.logs.arrays import array_columns
 from safe_io_gym._data.logs.arrow import minari_runs, parquet_runs
-from safe_io_gym._data.logs.columns import Columns, table_columns
+from safe_io_gym._data.logs.columns import Columns, Request, wanted_columns
 from safe_io_gym._data.logs.hdf5 import hdf5_runs
-from safe_io_gym._data.logs.kinds import kind_of
+from safe_io_gym._data.logs.kinds import damage_named, kind_of
 from safe_io_gym._data.logs.numpy_matlab import matlab_runs, npz_runs
 from safe_io_gym._data.logs.resample import resampled
-from safe_io_gym._data.logs.table import Column
-from safe_io_gym._data.logs.text import text_table
+from safe_io_gym._data.logs.run import Column
+from safe_io_gym._data.logs.text import text_runs
 from safe_io_gym._data.logs.timeline import gaps
-from safe_io_gym._data.logs.workbook import worksheet_table
+from safe_io_gym._data.logs.workbook import workbook_runs
 
-_TABLES = {"text": text_table, "xlsx": worksheet_table}
-_ARRAYS = {
+_READERS = {
+    "xlsx": workbook_runs,
     "npz": npz_runs,
-    "mat": matlab_runs,
-    "parquet": parquet_runs,
-    "hdf5": hdf5_runs,
-    "minari": minari_runs,
+    "MATLAB": matlab_runs,
+    "Parquet": parquet_runs,
+    "HDF5": hdf5_runs,
+    "Minari": minari_runs,
 }
 _SPACING = 0.25  # rows of empty cells this frequent are layout, not lost samples
 
@@ -54,20 +55,11 @@ def _located(path: str | PathLike[str]) -> Path:
     return readable_file(path)
 
 
-def _load(
-    file: Path,
-    inputs: list[Column],
-    outputs: list[Column],
-    time: Column | None,
-    episode: Column | None,
-) -> tuple[Columns, int]:
-    """Return the wanted columns, and how many of the signals are inputs."""
-    wanted = [*inputs, *outputs, *(column for column in (time, episode) if column is not None)]
-    kind = "minari" if file.is_dir() else kind_of(file)
-    if kind in _ARRAYS:
-        return array_columns(_ARRAYS[kind](file), inputs, outputs, time, episode)
-    with _TABLES[kind](file, wanted) as table:
-        return table_columns(table, inputs + outputs, time, episode), len(inputs)
+def _load(file: Path, request: Request, encoding: str | None) -> Columns:
+    kind = "Minari" if file.is_dir() else kind_of(file)
+    read = _READERS.get(kind) or partial(text_runs, encoding=encoding)
+    with damage_named(f"a log in {kind}"):
+        return wanted_columns(read(file, request.wanted), request)
 
 
 def _where(lines: Indices) -> str:
@@ -85,22 +77,18 @@ def _check_one_rate(columns: Columns, keep: NDArray[np.bool_]) -> None:
         )
 
 
-def _trajectories(columns: Columns) -> tuple[NDArray[np.bool_], Indices, list[str]]:
+def _trajectories(columns: Columns, has_time: bool) -> tuple[NDArray[np.bool_], Indices, list[str]]:
     """Return the rows to keep, where trajectories start among them, and what to report."""
-    keep = np.asarray(np.isfinite(columns.signals).all(axis=1))
-    if columns.time is not None:
-        keep &= np.isfinite(columns.time)
+    keep = np.isfinite(columns.signals).all(axis=1) & np.isfinite(columns.time)
     _check_one_rate(columns, keep)
     if not keep.any():
         raise DataError("no row has a number in every wanted column")
-    reports = []
-    joined = keep[1:] & keep[:-1]
+    reports = sorted(columns.notes)
+    joined = keep[1:] & keep[:-1] & ~columns.begins[1:]
     if not keep.all():
         lost = columns.lines[~keep]
         reports.append(f"{len(lost)} row(s) with missing cells were left out ({_where(lost)})")
-    if columns.episode is not None:
-        joined &= columns.episode[1:] == columns.episode[:-1]
-    if columns.time is not None:
+    if has_time:
         breaks = gaps(columns.time, joined)
         kind = "gap(s) in time"
     else:
@@ -118,6 +106,7 @@ def read_log(
     time: Column | None,
     episode: Column | None,
     period: float | None,
+    encoding: str | None,
 ) -> tuple[tuple[Array, Array, Indices, list[str], Indices], Mask]:
     """Return a log's inputs, outputs, first row of each trajectory, names, and row numbers.
 
@@ -125,14 +114,19 @@ def read_log(
     """
     if period is not None and time is None:
         raise DataError("period needs the time column; name it with time= or --time")
+    if encoding is not None and not (
+        isinstance(encoding, str) and search_function(encoding.lower())
+    ):
+        raise DataError(
+            f"encoding must be one that Python knows, as 'cp1251'; got {encoding!r:.80}"
+        )
     file = _located(path)
     try:
-        columns, m = _load(
-            file, _listed("inputs", inputs), _listed("outputs", outputs), time, episode
-        )
+        request = Request(_listed("inputs", inputs), _listed("outputs", outputs), time, episode)
+        columns = _load(file, request, encoding)
         if period is not None:
-            columns = resampled(columns, check_number("period", period), m)
-        keep, starts, reports = _trajectories(columns)
+            columns = resampled(columns, check_number("period", period))
+        keep, starts, reports = _trajectories(columns, time is not None)
     except DataError as error:
         raise DataError(f"{file}: {error}") from None
     if reports:
@@ -142,7 +136,5 @@ def read_log(
             SafeIOWarning,
             stacklevel=3,
         )
-    signals = columns.signals[keep]
-    closing = np.zeros_like(keep) if columns.closing is None else columns.closing
-    log = (signals[:, :m], signals[:, m:], starts, columns.names, columns.lines[keep])
-    return log, closing[keep]
+    u, y = np.split(columns.signals[keep], [columns.m], axis=1)
+    return (u, y, starts, columns.names, columns.lines[keep]), columns.closing[keep]

@@ -1,216 +1,145 @@
-"""A log's cells, with the header found among whatever stands above the data."""
+"""A table of cells as a run, whose wanted columns are read a chunk at a time."""
 
 import itertools
 import re
-import unicodedata
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from numbers import Integral
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from operator import itemgetter
 
-from safe_io_gym._base.errors import DataError
-from safe_io_gym._data.logs.numbers import FULL_WIDTH, SWITCHES
+import numpy as np
 
-Column = str | int
-Row = list[str]
-HEAD_ROWS = 1_000  # searched for the header and the first row of data
+from safe_io_gym._base.errors import DataError, SafeIOWarning
+from safe_io_gym._data.logs.layout import STAMP, Layout, Row, filled_width, is_comment, is_value
+from safe_io_gym._data.logs.numbers import NumberReader
+from safe_io_gym._data.logs.run import Cells, Run, find_column
+from safe_io_gym._data.logs.timeline import is_clock, stamp_seconds
 
-# An elapsed time with a day count, as "1d 02:03:04", "1 day, 2:03:04" or "1.02:03:04", or with
-# units, as "1d 2h 3m 4s" or "P1DT2H3M4S".
-DAY_COUNT = re.compile(r"(\d{1,5})(?: ?[dD](?:ays?)?,? ?|[-.: ])(\d\d?)(:\d\d:\d\d(?:[.,]\d*)?)")
-WITH_UNITS = re.compile(
-    r"(?i:(?=.*\d)P?(?:(\d{1,5})d)? ?T?(?:(\d{1,5})h)? ?(?:(\d{1,5})m)? ?(?:(\d{1,9}(?:\.\d*)?)s)?)"
-)
-STAMP = re.compile(
-    r"(?!.{100})"  # on a long cell, the rest would backtrack for minutes
-    r"(?:(\d{1,4}([-/.])\w{1,3}\2\d{2,4}\b|\d{1,3}:\d\d).*|.*\d{4}.*\d:\d\d.*|.*\d:\d\d.* \d{4}"
-    rf"|{DAY_COUNT.pattern}|(?=P|\d+[dh] ?\d){WITH_UNITS.pattern})"
-)
-_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*([eE][-+−]?\d+)?\s*%?")
-_MISSING = re.compile(
-    r"[-+?.–—]*|[-+]?(nan|inf|infinity|n/?a|null|none|nil|bad|err|error|#\S+)", re.I
-)
-_UNIT = re.compile(r"\s*[(\[].*[)\]]$")
+# The first chunk is large, as it must show the decimal mark. The others are small, so that their
+# rows are gone before Python's garbage collector takes them for long-lived and revisits them.
+_FIRST_CELLS = 200_000
+_CHUNK_CELLS = 1_000
+_DATE = re.compile(r"(\d{1,4}([-/.])\w{1,3}\2\d{1,4})( 00:00:00)?")
+_FOOTER_ROWS = 10  # at the end, which may be totals and not samples
 
 
-@dataclass(frozen=True)
-class Table:
-    """The names of the columns, if any, and the rows of data with their numbers in the file.
+def _samples(table: Layout) -> Iterator[tuple[int, Row, bool]]:
+    """Yield each row that is neither blank nor a comment, at the table's width."""
+    width = len(table.names)
+    void = False
+    for line, row in table.rows:
+        if not (row and row[0][:1].isdigit()):  # the usual row needs none of these checks
+            if is_comment(row):
+                continue
+            if not "".join(row).strip(" \t\x1a\x00"):
+                void |= len(row) > 1
+                continue
+        cells = row
+        if len(row) > width and filled_width(row) > width and table.separator:
+            if not is_comment(row[width:]):
+                raise DataError(
+                    f"row {line} has {filled_width(row)} cells where {width} are expected, so its "
+                    "columns are ambiguous; name every column, and do not use commas both as "
+                    "separators and as decimal marks"
+                )
+        elif len(row) < width:  # between spaces, there is no telling which cell is missing
+            cells = [""] * width if table.separator == " " else row + [""] * (width - len(row))
+        yield line, cells, void
+        void = False
 
-    `separator` is " " where runs of spaces separate the cells, and empty for a worksheet.
+
+def _chunks(table: Layout) -> Iterator[tuple[Sequence[int], Sequence[Row], Sequence[bool]]]:
+    """Yield the line numbers, the rows and the marks of `_samples`, a chunk at a time."""
+    samples = _samples(table)
+    cells = _FIRST_CELLS
+    while chunk := list(itertools.islice(samples, 1 + cells // len(table.names))):
+        lines, rows, voids = zip(*chunk, strict=True)
+        yield lines, rows, voids
+        cells = _CHUNK_CELLS
+
+
+def _stamp_reader(rows: Sequence[Row], clock: int | None) -> Callable[[Row], str] | None:
+    """Return what reads a row's time stamp, if these first rows have stamps and not numbers.
+
+    A time of day comes after its date, where that has a column of its own.
     """
+    if clock is None or not any(STAMP.fullmatch(row[clock].strip()) for row in rows[:20]):
+        return None
+    dates = [i for i, cell in enumerate(rows[0]) if i != clock and _DATE.fullmatch(cell.strip())]
+    if not (dates and is_clock(rows[0][clock])):
+        return itemgetter(clock)
 
-    names: list[str]
-    width: int
-    rows: Iterator[tuple[int, Row]]
-    separator: str
+    def dated(row: Row) -> str:
+        time = row[clock].strip()
+        date = _DATE.fullmatch(row[dates[0]].strip())
+        return f"{date[1]} {time}" if date and time else row[clock]
 
-
-def tidy(name: str) -> str:
-    """Return a header cell without stray spaces and quotes."""
-    return " ".join(unicodedata.normalize("NFC", name).split()).strip("\ufeff\u200b\"' ")
-
-
-def _matches(names: Sequence[str], wanted: str) -> list[int]:
-    """Match exactly; failing that, in any case and spacing; failing that, without a unit."""
-
-    def loose(name: str) -> str:
-        return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).lstrip("#%/")).casefold()
-
-    wanted = tidy(wanted)
-    for found in (
-        [name == wanted for name in names],
-        [loose(name) == loose(wanted) for name in names],
-        [loose(_UNIT.sub("", name)) == loose(wanted) for name in names],
-    ):
-        if any(found):
-            return [index for index, hit in enumerate(found) if hit]
-    return []
+    return dated
 
 
-def find_column(names: Sequence[str], width: int, column: Column) -> int:
-    """Return the position of a column given by name or index."""
-    if isinstance(column, Integral) and not isinstance(column, bool):
-        if 0 <= int(column) < width:
-            return int(column)
-        if str(column) in names:
-            return find_column(names, width, str(column))
-        raise DataError(f"there is no column {column}: the indices are 0 to {width - 1}")
-    if not isinstance(column, str):
-        raise DataError(f"a column is a name or a zero-based index, got {column!r}")
-    matches = _matches(names, column)
-    if len(matches) > 1:
-        raise DataError(f"columns {matches} are all named {column!r}; give its index instead")
-    if matches:
-        return matches[0]
-    if not names:
-        raise DataError(
-            f"no header with a name for each column was found, so {column!r} is unknown; "
-            "give the columns by zero-based index"
-        )
-    raise DataError(f"there is no column {column!r}: the columns are {list(names)}")
+def _is_footer(row: Row, first: Row) -> bool:
+    """Say whether a row is labelled in words, such as a total, where the `first` has a value."""
+    label = row[0].strip()
+    return is_value(first[0]) and label.isalpha() and not is_value(label) and label.lower() != "nan"
 
 
-def is_value(cell: str) -> bool:
-    """Say whether a cell looks like a number, a time stamp, or on or off."""
-    cell = cell.translate(FULL_WIDTH).strip().strip("'\"")
-    return bool(_NUMBER.fullmatch(cell) or STAMP.fullmatch(cell) or cell.casefold() in SWITCHES)
+class Table(Run):
+    """It can be read once."""
 
+    def __init__(self, layout: Layout) -> None:
+        super().__init__({})
+        self.names = layout.names
+        self._layout = layout
 
-def is_comment(row: Row) -> bool:
-    """Say whether a row starts with a comment sign, which a spreadsheet's #N/A does not."""
-    return bool(row and re.match(r"\s*(#(?![A-Z/0]+[!?A]$)|%|//)", row[0]))
+    def width(self, place: int) -> int:
+        """See `Run.width`."""
+        return 1
 
-
-def filled_width(row: Row) -> int:
-    """Return the number of cells up to the last one that holds anything."""
-    return max((index + 1 for index, cell in enumerate(row) if cell.strip()), default=0)
-
-
-def _names_in(row: Row, width: int, separator: str) -> list[str]:
-    """Read a row as a header. NumPy writes it as a comment, and a unit may follow a space."""
-    names = [tidy(cell) for cell in row]
-    if is_comment(row):
-        names[0] = names[0].lstrip("#%/ ") or names[0] * (separator != " ")
-    if separator != " ":
-        return names
-    names = [name for name in names if name]
-    return names if len(names) == width else re.findall(r"\S+(?: [(\[].*?[)\]])?", " ".join(names))
-
-
-def _sought_by_name(wanted: Sequence[Column], width: int) -> list[str]:
-    """Return the wanted columns that can only be names: texts, and numbers past the last index."""
-    return [str(x) for x in wanted if not isinstance(x, Integral) or int(x) >= width]
-
-
-def _has_words(row: Row, sample: Row) -> bool:
-    """Say whether a row has a word where a row of data has a value, as names and units do."""
-    cells = (cell.strip() for cell, value in zip(row, sample, strict=False) if is_value(value))
-    return any(not (is_value(cell) or _MISSING.fullmatch(cell)) for cell in cells)
-
-
-def _names_channels(row: Row, below: list[Row], wanted: Sequence[Column], *, alone: bool) -> bool:
-    """Say whether the first row of numbers is a header of channel numbers.
-
-    It is if it has a wanted name, or, with no header above it, if it has whole numbers far from
-    all the decimals below them.
-    """
-    cells = [tidy(cell) for cell in row]
-    if _has_words(row, below[0]) or not alone:
-        return alone
-    if any(tidy(name) in cells for name in _sought_by_name(wanted, len(row))):
-        return True
-    far = []
-    for cell, column in zip(cells, zip(*below, strict=False), strict=False):
-        decimals = [
-            float(x.replace(",", ".")) for x in column if re.fullmatch(r" *-?\d+[.,]\d+ *", x)
-        ]
-        if len(set(decimals)) > 2 and cell:
-            low, high = min(decimals), max(decimals)
-            far.append(
-                cell.isdecimal() and not 3 * low - 2 * high <= float(cell) <= 3 * high - 2 * low
+    def indexed(self, index: int) -> tuple[int, int | None]:
+        """See `Run.indexed`. It warns of an index that is also the name of another column."""
+        place = find_column(self.names, len(self.names), index)
+        if str(index) in self.names and self.names[place] != str(index):
+            warnings.warn(
+                f"{index} is both a name and an index; it was taken as the index, of the column "
+                f"named {self.names[place]!r}. For the name, put it in quotes: '\"{index}\"'",
+                SafeIOWarning,
+                stacklevel=2,
             )
-    return len(far) > 1 and all(far) and len(set(cells)) == len(cells)
+        return place, None
 
-
-def _check_not_long(names: list[str], rows: list[Row], wanted: Sequence[Column]) -> None:
-    """Refuse a log that has a row for each signal, and its name in a column."""
-    for name in (c for c in wanted if isinstance(c, str) and names and not _matches(names, c)):
-        for place in (
-            place for row in rows for place in _matches([*map(tidy, row[: len(names)])], name)
-        ):
+    def read(self, numbers: list[int], others: list[int], clock: int | None) -> Cells:
+        """See `Run.read`. The `others` stay texts, unless they are signals too."""
+        chunks = _chunks(self._layout)
+        if (head := next(chunks, None)) is None:
+            raise DataError("it has no rows of data below its header")
+        first = head[1][0]
+        read_stamp = _stamp_reader(head[1], clock)
+        numeric = numbers if clock is None or read_stamp else [*numbers, clock]
+        reader = NumberReader(self._layout.separator)
+        blocks = []
+        stamps: list[str] = []
+        texts: dict[int, list[str]] = {place: [] for place in others}
+        last: deque[Row] = deque(maxlen=_FOOTER_ROWS)
+        for lines, rows, voids in itertools.chain([head], chunks):
+            cells = [[row[place] for row in rows] for place in numeric]
+            blocks.append(
+                (np.column_stack(reader.read(cells, lines)), *map(np.array, (lines, voids)))
+            )
+            if read_stamp:
+                stamps += map(read_stamp, rows)
+            for place, column in texts.items():
+                column.extend(row[place].strip() for row in rows)
+            last += rows[-_FOOTER_ROWS:]
+        values, all_lines, after_void = map(np.concatenate, zip(*blocks, strict=True))
+        values[-len(last) :][[_is_footer(row, first) for row in last]] = np.nan
+        found = dict(zip(numeric, values.T, strict=True))
+        if clock is not None and read_stamp:
+            found[clock] = stamp_seconds(stamps)
+        for place in (place for place, column in found.items() if np.isnan(column).all()):
             raise DataError(
-                f"{name!r} is no column, but a value of {names[place]!r}; the log needs a column "
-                "for each signal, so pivot it, as with pandas.DataFrame.pivot"
+                f"column {self.names[place] or place!r} holds no plain numbers: row {all_lines[0]} "
+                f"has {first[place]!r}; "
+                + ("remove units and signs from its cells" if first[place] else "is it empty?")
             )
-
-
-def _data_start(head: list[Row], wanted: Sequence[Column]) -> tuple[int, int, int]:
-    """Return the first row of data, and the width of a usual row and of the last full one."""
-    counts = {i: sum(map(is_value, r)) for i, r in enumerate(head) if any(r) and not is_comment(r)}
-    numeric = sorted(count for count in counts.values() if count)
-    if not numeric:
-        raise DataError(f"no numbers were found in its first {HEAD_ROWS:,} rows; is it the log?")
-    usual = numeric[len(numeric) // 2]
-    rows = [head[index] for index in counts]
-    values = list(counts.values())
-    full = [k for k, count in enumerate(values) if count >= usual]
-    body = next((k for k in full if all(values[k : k + 3])), full[0])
-    width = Counter(filled_width(rows[k]) for k in full).most_common(1)[0][0]
-    while body and 2 * values[body - 1] >= usual and len(above := rows[body - 1]) >= width:
-        has_name = any(isinstance(name, str) and _matches(above, name) for name in wanted)
-        if has_name or _has_words(above, rows[body]):
-            break
-        body -= 1  # a row of data with cells missing
-    below = rows[body + 1 : body + 50]
-    numbered = [str(index) for index in range(width)]  # the header that pandas gives by default
-    is_header = bool(below) and (
-        (rows[body] == numbered and "." in "".join(below[0]))
-        or _names_channels(rows[body], below, wanted, alone=not body)
-    )
-    return list(counts)[body] + is_header, width, len(rows[full[-1]])
-
-
-def _header(above: list[Row], width: int, separator: str, wanted: Sequence[Column]) -> list[str]:
-    """Return the names in the likeliest of the rows above the data, or none."""
-
-    def merit(row: Row) -> tuple[int, bool, bool]:
-        names = _names_in(row, width, separator)
-        found = sum(bool(_matches(names, name)) for name in _sought_by_name(wanted, width))
-        return found, sum(map(bool, names)) >= max(width - 1, 2), not is_comment(row)
-
-    best = max(filter(any, above), key=merit, default=None)
-    if best is None or not any(merit(best)[:2]):
-        return []
-    names = _names_in(best, width, separator)
-    return [] if separator == " " and len(names) != width else names
-
-
-def find_table(rows: Iterator[Row], separator: str, wanted: Sequence[Column]) -> Table:
-    """Find where the data starts, and its header, below any titles, comments and units."""
-    head = list(itertools.islice(rows, HEAD_ROWS))
-    first, width, last_width = _data_start(head, wanted)
-    names = _header(head[:first], width, separator, wanted)
-    _check_not_long(names, head[first:], wanted)
-    data = enumerate(itertools.chain(head[first:], rows), start=first + 1)
-    return Table(names, len(names) or max(width, last_width), data, separator)
+        labels = {place: np.array(column, dtype=object) for place, column in texts.items()}
+        return Cells(labels | found, all_lines, after_void)

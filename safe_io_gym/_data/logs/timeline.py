@@ -8,7 +8,7 @@ import numpy as np
 
 from safe_io_gym._base.arrays import Array, Mask
 from safe_io_gym._base.errors import DataError
-from safe_io_gym._data.logs.table import DAY_COUNT, WITH_UNITS
+from safe_io_gym._data.logs.layout import DAY_COUNT, WITH_UNITS
 
 _JITTER = 0.5  # a step off by this share of the period or more is a gap
 _DAY = 86_400.0

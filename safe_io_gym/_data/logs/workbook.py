@@ -2,12 +2,13 @@
 
 import datetime
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing
 from pathlib import Path
 
 from safe_io_gym._base.errors import DataError
-from safe_io_gym._data.logs.kinds import damage_named
-from safe_io_gym._data.logs.table import Column, Table, find_column, find_table
+from safe_io_gym._data.logs.layout import find_layout
+from safe_io_gym._data.logs.run import Column, Run, find_column
+from safe_io_gym._data.logs.table import Table
 
 _DAY_ZERO = datetime.datetime(1899, 12, 31)
 _REAL_DATES = datetime.datetime(1900, 2, 28)
@@ -21,14 +22,12 @@ def _text(value: object) -> str:
     return "" if value is None else str(value)
 
 
-@contextmanager
-def worksheet_table(file: Path, wanted: Sequence[Column]) -> Iterator[Table]:
-    """Open the one worksheet that has the wanted columns."""
+def workbook_runs(file: Path, wanted: Sequence[Column]) -> Iterator[Run]:
+    """Yield the one worksheet that has the wanted columns."""
     from openpyxl import load_workbook  # noqa: PLC0415 - slow to import
 
     with (
         file.open("rb") as raw,
-        damage_named("a workbook"),
         closing(load_workbook(raw, read_only=True, data_only=True)) as book,
     ):
         tables = {}
@@ -39,9 +38,9 @@ def worksheet_table(file: Path, wanted: Sequence[Column]) -> Iterator[Table]:
                 [_text(v) for v in row] or ["", ""] for row in sheet.iter_rows(values_only=True)
             )
             try:
-                table = find_table(rows, "", wanted)
+                table = find_layout(rows, "", wanted)
                 for column in wanted:
-                    find_column(table.names, table.width, column)
+                    find_column(table.names, len(table.names), column)
                 tables[sheet.title] = table
             except DataError as error:
                 problems.append(f"sheet {sheet.title!r}: {error}")
@@ -49,4 +48,4 @@ def worksheet_table(file: Path, wanted: Sequence[Column]) -> Iterator[Table]:
             raise DataError(". ".join(problems))
         if len(tables) > 1:
             raise DataError(f"sheets {list(tables)} all have these columns; save each on its own")
-        yield next(iter(tables.values()))
+        yield Table(next(iter(tables.values())))
