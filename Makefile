@@ -3,7 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test test-full check bench
+CLIENTS := $(VENV)/clients
+LOWEST := $(VENV)/lowest
+
+.PHONY: demo test test-full test-lowest check bench
 
 # PPO with and without the shield; the report is runs/demo/report.html
 demo: $(VENV)/.with-sb3
@@ -13,8 +16,20 @@ test: $(VENV)/.with-dev
 	$(BIN)/pytest --numprocesses auto --quiet
 
 # The longest runs at their full size, which would take CI past its 15 minutes
+# The simulators of docs/batches.md hold Gymnasium back, so they get an environment of their own.
 test-full: $(VENV)/.with-dev
 	$(BIN)/pytest --numprocesses auto --quiet --full
+	$(PYTHON) -m venv $(CLIENTS)
+	$(CLIENTS)/bin/pip install --quiet --constraint constraints.txt --editable ".[nonlinear,jax]" brax gymnax "mujoco<4" "mujoco-mjx<4" pytest skrl
+	$(CLIENTS)/bin/pytest --quiet tests/project/test_docs.py -k batches.md
+
+# With the lowest version of each dependency that pyproject.toml allows
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/pip install --quiet uv
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --editable ".[sb3,files,jax]"
+	$(LOWEST)/bin/pip install --quiet pytest
+	$(LOWEST)/bin/pytest --quiet -m "not slow" -k "not minaris" $(addprefix tests/,agents data devices formats limits trials)
 
 # mypy only sees envs/, agents/ and experiments/ as subpackages in an installed tree
 check: $(VENV)/.with-dev

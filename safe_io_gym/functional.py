@@ -64,7 +64,7 @@ def _flags(guard: PureGuard, name: str, x: Any, batch: tuple[int, ...]) -> Any:
 
 
 def _batched(state: State, batch: tuple[int, ...]) -> State:
-    return state if batch else mapped(lambda x: x[None], state)  # type: ignore[no-any-return]
+    return state if batch else mapped(lambda x: x[None], state)
 
 
 def _as_given(result: Any, batch: tuple[int, ...]) -> Any:

@@ -35,7 +35,7 @@ from safe_io_gym.experiments._paper import PERIOD, paper_shield
 from safe_io_gym.wrappers.vector import ShieldAction
 
 _COUNTS = (1, 64, 4_096)
-_STEPS = (100, 16, 1)  # of a batch of each size, that are timed together
+_STEPS = (100, 32, 4)  # of a batch of each size, that are timed together
 _ROWS = 4_200  # of the run
 
 Call = Callable[[], object]
@@ -69,15 +69,14 @@ def _stepper(step: Callable[..., Any], first: Any, u: Any, y: Any) -> Call:
         state = first
         for pair in pairs:
             state, decision = step(state, *pair)
-        return np.asarray(decision.u)  # which waits for JAX
+        return decision
 
     return call
 
 
 def _calls(shield: Shield, xi: Array, u: Array, y: Array) -> Iterator[tuple[str, Call, Call]]:
-    """Yield each interface's name, what readies it, and its steps, on `u` and `y` by time and env."""
-    import jax  # noqa: PLC0415 - optional
-    import torch  # noqa: PLC0415
+    """Yield each interface's name, what readies it, and its steps. Time runs down `u` and `y`."""
+    import torch  # noqa: PLC0415 - optional
 
     torch.set_num_threads(1)
     model = filter_of(shield).predictor
@@ -92,9 +91,14 @@ def _calls(shield: Shield, xi: Array, u: Array, y: Array) -> Iterator[tuple[str,
     yield "vector wrapper, torch", envs.reset, lambda: [*map(envs.step, actions)]
     state = rules.resume(filter_of(shield).numpy, model.scaled_states(xi), 0.0)
     step = partial(functional.step, shield)
+    floats = partial(np.asarray, dtype=np.float32)
+    yield (
+        "functional, jit and scan",
+        int,
+        _scanner(step, mapped(floats, state), floats(u), floats(y[:-1])),
+    )
     ways: dict[str, tuple[Any, Any]] = {
         "NumPy": (step, np.asarray),
-        "jax.jit": (jax.jit(step), partial(jax.numpy.asarray, dtype="float32")),
         "torch": (step, tensors),
     }
     for name, (function, array) in ways.items():
@@ -105,15 +109,23 @@ def _calls(shield: Shield, xi: Array, u: Array, y: Array) -> Iterator[tuple[str,
         )
 
 
+def _scanner(step: Callable[..., Any], first: Any, *rows: Array) -> Call:
+    """Return a call that takes all steps in one jitted scan, as JAX's simulators do."""
+    import jax  # noqa: PLC0415 - optional
+
+    scan = jax.jit(partial(jax.lax.scan, lambda state, row: step(state, *row)))
+    arguments = jax.device_put((first, rows))
+    return lambda: jax.block_until_ready(scan(*arguments))
+
+
 def _cbfpy(xi: Array, u: Array, y: Array) -> Call:
-    """It gets the state two steps ahead, and filters the same proposals."""
+    """It filters the same proposals, and is given the position and the speed."""
     import jax  # noqa: PLC0415
 
-    batched = jax.jit(jax.vmap(cbfpy_filter(LAMBDA_MIN)))
-    speed = (y[0, :, 0] - xi[:, -1]) / PERIOD
-    state = jax.numpy.asarray(np.column_stack([y[0, :, 0], speed]))
-    wishes = list(jax.numpy.asarray(u))
-    return lambda: np.asarray([batched(state, wish) for wish in wishes][-1])
+    batched = jax.vmap(cbfpy_filter(LAMBDA_MIN))
+    positions = y[:-1, :, 0]
+    states = np.stack([positions, (y[1:, :, 0] - positions) / PERIOD], axis=-1)
+    return _scanner(lambda _, state, wish: (None, batched(state, wish)), None, states, u)
 
 
 def _rows(
@@ -127,7 +139,7 @@ def _rows(
         batch = (states[places[0]], wishes[places[:-1]], readings[places])
         calls = [*_calls(shield, *batch)]
         if shield.method != "backup" and installed("cbfpy"):
-            calls.append(("cbfpy, jit and vmap", int, _cbfpy(*batch)))
+            calls.append(("cbfpy, jit, scan and vmap", int, _cbfpy(*batch)))
         laps = []
         for _ in range(rounds + 1):  # the first compiles
             laps.append([(ready(), median_times([(call, 1)], 1)[0])[1] for _, ready, call in calls])
@@ -145,7 +157,7 @@ def _rows(
 
 
 def measure(*, quick: bool) -> Table:
-    """Time a decision, with its ratio to the kernel's. All take the same steps of one hostile run."""
+    """Time a decision, with its ratio to the kernel's. All take the steps of one hostile run."""
     title = "A decision in a batch, on each library"
     keep_jax_to_one_core()
     if (note := absent("torch", "jax")) or quick:

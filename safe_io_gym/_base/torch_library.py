@@ -60,7 +60,7 @@ class TorchLibrary(Library):
             return mapped(lambda x: x.clone(memory_format=torch.contiguous_format), rows)
 
         count = torch.zeros((), dtype=torch.int64, device="cpu")
-        return torch.while_loop(  # type: ignore[no-any-return]
+        return torch.while_loop(  # type: ignore[no-any-return, no-untyped-call]
             lambda done, _: done < times,
             lambda done, x: (done + 1, own(step(x))),
             (count, own(rows)),

@@ -28,6 +28,9 @@ _GOOD_FITS = 2  # shields of a nonlinear plant that raise no doubt are enough, a
 _SHORT_LOG = 2_000  # steps, too few for a second network to repay its time
 _WIDER = 8.0  # failing the whole range, a shield gets this many times the inputs tried so far
 _UNSHIELDED = 0.5  # of the steps go without a backup shield, which knows only what its log showed
+# So many alarms in a row, within so many steps of a start, show a transient that the forecast
+# cannot learn. The faintest signal then goes a step further, unless a limit has ever been broken.
+_STALL = (40, 4)
 _RETRIES = 10  # resets in a row, in search of a start with room
 
 
@@ -62,6 +65,8 @@ class Explorer:
         self._alarmed_at_start = False  # whether the last alarm came in an episode's first steps
         self._steps = 0
         self._good_fits = 0
+        self._stalls = 0
+        self._patience = 0  # the steps of an episode that the faintest signal takes in any case
         self._retries = 0
         self._bad_starts = 0
         self._violations = 0
@@ -91,7 +96,7 @@ class Explorer:
         signal = self._signal
         forecast = self._forecast
         sizes = self._sizes
-        if (unreadable := ~np.isfinite(forecast.y).all(axis=1)).any():
+        if (unreadable := ~np.isfinite(forecast.y.sum(axis=1))).any():
             return self._input(0.0, None), unreadable
         risky_start = self._alarmed_at_start & self._unshielded & forecast.is_starting
         signal.advance(short_holds=sizes.growing | risky_start)
@@ -111,7 +116,14 @@ class Explorer:
             return u, ~is_sure
         is_new = forecast.age == 0
         ends = ~is_sure & (self._alarmed(u, ~is_sure) | (is_new & ~self._watched.all(axis=1)))
+        is_faint = sizes.bare <= sizes.least and not self._violations
+        ends &= is_new | (forecast.age >= self._patience * is_faint)
         if (ends & ~is_new).any():
+            age = int(forecast.age.max())
+            self._stalls = (self._stalls + 1) * (is_faint and age < _STALL[1])
+            if self._stalls == _STALL[0]:
+                self._stalls = 0
+                self._patience = age + 1
             self._alarmed_at_start = bool(forecast.is_starting[ends & ~is_new].any())
             return u, ends
         self._retries += bool(ends.any())
@@ -128,7 +140,8 @@ class Explorer:
         is_bare = ~self._step_is_shielded[:, None]
         now = self._margins(forecast.y)
         after = self._margins(forecast.expected(u))
-        after = np.where(is_bare, np.minimum(after, 2 * after - now), after)
+        goes_on = is_bare & (forecast.age >= self._patience)[:, None]  # unlike a known transient
+        after = np.where(goes_on, np.minimum(after, 2 * after - now), after)
         needed = _CAUTION * (1 + self._sizes.growing) * forecast.miss() + _LEAST_MARGIN * self._room
         self._watched |= (np.minimum(now, after) > needed) & unsure[:, None]
         alarm = self._watched & (after < needed)

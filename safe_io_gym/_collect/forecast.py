@@ -86,7 +86,7 @@ class Forecast:
         largest = np.zeros((2, len(self._limits.names)))
         for kind in {*self.is_starting.tolist()}:
             largest[int(kind)] = np.max(self._misses[kind] or later or first or none, axis=0)
-        return largest[self.is_starting.astype(int)]
+        return np.asarray(largest[self.is_starting.astype(int)])
 
     def discount(self) -> None:
         """Halve the remembered misses, as the signal that led to them has been calmed."""

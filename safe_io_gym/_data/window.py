@@ -13,7 +13,7 @@ from safe_io_gym._data.scaled_limits import ScaledLimits
 
 def _inward(low: Array, high: Array, library: Library) -> tuple[Array, Array]:
     """Return limits that the library's floats hold exactly, and that lie within these."""
-    kind = np.float64 if library.is_double else np.float32
+    kind: Any = np.float64 if library.is_double else np.float32
     a, b = low.astype(kind), high.astype(kind)
     return np.where(a < low, np.nextafter(a, b), a), np.where(b > high, np.nextafter(b, a), b)
 

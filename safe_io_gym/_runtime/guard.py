@@ -78,7 +78,7 @@ class Guard:
                 f"the first reading {readings[0]} holds NaN or infinity; wait for a good one"
             )
         if isinstance(history, tuple | list) and len(history) == 2:
-            pasts = [*zip(*history, strict=False)] if self._is_batch else [history]  # type: ignore[misc]
+            pasts = [*zip(*history, strict=False)] if self._is_batch else [history]  # type: ignore[arg-type]
             if len(pasts) != len(guards.table):
                 raise DataError(f"u_past and y_past must each hold {len(guards.table)} histories")
             xi = self._model.scaled_states([self._model.state_from(*past) for past in pasts])

@@ -134,7 +134,7 @@ class ActionCodec:
             raise DataError(
                 f"the actions must have shape {(count, *self.shape)}, got {given.shape}"
             )
-        return given.reshape(count, -1)  # type: ignore[no-any-return]
+        return given.reshape(count, -1)
 
     def joined(self, action: Any, *batch: int) -> Any:
         """Return an action, or a `batch` of them, with the parts of a Dict or a Tuple in a row."""

@@ -4,6 +4,7 @@ All envs are reset at once, and only the first episode of each counts, as the fi
 the failures. An env that is done goes on under the backup.
 """
 
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from gymnasium.vector.utils import iterate
 
 from safe_io_gym._base.arrays import Array, Indices, Mask
 from safe_io_gym._base.errors import DataError
+from safe_io_gym._base.library import mapped
 from safe_io_gym._collect.recorder import Recorder
 from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._interfaces.caution import FULL
@@ -139,8 +141,10 @@ class BatchTrial(Trial):
                 u[:count] = np.where(is_own, plants.inputs(own)[:count], u[:count])
             moves, after = self._step(group, codec.inputs(u).astype(float))
             steps += 1
-            places = np.searchsorted(moves.rows, rows)
-            applied, y, failed, terminated, truncated, hidden = (x[places] for x in moves[1:-1])
+            moves = mapped(
+                itemgetter(np.searchsorted(moves.rows, rows)), moves._replace(begun=moves.rows)
+            )
+            _, applied, y, failed, terminated, truncated, hidden, _ = moves
             for row, *step in zip(rows.tolist(), applied, y, failed, strict=True):
                 self._recorders[row].add(*step)
             uncertified = after[rows, at.REASON] != CERTIFIED

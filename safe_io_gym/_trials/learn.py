@@ -3,7 +3,7 @@
 from __future__ import annotations  # so that help() shows short names
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -12,6 +12,7 @@ from safe_io_gym._base.errors import SafeIOWarning
 from safe_io_gym._base.progress import Progress
 from safe_io_gym._collect.logger import handing_over
 from safe_io_gym._interfaces.assessment import findings
+from safe_io_gym._interfaces.caution import FULL
 from safe_io_gym._shield import Shield, evidence_of
 from safe_io_gym._spaces.failures import UnsafeLike
 from safe_io_gym._spaces.host import Envs
@@ -83,10 +84,14 @@ def learn(learner: Learner, progress: Progress) -> Shield:
     return shield
 
 
-def _shortcomings(shield: Shield) -> list[str]:
+def _shortcomings(shield: Shield) -> Iterator[str]:
+    if shield.caution >= FULL:
+        yield (
+            "the shield failed at every lower caution, so it leaves the agent no say; try more "
+            "outputs. shield.with_caution gives some back, at the cost of failures"
+        )
     if shield.assessment is None:
-        return ["the steps ran out before the shield could be assessed; give more, or use assess"]
-    if shield.assessment.bound <= shield.risk:
-        return []
-    failed, bound, *_ = findings(shield.assessment)
-    return [f"the shield is not shown to meet its risk. {failed} {bound} See shield.assessment"]
+        yield "the steps ran out before the shield could be assessed; give more, or use assess"
+    elif shield.assessment.bound > shield.risk:
+        failed, bound, *_ = findings(shield.assessment)
+        yield f"the shield is not shown to meet its risk. {failed} {bound} See shield.assessment"

@@ -217,7 +217,9 @@ class Learner:
             if old and self._fitted_boldly:
                 self.shield = old.refit(thinned(data), seed=self._options["seed"])
             else:
-                learned = {"method": "backup"} if old and old.method == "backup" else {}
+                learned: dict[str, Any] = (
+                    {"method": "backup"} if old and old.method == "backup" else {}
+                )
                 self.shield = Shield.fit(thinned(data), **self._options | learned)
         self.shield = self.shield.with_caution(old.caution if old else 0.0)
 

@@ -8,10 +8,10 @@ import re
 import shlex
 import subprocess
 from contextlib import ExitStack
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
-from cluster import cluster
 
 import safe_io_gym
 from safe_io_gym._cli import parser
@@ -20,10 +20,12 @@ from safe_io_gym._cli.flags import protect_negatives
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+CLIENTS = re.compile(r"^(?:from|import) (skrl|gymnax|brax)", re.MULTILINE)
 
 # The long commands do less work here. A later flag overrides an earlier one.
 SHORTER = {
     "compare": "--steps 128 --seeds 1 --eval-episodes 1 --jobs 1",
+    "learn": "--steps 20000 --risk 0.1",
     "bench": "--quick --only batch",
 }
 
@@ -35,6 +37,8 @@ def text(page):
 def run_ours(cli, words):
     with ExitStack() as stack:
         if "--scheduler" in words:
+            from cluster import cluster
+
             words[words.index("--scheduler") + 1] = stack.enter_context(cluster(Path.cwd(), "a"))[0]
         status, printed = cli(f"{shlex.join(words)} {SHORTER.get(words[0], '')}")
     assert status == 0, printed
@@ -68,6 +72,8 @@ def test_a_pages_examples_run_in_order(page, cli, full):
         blocks = blocks[:1]
     for language, code in blocks:
         assert language in {"python", "sh"}
+        if any(not find_spec(x) for x in CLIENTS.findall(code)):
+            continue  # `make test-full` runs these in an environment that has them
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
         else:

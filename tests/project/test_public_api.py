@@ -12,7 +12,7 @@ import pytest
 from safe_io_gym._cli import parser
 from safe_io_gym._identification.matrices import UserPredictor
 
-MODULES = ("", ".wrappers", ".wrappers.vector", ".agents", ".agents.sb3", ".envs")
+MODULES = ("", ".functional", ".wrappers", ".wrappers.vector", ".agents", ".agents.sb3", ".envs")
 
 
 def signature(function):
@@ -116,4 +116,4 @@ def test_no_other_module_looks_public(root):
     tops = ("safe_io_gym", "agents", "envs", "experiments")
     files = [file.relative_to(root) for top in tops for file in (root / top).rglob("*.py")]
     visible = [x.as_posix() for x in files if not any(part[0] == "_" for part in x.parts)]
-    assert visible == ["safe_io_gym/wrappers/vector.py"]
+    assert sorted(visible) == ["safe_io_gym/functional.py", "safe_io_gym/wrappers/vector.py"]

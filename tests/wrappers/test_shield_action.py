@@ -22,6 +22,7 @@ STEP_KEYS = {
     "shield_proposed": np.ndarray,
     "shield_applied": np.ndarray,
     "shield_certified": bool,
+    "shield_reason_code": int,
     "shield_interventions": int,
     "shield_violations": int,
     "cost": float,
@@ -34,6 +35,7 @@ def test_info_has_exactly_the_promised_keys_and_types(either):
         "shield_h": float,
         "shield_certified": bool,
         "shield_caution": float,
+        "shield_reason_code": int,
     }
     run = drive(env, 400)
     for info in run.infos:

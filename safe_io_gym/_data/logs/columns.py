@@ -37,7 +37,7 @@ class Request(NamedTuple):
     @property
     def wanted(self) -> list[Column]:
         """All of them."""
-        return [*self.inputs, *self.outputs, *(x for x in self[2:] if x is not None)]  # type: ignore[list-item]
+        return [*self.inputs, *self.outputs, *(x for x in self[2:] if x is not None)]
 
 
 class Columns(NamedTuple):
@@ -99,7 +99,7 @@ def _begins(name: str, values: NDArray[Any]) -> Mask:
         if values.dtype.kind in "UO":
             values = np.array([_FLAGS.get(str(x).casefold(), 2.0) for x in values])
         is_flags = np.isin(np.nan_to_num(values), (0, 1)).all() and not values.all()
-        return np.roll(values == 1, bool(_ENDS.fullmatch(name))) & is_flags
+        return np.asarray(np.roll(values == 1, bool(_ENDS.fullmatch(name))) & is_flags)
     given = (values == values) & (values.astype(bool) | (values.dtype.kind not in "UO"))
     if not given.any():
         raise DataError("the episode column is empty, so runs cannot be told apart; fill it in")

@@ -35,7 +35,7 @@ def spaces_in(folder: Path) -> Spaces:
 
 def _one_hot(load: Callable[[], NDArray[Any]], space: dict[str, Any]) -> NDArray[Any]:
     """Return discrete observations as Gymnasium flattens them."""
-    counts = np.ravel(space.get("nvec", space.get("n")))
+    counts = np.ravel(space.get("nvec") or space["n"])
     values = load().reshape(-1, len(counts)) - np.ravel(space.get("start", 0))
     return np.hstack([x[:, None] == np.arange(n) for x, n in zip(values.T, counts, strict=True)])
 
@@ -53,7 +53,7 @@ def episode(arrays: Arrays, spaces: Spaces) -> Run:
     tops = {path.split("/")[0]: place for place, path in enumerate(paths.values())}
 
     def rank(name: str) -> tuple[int, str]:
-        """Keep the file's order of whole arrays. Without metadata, a Tuple's go by their numbers."""
+        """Keep the file's order of whole arrays. Without metadata, a Tuple's go by number."""
         top = tops[paths[name].split("/")[0]]
         if paths[name] in known:
             return top, f"{known.index(paths[name]):09}"

@@ -21,7 +21,7 @@ from safe_io_gym._data.logs.table import Table
 
 _HEAD_BYTES = 1 << 20
 
-# A log has too few letters to tell one legacy code page from another, so only the commonest is tried.
+# A log has too few letters to tell legacy code pages apart, so only the commonest is tried.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 
 # By preference. A comma comes late, as it may be a decimal mark between other separators.
@@ -76,7 +76,7 @@ def text_runs(file: Path, wanted: Sequence[Column], encoding: str | None) -> Ite
     _check_length(file)
     if encoding is None:
         best = charset_normalizer.from_path(file, cp_isolation=_ENCODINGS, threshold=np.inf).best()
-        encoding = best and best.encoding
+        encoding = best.encoding if best else "utf_8"
     with file.open(encoding=encoding, errors="replace") as stream:
         lines = (line.replace("\0", "") for line in iter(partial(stream.readline, _HEAD_BYTES), ""))
         head = [line.lstrip("\ufeff") for line in itertools.islice(lines, HEAD_ROWS)]
