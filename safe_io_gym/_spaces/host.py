@@ -25,7 +25,9 @@ class _Batched(VectorEnv[Any, Any, Any]):
         self.single_action_space = base.single_action_space
         self.observation_space = env.observation_space
         self.action_space = env.action_space
-        self.metadata = {"autoreset_mode": AutoresetMode.SAME_STEP, **env.metadata}
+        # Vector envs write their own mode into the metadata that envs inherit.
+        own = {} if env.metadata is gym.Env.metadata else env.metadata
+        self.metadata = {"autoreset_mode": AutoresetMode.SAME_STEP, **own}
         self.render_mode = env.render_mode
         vars(self).update(reset=env.reset, step=env.step, render=env.render, close=env.close)
 

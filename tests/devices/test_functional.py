@@ -103,6 +103,7 @@ def test_decisions_agree_with_the_guards_and_a_nan_stays_in_its_row(name, kind, 
     assert (abs(ours.u - expected.u)[inside] / scale).max() < 0.02
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="its compiler cannot trace this")
 def test_torch_compiles_one_graph_and_reads_nothing_on_the_host(shield):
     def both(state, u, y):
         state, decision = functional.step(shield, state, u, y)

@@ -79,7 +79,8 @@ def test_episodes_that_end_early_do_not_bias_the_count(mode):
 
 
 @pytest.mark.parametrize("name", ["torch", "jax"])
-def test_each_episode_has_a_new_guard_and_a_hidden_end_counts(cart_shield, name):
+def test_each_episode_has_a_new_guard_and_a_hidden_end_counts(cart_shield, name, monkeypatch):
+    monkeypatch.setitem(gym.Env.metadata, "autoreset_mode", AutoresetMode.NEXT_STEP)  # stale
     shield, heavy = cart_shield("maximal"), Carts(name, mass=1.5)
 
     def agent(obs):
