@@ -238,9 +238,11 @@ class Explorer:
         """The share of the inputs' range that the signal has reached without a shield."""
         return self._sizes.bare
 
-    def embolden(self) -> None:
-        """Double the signal's size, as the log does not yet show enough."""
-        self._sizes.least = self._sizes.bare = min(2 * self._sizes.bare, 1.0)
+    def embolden(self, factor: float) -> None:
+        """Make the signal so many times larger for good, as the log does not yet show enough."""
+        sizes = self._sizes
+        sizes.least = sizes.bare = min(factor * sizes.bare, 1.0)
+        sizes.ceiling = np.maximum(sizes.ceiling, sizes.least)
 
     def problems(self) -> list[str]:
         """Return what the user must be told of the finished log."""

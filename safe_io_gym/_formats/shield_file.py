@@ -116,7 +116,7 @@ def load(path: str | PathLike[str]) -> Contents:
         if content.pop("sha256") != _checksum(content):
             raise ValueError("its checksum does not match, so it was changed after it was saved")
         return unpacked(content)
-    except (AttributeError, KeyError, IndexError, OverflowError, TypeError, ValueError) as error:
+    except Exception as error:  # an edited file can fail in any way
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise DataError(
             f"{file} is inconsistent: {cause}; restore it or refit the shield"

@@ -35,6 +35,7 @@ from safe_io_gym.wrappers._options import DEFAULT_START
 ROUNDS = 8  # at most, each with a fit
 _CAREFUL_STEPS = (4_000, 1_000)  # of all envs, or of each if that is more; at most a quarter of all
 _FEWEST_STEPS = 200  # of each env of a batch
+_WATCHED_TRIES = 2  # for a first shield, with a careful log
 _PROVOKING_SIZE = 0.1  # of the inputs' range, which doubles until episodes fail
 _PROVOKED = 20  # failures, from which a first limit is learned
 _ROUND_STEPS = 5_000  # and no more than a tenth
@@ -141,11 +142,20 @@ class Learner:
 
     # ---- A first shield
 
-    def _log_episodes(self, stage: str, end: int, policy: Any = None) -> bool:
-        """Log an episode of each env without a shield, and say whether any failed."""
+    def _log_episodes(self, stage: str, end: int, size: float | None = None) -> bool:
+        """Log an episode of each env without a shield, and say whether any failed.
+
+        A signal of a given `size` is not watched.
+        """
+
+        def signal(_: object) -> Array:
+            self._signal.advance(short_holds=False)
+            return self._signal.input(size or 0.0, None)
+
         self._show(stage)
+        policy, explorer = (signal, None) if size else (None, self._explorer)
         steps = min(self._longest * self._count, end - self.steps)
-        self.steps += self._logger.run(steps, policy, self._explorer, most=steps)
+        self.steps += self._logger.run(steps, policy, explorer, most=steps)
         log = self._logger.so_far(forget=True)
         failures = _failed_episodes(log, self._limits) if log else 0
         self.failures += failures
@@ -155,13 +165,8 @@ class Learner:
     def provoke_failures(self) -> None:
         """If no limit is given, let a growing signal cause failures, and learn a first one."""
         size = _PROVOKING_SIZE
-
-        def signal(_: object) -> Array:
-            self._signal.advance(short_holds=False)
-            return self._signal.input(size, None)
-
         while not self._limits.names:
-            if not self._log_episodes("provoking failures", self._budget, signal):
+            if not self._log_episodes("provoking failures", self._budget, size):
                 size = min(2 * size, 1.0)
             rarity = max(self.steps // self._careful_steps * _PROVOKED // 4, 1)
             is_enough = self.failures * rarity >= _PROVOKED
@@ -169,15 +174,19 @@ class Learner:
                 self._limits = with_learned_limit(data, self._limits)[0]
 
     def log_carefully(self) -> None:
-        """Log for as long again as so far, ending each episode before it would fail."""
+        """Log for as long again as so far, ending each episode before it would fail.
+
+        If that has given no shield in some tries, the signal takes the whole range, unwatched.
+        """
         each = max(min(self._careful_steps, self._budget // 4) // self._count, 1)
         wanted = each * self._count
         self._explorer = self._explorer or Explorer(self._signal, self._limits, each, None)
         end = min(self.steps + max(wanted, self.steps * bool(self._tries)), self._budget)
-        most = self.failures + 4 * _PROVOKED
+        size = None if self._tries < _WATCHED_TRIES else 1.0
+        most = self.failures + 2 * _PROVOKED
         while self.steps < end and self.failures < most:
-            self._log_episodes("careful log", end)
-        self._size = min(_BOLDER * self._explorer.size, 1.0)
+            self._log_episodes("bold log" if size else "careful log", end, size)
+        self._size = size or min(_BOLDER * self._explorer.size, 1.0)
 
     def first_fit(self) -> bool:
         """Try for a shield that can certify some step. The last try takes any, or raises."""
@@ -197,7 +206,7 @@ class Learner:
         ):
             return True
         assert self._explorer
-        self._explorer.embolden()
+        self._explorer.embolden(_BOLDER)
         self._tries += 1
         return False
 
