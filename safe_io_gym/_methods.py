@@ -41,6 +41,7 @@ from safe_io_gym._training.fit import fit_backup
 
 Method = Callable[[Dataset, ScaledLimits, Options, Progress], Fitted]
 
+NOT_PROVED = "the proved methods have no safe set"  # begins the warning of method="auto"
 _HELD_OUT = 5  # every fifth episode only tests a limit that is learned
 
 
@@ -61,8 +62,8 @@ def _fit_auto(data: Dataset, limits: ScaledLimits, options: Options, progress: P
         raise EmptySafeSetError(f"{error}. {others}") from None
     why = cause.text if cause else "the prediction error is too large for them"
     weaker = (
-        f"the proved methods have no safe set ({why}), so this shield uses method='backup', whose "
-        f"guarantee is weaker. It is {fitted.filter.guarantee}. Ask for that method to accept this"
+        f"{NOT_PROVED} ({why}), so this shield uses method='backup', whose guarantee is "
+        f"weaker. It is {fitted.filter.guarantee}. Ask for that method to accept this"
     )
     return fitted._replace(notices=(weaker,))
 

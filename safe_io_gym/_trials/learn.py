@@ -13,6 +13,7 @@ from safe_io_gym._base.progress import Progress
 from safe_io_gym._collect.logger import handing_over
 from safe_io_gym._interfaces.assessment import findings
 from safe_io_gym._interfaces.caution import FULL
+from safe_io_gym._methods import NOT_PROVED
 from safe_io_gym._shield import Shield, evidence_of
 from safe_io_gym._spaces.failures import UnsafeLike
 from safe_io_gym._spaces.host import Envs
@@ -80,7 +81,8 @@ def learn(learner: Learner, progress: Progress) -> Shield:
             learner.settle_caution()
             shield = learner.assess()
         for text in (*evidence_of(shield).warnings, *_shortcomings(shield)):
-            warnings.warn(text, SafeIOWarning, stacklevel=3)
+            if not text.startswith(NOT_PROVED):  # the bound is what this call promises
+                warnings.warn(text, SafeIOWarning, stacklevel=3)
     return shield
 
 

@@ -30,7 +30,7 @@ from safe_io_gym.agents.sb3 import (
     _training,
     make_shielded_vec_env,
 )
-from safe_io_gym.agents.sb3._lagrangian import Lagrangian
+from safe_io_gym.agents.sb3._lagrangian import Lagrangian, Multiplier
 
 ID = "SafeIO/DelayedDoubleIntegrator-v0"
 SMALL = {"seed": 0, "device": "cpu"}
@@ -225,20 +225,30 @@ def test_a_plant_whose_gain_drifts_returns_to_certified_steps(noise):
     assert not any(info["cost"] for info in infos[1300:])
 
 
-def test_lagrangian_ppo_pays_for_violations_at_a_rising_price():
-    class Costly(gym.Wrapper):
-        def step(self, action):
-            obs, _, terminated, truncated, info = self.env.step(action)
-            return obs, 2.0, terminated, truncated, {**info, "cost": 0.5}
+def test_the_multiplier_answers_at_once_and_keeps_only_its_integral():
+    multiplier, values = Multiplier(), []
+    for cost in (0, 10, 10, 0, 0):
+        multiplier.update(cost, 20_000)
+        values.append(multiplier.value)
+    assert values == pytest.approx([0, 1 + 0.1 + 0.1, 1 + 0.2, 0.2, 0.2])
 
-    model, callback = (
-        sb3.PPO("MlpPolicy", Costly(gym.make(ID)), n_steps=32, batch_size=32, **SMALL),
-        Lagrangian(),
-    )
-    first = callback.price
-    model.learn(64, callback)
-    assert callback.price == pytest.approx(2 * first)
-    np.testing.assert_allclose(model.rollout_buffer.rewards, 2 - 1.5 * first, atol=1e-5)
+
+@pytest.mark.parametrize("lagrangian", [False, True])
+def test_lagrangian_ppo_gives_up_a_reward_that_breaks_a_limit(lagrangian):
+    class Tempting(gym.Env):
+        observation_space = action_space = gym.spaces.Box(-1, 1, (1,))
+
+        def reset(self, *, seed=None, options=None):
+            return np.zeros(1, np.float32), {}
+
+        def step(self, action):
+            return np.zeros(1, np.float32), action[0], False, False, {"cost": float(action[0] > 0)}
+
+    env = gym.wrappers.TimeLimit(Tempting(), 128)
+    model = sb3.PPO("MlpPolicy", env, 3e-3, n_steps=256, gamma=0.5, n_epochs=4, seed=0)
+    model.learn(1024, Lagrangian() if lagrangian else None)
+    action = model.predict(np.zeros(1), deterministic=True)[0][0]
+    assert (-action if lagrangian else action) > 0.3
 
 
 @pytest.mark.filterwarnings("ignore:uncertified step:safe_io_gym.SafeIOWarning")

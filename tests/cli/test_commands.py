@@ -101,4 +101,4 @@ def test_every_benchmark_runs_without_its_optional_peers(cli, monkeypatch, brief
     assert [line[-6:] for line in ours] == [" | 0 |"] * 3
     assert page.count("## ") == len(SECTIONS)
     missing = set(re.findall(r"(\w+) is not installed", page))
-    assert missing == {"torch", "cbfpy", "cvxpy", "mujoco", "polytope", "psutil"}
+    assert missing == {"torch", "cbfpy", "cvxpy", "jax", "mujoco", "polytope", "psutil"}
