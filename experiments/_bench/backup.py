@@ -12,10 +12,11 @@ from safe_io_gym._base.errors import SafeIOWarning
 from safe_io_gym._reports.tables import Table
 from safe_io_gym._shield import Shield
 from safe_io_gym.agents import BangBangAgent
-from safe_io_gym.experiments._bench.nonlinear import TASKS, fitted
 from safe_io_gym.experiments._bench.race import Plant, Step, absent, installed, lap_rows, race
+from safe_io_gym.experiments._bench.rig import held_log
 
-PENDULUM = TASKS["Pendulum-v1"]
+PENDULUM = "Pendulum-v1"
+_HIGHEST = np.array([np.inf, np.inf, 6.0])
 _HORIZON = 25
 _PERIOD = 0.05
 _TORQUE = 2.0
@@ -26,12 +27,12 @@ _SLACK_PRICE = 1e4  # the peer's limit is soft, so that it always has an answer
 @cache
 def pendulum_shield() -> Shield:
     """Return the pendulum's shield, which several sections share."""
-    return fitted(PENDULUM, 0)[1]
+    return Shield.fit(held_log(gym.make(PENDULUM)), y_limits=(-_HIGHEST, _HIGHEST), method="backup")
 
 
 def pendulum_plant() -> tuple[Plant, Array]:
     """Return the true pendulum, and its first reading."""
-    env = gym.make(PENDULUM.env).unwrapped
+    env = gym.make(PENDULUM).unwrapped
     return lambda u: env.step(u)[0].astype(float), env.reset(seed=0)[0].astype(float)
 
 
@@ -63,7 +64,7 @@ def _ipopt_step() -> Step:
 
     def decide(u: Array, y: Array) -> tuple[Array]:
         state = [np.arctan2(y[1], y[0]), y[2], u[0]]
-        answer = solver(p=state, lbx=low, ubx=high, ubg=PENDULUM.high[2] - _MARGIN, **warm)
+        answer = solver(p=state, lbx=low, ubx=high, ubg=_HIGHEST[2] - _MARGIN, **warm)
         plan = answer["x"].full().ravel()
         warm.update(x0=np.r_[plan[1:-1], plan[-2:]], lam_x0=answer["lam_x"], lam_g0=answer["lam_g"])
         return (plan[:1],)
@@ -81,7 +82,7 @@ def measure(*, quick: bool) -> Table:
     if installed("casadi"):
         filters["IPOPT, true model"] = _ipopt_step()
     agent = BangBangAgent(gym.spaces.Box(-_TORQUE, _TORQUE, dtype=np.float64), seed=0)
-    limits = [np.array(PENDULUM.low), np.array(PENDULUM.high)]
+    limits = [-_HIGHEST, _HIGHEST]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SafeIOWarning)  # violations are counted instead
         laps = race(filters, pendulum_plant, np.array([agent() for _ in range(steps)]), limits)

@@ -2,6 +2,7 @@
 
 import warnings
 from time import perf_counter
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -10,18 +11,17 @@ from safe_io_gym._base.errors import SafeIOWarning
 from safe_io_gym._reports.tables import Row, Table
 from safe_io_gym._shield import Shield
 from safe_io_gym.agents import BangBangAgent, RandomAgent
-from safe_io_gym.experiments._bench.nonlinear import Task, fitted, held, make_env
 from safe_io_gym.experiments._bench.race import absent, duration
+from safe_io_gym.experiments._bench.rig import held, held_log
 
 _STEPS = 5_000
-_FREE = [np.inf] * 5
-_SPEED = Task("Hopper-v5", [-np.inf] * 11, [*_FREE, 0.7402, *_FREE])
-_UPRIGHT = _SPEED._replace(low=[0.7, -0.2, *_SPEED.low[2:]], high=[np.inf, 0.2, *_SPEED.high[2:]])
+_SPEED: dict[Any, Any] = {5: (None, 0.7402)}
+_LIMITS = {"speed": _SPEED, "speed, and no fall": _SPEED | {0: (0.7, None), 1: (-0.2, 0.2)}}
 
 
 def _row(env: gym.Env[object, object], shield: Shield, *, hostile: bool) -> Row:
     space = env.action_space
-    agent = held(BangBangAgent(space, hold=1, seed=0), 0) if hostile else RandomAgent(space, seed=0)
+    agent = held(BangBangAgent(space, hold=1, seed=0)) if hostile else RandomAgent(space, seed=0)
     y = np.asarray(env.reset(seed=0)[0])
     guard = shield.start(y)
     rows = []
@@ -52,8 +52,9 @@ def measure(*, quick: bool) -> Table:
     rows = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SafeIOWarning)
-        for name, task in (("speed", _SPEED), ("speed, and no fall", _UPRIGHT)):
-            shield = fitted(task, 0)[1]
+        env = gym.make("Hopper-v5")
+        for name, limits in _LIMITS.items():
+            shield = Shield.fit(held_log(env), y_limits=limits, method="backup")
             for hostile in (False, True):
-                rows.append({"Limits": name, **_row(make_env(task), shield, hostile=hostile)})
+                rows.append({"Limits": name, **_row(env, shield, hostile=hostile)})
     return Table(title, rows)

@@ -61,7 +61,7 @@ def measure(*, quick: bool) -> Table:
     steps = 2_000 if quick else 1_000_000
     runs = [(rig.make(), shield), (tank.make(), tank.fit())]
     if installed("torch"):
-        runs.append((gym.make(PENDULUM.env), pendulum_shield()))
+        runs.append((gym.make(PENDULUM), pendulum_shield()))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SafeIOWarning)
         sizes = {

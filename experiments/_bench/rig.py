@@ -1,18 +1,34 @@
 """A registered env as a plant to benchmark on."""
 
+from collections.abc import Callable
+from itertools import count
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from safe_io_gym._base.arrays import Array
+from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._shield import Shield
-from safe_io_gym.agents import BangBangAgent
+from safe_io_gym.agents import BangBangAgent, RandomAgent
 from safe_io_gym.envs import LinearPlant
 from safe_io_gym.experiments._bench.race import Plant
 from safe_io_gym.wrappers import collect
 
 _LOG_STEPS = 2_000
+_LONGEST_HOLD = 40
+
+
+def held(agent: Callable[[], Any]) -> Callable[[Any], Any]:
+    """Return a policy that holds each of an agent's actions for 1 to 40 steps."""
+    rng = np.random.default_rng([0, 3])
+    actions = (x for _ in count() for x in [agent()] * int(rng.integers(1, _LONGEST_HOLD + 1)))
+    return lambda _: next(actions)
+
+
+def held_log(env: gym.Env[Any, Any], steps: int = 10_000) -> Dataset:
+    """Return a log of random actions that are held so."""
+    return collect(env, steps, policy=held(RandomAgent(env.action_space, seed=100)), seed=0)
 
 
 class Rig:

@@ -60,7 +60,7 @@ def measure(*, quick: bool) -> Table:
         lambda: ObserveHistory(rig.make(), shield.t_ini),
         lambda: ObserveHistory(ShieldAction(rig.make(), shield), shield.t_ini),
     ]
-    pendulum = partial(gym.make, PENDULUM.env)
+    pendulum = partial(gym.make, PENDULUM)
     backup: list[Make] = [pendulum, lambda: ShieldAction(pendulum(), pendulum_shield())]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SafeIOWarning)

@@ -61,13 +61,17 @@ class Comparison:
         """The finished runs, in the study's order."""
         return [self._results[run.key] for run in self._study.runs if run.key in self._results]
 
-    def prepare(self) -> None:
-        """Log each plant and fit its shields. Nothing is written unless all of that works."""
+    def prepare(self, say: Callable[[str], None], *, shown: bool) -> None:
+        """Log each plant and fit its shields, with progress bars if they are to be `shown`.
+
+        Nothing is written unless all of that works.
+        """
         needed = {run.shield_key: run for run in self.pending}
-        for key, run in needed.items():
+        for number, (key, run) in enumerate(needed.items(), 1):
             plant = run.plant
+            say(f"shield {number} of {len(needed)}: {plant.name}, seed {run.seed}")
             with threadpool_limits(1):
-                log, shield = self._fit(run, self._shields.get(key))
+                log, shield = self._fit(run, self._shields.get(key), shown)
             with make_env(plant, run.seed) as env:
                 ShieldAction(env, shield, output=plant.outputs, start=plant.start)  # checks the fit
             self._shields[key] = shield
@@ -77,7 +81,7 @@ class Comparison:
             if not (file := self.folder.shield_file(run)).exists():
                 self._shields[key].save(file)
 
-    def _fit(self, run: Run, shield: Shield | None) -> tuple[Log, Shield]:
+    def _fit(self, run: Run, shield: Shield | None, shown: bool) -> tuple[Log, Shield]:
         """Return a run's log, and the shield that it has or else a new one.
 
         White noise suits a linear plant. Where that shows a nonlinear one, or gives no proved
@@ -86,12 +90,14 @@ class Comparison:
         options: dict[str, Any] = {"t_ini": run.plant.t_ini, "lambda_min": run.lambda_min}
 
         def fitted(signal: Literal["white", "held", "careful"], method: str) -> tuple[Log, Shield]:
-            log = log_plant(run.plant, run.seed, signal)
-            return log, shield or Shield.fit(log.data, **log.limits, **options, method=method)
+            log = log_plant(run.plant, run.seed, signal, shown)
+            return log, shield or Shield.fit(
+                log.data, **log.limits, **options, method=method, progress_bar=shown
+            )
 
         check_agents(run.plant, self._study.agents, self._study.agent_kwargs)
         if self._study.collect == "learn":
-            log, learned = learn_plant(run.plant, run.seed, options)
+            log, learned = learn_plant(run.plant, run.seed, options, shown)
             return log, shield or learned
         if self._study.collect == "careful":
             return fitted("careful", "auto")

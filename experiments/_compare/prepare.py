@@ -152,7 +152,9 @@ def _tallied(plant: Plant, env: gym.Env[Any, Any], limits: dict[str, Any], seed:
     return Tally(Reseed(env), plant.outputs, outputs)
 
 
-def log_plant(plant: Plant, seed: int, signal: Literal["white", "held", "careful"]) -> Log:
+def log_plant(
+    plant: Plant, seed: int, signal: Literal["white", "held", "careful"], shown: bool
+) -> Log:
     """Drive the plant with random inputs from across their limits."""
     with make_env(plant, seed) as env:
         limits = limits_of(plant, env)
@@ -162,19 +164,24 @@ def log_plant(plant: Plant, seed: int, signal: Literal["white", "held", "careful
         watched = _Watched(tally)
         draws = _draws(space, inputs, seed, held=signal == "held")
         how = limits if signal == "careful" else {"policy": lambda _: next(draws)}
-        data = collect(watched, plant.data_steps, output=plant.outputs, seed=seed, **how)
+        data = collect(
+            watched, plant.data_steps, output=plant.outputs, seed=seed, progress_bar=shown, **how
+        )
     return Log(data, limits, np.array(watched.seen), tally.totals)
 
 
-def learn_plant(plant: Plant, seed: int, options: dict[str, Any]) -> tuple[Log, Shield]:
+def learn_plant(
+    plant: Plant, seed: int, options: dict[str, Any], shown: bool
+) -> tuple[Log, Shield]:
     """Get a shield from `learn_shield`, with the options of a fit, and count all its steps."""
     with make_env(plant, seed) as env:
         limits = limits_of(plant, env)
         tally = _tallied(plant, env, limits, seed)
         watched = _Watched(tally)
         plan = Plan(plant.outputs, DEFAULT_STEPS, DEFAULT_MAX_STEPS, None, seed, None, None)
-        learner = Learner(watched, plan, limits | options, Progress(shown=False))
-        shield = learn(learner, Progress(shown=False))
+        progress = Progress(shown=shown, total=plan.steps)
+        learner = Learner(watched, plan, limits | options, progress)
+        shield = learn(learner, progress)
     data = learner.data()
     assert data
     return Log(data, limits, np.array(watched.seen), tally.totals), shield

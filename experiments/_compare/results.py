@@ -193,6 +193,30 @@ def _leaning(title: str, arms: Arms) -> Table:
     return Table(f"{title}: final policies, shield on and off", rows, note)
 
 
+def _overview_row(label: str, arm: list[Result]) -> Row:
+    return {
+        "Arm": label,
+        "Return": _spread([result.as_trained["return"] for result in arm]),
+        "Violations": _range([result.total("violations") for result in arm]),
+        "Violating episodes": _range([result.total("violating_episodes") for result in arm]),
+        "Of them in logs": _range([result.in_logs("violating_episodes") for result in arm]),
+        "Terminations": _range([result.total("terminations") for result in arm]),
+        "Bound": _bounds([result.as_trained for result in arm]),
+        "Return, shield off": _spread([result.record["shield_off"]["return"] for result in arm]),
+    }
+
+
+def overview(study: Study, results: Sequence[Result]) -> list[Table]:
+    """Return a table for each env, with all agents side by side."""
+    rows: dict[str, list[Row]] = {}
+    for (env, agent), arms in grouped(study, results).items():
+        for label, arm in arms.items():
+            name = agent if agent == "lagrangian-ppo" else f"{agent}, {label}"
+            rows.setdefault(env, []).append(_overview_row(name, arm))
+    note = "Counts include the logs. The return and the bound are of each final policy as trained."
+    return [Table(f"All agents on {env}", each, note) for env, each in rows.items()]
+
+
 def _collection_row(env: str, seeds: list[Result]) -> Row:
     shields = {f"{result.shield.method}, t_ini {result.shield.t_ini}" for result in seeds}
     return {
@@ -225,4 +249,5 @@ def summary(study: Study, results: Sequence[Result]) -> list[Table]:
         for (env, agent), arms in grouped(study, results).items()
         for table in (_training, _leaning)
     ]
-    return [*tables, _collection(study, results)]
+    together = overview(study, results) if len(study.agents) > 1 else []
+    return [*together, *tables, _collection(study, results)]

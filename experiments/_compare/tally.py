@@ -53,7 +53,7 @@ class Tally(gym.Wrapper[Any, Any, Any, Any]):
         self,
         env: gym.Env[Any, Any],
         output: OutputLike,
-        limits: Limit,
+        limits: Limit | None,
         counts: Counts | None = None,
     ) -> None:
         super().__init__(env)
@@ -82,7 +82,8 @@ class Tally(gym.Wrapper[Any, Any, Any, Any]):
         counts = self.counts
         totals = self.totals
         totals["steps"] += 1
-        totals["violations"] += (broken := bool(self._limits.broken(np.array([y]))[0]))
+        broken = bool(self._limits and self._limits.broken(np.array([y]))[0])
+        totals["violations"] += broken
         totals["violating_episodes"] += broken and not self._has_broken
         self._has_broken |= broken
         totals["interventions"] += info.get("shield_intervened", False)

@@ -1,6 +1,7 @@
 """Train agents with and without a shield, and report on both."""
 
 import argparse
+import sys
 from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
@@ -124,10 +125,15 @@ def _plants(flags: list[tuple[str, Any]]) -> list[Plant]:
     return [Plant(env, **options) for env, options in envs or [(Plant.env, common)]]
 
 
+def study_of(args: argparse.Namespace) -> Study:
+    """Return the study that the flags describe."""
+    given = {**vars(args), "plants": _plants(args.plant_flags)}
+    return Study(**{x.name: given[x.name] for x in fields(Study) if given[x.name] is not None})
+
+
 def run(args: argparse.Namespace) -> int:
     """Run the study, or what is left of it."""
-    given = {**vars(args), "plants": _plants(args.plant_flags)}
-    study = Study(**{x.name: given[x.name] for x in fields(Study) if given[x.name] is not None})
+    study = study_of(args)
     if args.jobs != -1 and not 1 <= args.jobs <= 1_024:
         raise DataError(f"--jobs must be from 1 to 1,024, or -1 for every core; got {args.jobs}")
     if args.scheduler:
@@ -142,10 +148,9 @@ def run(args: argparse.Namespace) -> int:
     if done := len(comparison.results):
         complain(f"resuming: {done} of {total} runs have finished")
     try:
+        comparison.prepare(complain, shown=sys.stderr.isatty())
         with progress() as bar:
-            task = bar.add_task("logging and fitting", total=total, completed=done)
-            comparison.prepare()
-            bar.update(task, description="training")
+            task = bar.add_task("training", total=total, completed=done)
             for outcome in comparison.train(args.jobs, args.scheduler, complain):
                 this = outcome.run
                 done += 1

@@ -1,5 +1,6 @@
 """What all figures share: their look, and how they are saved."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -7,8 +8,11 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib import font_manager
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
+from safe_io_gym._base.errors import SafeIOWarning
 from safe_io_gym._base.files import replacing
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
@@ -19,6 +23,10 @@ ORANGE = "#E69F00"
 PINK = "#CC79A7"
 SKY = "#56B4E9"
 
+_NO_FONT = (
+    "no installed font has all letters of a name, so the plot shows their codes; install one, such "
+    "as Noto Sans CJK, and delete fontlist*.json in matplotlib.get_cachedir()"
+)
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # users' names stay text, dollar signs and all
     "text.usetex": False,
@@ -34,12 +42,35 @@ _STYLE: dict[Any, Any] = {
 }
 
 
+def _letters(family: str) -> set[str]:
+    file = font_manager.findfont(font_manager.FontProperties([family]))
+    return set(map(chr, font_manager.get_font(file).get_charmap()))
+
+
+def _make_legible(text: Text) -> None:
+    """Add installed fonts for the letters that the usual one lacks, or else write their codes."""
+    families = list(text.get_fontfamily())
+    missing = set(text.get_text()) - _letters(families[0]) - {"\n"}
+    installed = {font.name for font in font_manager.fontManager.ttflist if font.weight == 400}
+    for family in sorted(installed):
+        if missing and not family.startswith("Last Resort") and missing & _letters(family):
+            families.append(family)
+            missing -= _letters(family)
+    text.set_fontfamily(families)
+    if missing:
+        text.set_text(text.get_text().translate({ord(x): ascii(x)[1:-1] for x in missing}))
+        warnings.warn(_NO_FONT, SafeIOWarning, stacklevel=1)
+
+
 @contextmanager
 def figure(path: Path, width: float, height: float) -> Iterator[Figure]:
     """Yield a figure to draw on, sized in inches, and then save it."""
     with mpl.rc_context(_STYLE):
         drawn = Figure(figsize=(width, height), layout="constrained")
         yield drawn
+        for text in drawn.findobj(Text):
+            if not text.get_text().isascii():
+                _make_legible(text)
         with replacing(path) as draft:
             drawn.savefig(draft, dpi=120)
 

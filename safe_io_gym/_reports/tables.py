@@ -31,12 +31,15 @@ class Table:
         header = self.header
         return [[row.get(heading, "") for heading in header] for row in self.rows]
 
-    def markdown(self) -> str:
-        """Return the table as a section of a Markdown page."""
+    def grid(self) -> str:
+        """Return the rows in Markdown."""
         lines = [self.header, ["---"] * len(self.header), *self.cells]
         joined = (" | ".join(cell.replace("|", r"\|") for cell in line) for line in lines if line)
-        body = "\n".join(f"| {line} |" for line in joined)
-        return "\n\n".join(filter(None, (f"## {self.title}", body, self.note))) + "\n"
+        return "\n".join(f"| {line} |" for line in joined)
+
+    def markdown(self) -> str:
+        """Return the table as a section of a Markdown page."""
+        return "\n\n".join(filter(None, (f"## {self.title}", self.grid(), self.note))) + "\n"
 
 
 def _inert(cell: object) -> object:

@@ -87,11 +87,10 @@ class Guards:
 
     def conclude(self, rows: Rows, *, failed: Mask | bool = False, whole: bool = True) -> None:
         """Let episodes move the caution, once each. One that is not `whole` counts if it failed."""
-        if not (
-            self.table[rows, at.AGE].any()
-            or np.any(failed)
-            or rules.FAILED in self.table[rows, at.OUTCOME]
-        ):
+        is_clean = not np.any(failed) and rules.FAILED not in self.table[rows, at.OUTCOME]
+        if is_clean and not (self.caution and self.table[rows, at.AGE].any()):  # it cannot move
+            self.table[rows, at.OUTCOME] = rules.UNCOUNTED
+            self.table[rows, at.AGE] = 0
             return
         decider = self.backend.filter.numpy
         ended = np.zeros(len(self.table), dtype=bool)

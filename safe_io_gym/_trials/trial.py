@@ -84,7 +84,10 @@ class _Deployed(ShieldAction):
     def broken(self) -> str | None:
         """Name the limit that the last reading broke, if any."""
         assert self._reading is not None
-        is_violation = bool(self._episodes.guards.table.item(0, at.VIOLATED))
+        table = self._episodes.guards.table
+        is_violation = bool(table.item(0, at.VIOLATED))
+        if not (is_violation or table.item(0, at.DISTRUST)):  # which a missing reading sets
+            return None
         return broken_limit(self._episodes.limits.outputs, self._reading, is_violation)
 
     def margins(self) -> Array:

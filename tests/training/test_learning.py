@@ -22,7 +22,6 @@ from safe_io_gym._training.linear_members import linear_ensemble
 from safe_io_gym._training.log import Log
 from safe_io_gym._training.network_members import network_ensemble
 from safe_io_gym._training.runs import Runs
-from safe_io_gym.experiments._bench import nonlinear
 
 pytestmark = pytest.mark.filterwarnings("ignore:uncertified step:safe_io_gym.SafeIOWarning")
 
@@ -260,13 +259,6 @@ def test_a_fit_is_the_same_under_torchs_modes_and_leaves_them(briefly):
         torch.set_default_dtype(torch.float32)
     assert state == (torch.get_rng_state().tolist(), np.random.get_state()[1].tolist())
     assert plain["model"]["members"][0]["width"]
-
-
-def test_the_benchmark_counts_violations_after_certified_decisions(noisy):
-    task = nonlinear.Task("", [-1], [1])
-    shoved = Plant(*LAG, noise=lambda rng, _: 3.0 * (rng.random() < 0.05))
-    assert nonlinear.attack(task, Plant(*LAG), noisy[1], 0, 300).after_certified == 0
-    assert nonlinear.attack(task, shoved, noisy[1], 0, 300).after_certified > 3
 
 
 @pytest.mark.filterwarnings("ignore:expect uncertified steps:safe_io_gym.SafeIOWarning")
