@@ -5,8 +5,9 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 
 CLIENTS := $(VENV)/clients
 LOWEST := $(VENV)/lowest
+ZOO := $(VENV)/zoo
 
-.PHONY: demo test test-full test-lowest check bench
+.PHONY: demo test test-full test-lowest check bench tables
 
 # PPO with and without the shield; the report is runs/demo/report.html
 demo: $(VENV)/.with-sb3
@@ -42,6 +43,16 @@ check: $(VENV)/.with-dev
 
 bench: $(VENV)/.with-sb3 $(VENV)/.with-bench
 	$(BIN)/safe-io-gym bench --out runs/bench
+
+# Measures the manual's tables, or those that TABLES names. Some need ../shared/zoo.
+tables: $(ZOO)/.ready
+	$(ZOO)/bin/python docs/write_tables.py $(TABLES)
+
+$(ZOO)/.ready: pyproject.toml setup.py constraints.txt $(wildcard safe_io_gym/_runtime/kernel/*.c)
+	$(PYTHON) -m venv $(ZOO)
+	$(ZOO)/bin/pip install --quiet --constraint constraints.txt --editable ".[sb3,bench]" "gymnasium[mujoco]"
+	PYTHON=$(ZOO)/bin/python bash ../shared/zoo/install
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,4 +1,7 @@
-"""A cheap forecast of the next reading, which knows by how much it has lately missed."""
+"""A cheap forecast of the next reading, which knows by how much it has lately missed.
+
+The backup method's networks would be too slow to train for a signal that keeps growing.
+"""
 
 from collections import deque
 

@@ -43,7 +43,7 @@ _STYLE: dict[Any, Any] = {
 
 
 def _letters(family: str) -> set[str]:
-    file = font_manager.findfont(font_manager.FontProperties([family]))
+    file = font_manager.findfont(font_manager.FontProperties(family=[family]))
     return set(map(chr, font_manager.get_font(file).get_charmap()))
 
 

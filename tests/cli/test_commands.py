@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from oracle import Plant, drive, uniform
 
-from safe_io_gym import Shield, ShieldAction, collect
+from safe_io_gym import SafeIOWarning, Shield, ShieldAction, collect
+from safe_io_gym._reports import charts
 from safe_io_gym.experiments._bench import SECTIONS
 
 FIT = "fit log.csv --inputs force --outputs 1 --u-limits -1 1 "
@@ -102,3 +103,18 @@ def test_every_benchmark_runs_without_its_optional_peers(cli, monkeypatch, brief
     assert page.count("## ") == len(SECTIONS)
     missing = set(re.findall(r"(\w+) is not installed", page))
     assert missing == {"torch", "cbfpy", "cvxpy", "jax", "mujoco", "polytope", "psutil"}
+
+
+@pytest.mark.filterwarnings("error:Glyph")
+def test_a_name_in_another_script_gets_a_font_or_else_its_codes(tmp_path):
+    def drawn(name):
+        with charts.figure(tmp_path / "plot.png", 2, 2) as figure:
+            return figure.add_subplot().set_xlabel(name)
+
+    italic = (
+        "\N{MATHEMATICAL ITALIC SMALL ALPHA} уровень"  # the usual font lacks the first
+    )
+    assert drawn(italic).get_text() == italic
+    assert len(drawn(italic).get_fontfamily()) == 2
+    with pytest.warns(SafeIOWarning, match="no installed font"):
+        assert drawn("a\u0378").get_text() == r"a\u0378"

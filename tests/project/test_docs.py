@@ -16,6 +16,7 @@ import pytest
 import safe_io_gym
 from safe_io_gym._cli import parser
 from safe_io_gym._cli.flags import protect_negatives
+from safe_io_gym.experiments._bench import SECTIONS
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -72,8 +73,8 @@ def test_a_pages_examples_run_in_order(page, cli, full):
         blocks = blocks[:1]
     for language, code in blocks:
         assert language in {"python", "sh"}
-        if any(not find_spec(x) for x in CLIENTS.findall(code)):
-            continue  # `make test-full` runs these in an environment that has them
+        if "zoo_goal" in code or any(not find_spec(x) for x in CLIENTS.findall(code)):
+            continue  # `make tables` and `make test-full` run these in environments of their own
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
         else:
@@ -115,3 +116,10 @@ def test_the_reference_has_every_public_name_and_flag():
     flags = {flag for command in commands for flag in command._option_string_actions}
     for word in {*safe_io_gym.__all__, *flags} - {"-h", "--help"}:
         assert f"`{word}" in reference
+
+
+def test_every_benchmark_and_study_has_its_table_written():
+    tables = dict(re.findall(r"<!-- table (\S+) -->\n(.*?)<!--", "".join(map(text, PAGES)), re.S))
+    studies = re.findall(r"--out (\S+)", text(ROOT / "docs" / "results.md"))
+    assert sorted(tables) == sorted([*SECTIONS, *studies, "zoo"])
+    assert all(table.count("\n") >= 3 for table in tables.values())
