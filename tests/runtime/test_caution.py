@@ -175,3 +175,13 @@ def test_a_cautious_shield_passes_the_env_checker(shield):
         wrapped = ShieldAction(env, shield.with_caution(0.4))
         check_env(wrapped, skip_render_check=True)
     assert wrapped.shield.caution == 0.4
+
+
+@pytest.mark.parametrize("when", [999, 1000, 1001])
+def test_an_endless_run_counts_a_failure_in_its_own_thousand_steps(each, when):
+    guard, cautions = each.start(np.zeros(1)), []
+    for step in range(2001):
+        guard.step(np.zeros(1), np.full(1, 2.0 * (step == when)))
+        cautions.append(guard.caution)
+    expected = [0, 0.1, 0.1 - FALL] if when <= 1000 else [0, 0, 0.1]
+    assert [cautions[999], cautions[1000], cautions[2000]] == pytest.approx(expected)

@@ -328,16 +328,27 @@ static PyObject *kernel_keep_active(Kernel *k, PyObject *const *args, Py_ssize_t
     return plan;
 }
 
-/* Say whether the episode is so long that `Guards.decide` must conclude it first. */
-static int is_endless(const Kernel *k, double *guard)
+/* Say whether the episode is so long that `Guards.decide` must conclude it first, given the reading
+ * that is yet to be observed, if any. One that cannot move the caution is left to `go_on`. */
+static int is_endless(const Kernel *k, double *guard, const double *y)
 {
-    return sio_slots(&k->shield, guard)[SIO_AGE] >= SIO_LONGEST_EPISODE;
+    const double *slots = sio_slots(&k->shield, guard);
+    return slots[SIO_AGE] >= SIO_LONGEST_EPISODE &&
+           (slots[SIO_CAUTION] || slots[SIO_OUTCOME] == SIO_FAILED || (y && sio_broken(&k->shield, y, k->work)));
+}
+
+static void go_on(double *slots)
+{
+    if (slots[SIO_AGE] < SIO_LONGEST_EPISODE) return;
+    slots[SIO_OUTCOME] = SIO_UNCOUNTED;
+    slots[SIO_AGE] = 0;
 }
 
 /* Decide, and call `solve` where that needs a QP solver. Returns 0 if the call raised. */
 static int decided(Kernel *k, double *guard, const double *u, PyObject *solve)
 {
     PyObject *result;
+    go_on(sio_slots(&k->shield, guard));
     if (sio_decide(&k->shield, guard, u, NULL, 0, k->work)) return 1;
     result = PyObject_CallNoArgs(solve);
     Py_XDECREF(result);
@@ -367,7 +378,7 @@ static PyObject *kernel_step(Kernel *k, PyObject *const *args, Py_ssize_t given)
     double *guard, u[LARGEST_CHANNELS], y[LARGEST_CHANNELS];
     if (given != 4 || !(guard = items(args[0], NPY_DOUBLE, k->width, 1))) return bad_arguments();
     if (!read_vector(args[1], u, s->z.m) || !read_vector(args[2], y, s->z.p) || !all_finite(u, s->z.m) ||
-        is_endless(k, guard))
+        is_endless(k, guard, y))
         Py_RETURN_NONE;
     sio_observe(s, guard, y, k->work);
     return decided(k, guard, u, args[3]) ? accepted(k, guard, u) : NULL;
@@ -384,7 +395,7 @@ static PyObject *kernel_act(Kernel *k, PyObject *const *args, Py_ssize_t given)
         return bad_arguments();
     doubles = items(args[1], NPY_DOUBLE, m, 1);
     floats = items(args[1], NPY_FLOAT, m, 1);
-    if (!(doubles || floats) || !read_vector(args[1], u, m) || !all_finite(u, m) || is_endless(k, guard))
+    if (!(doubles || floats) || !read_vector(args[1], u, m) || !all_finite(u, m) || is_endless(k, guard, NULL))
         Py_RETURN_NONE;
     if (!decided(k, guard, u, args[3])) return NULL;
     certified = sio_accept(&k->shield, guard, u, applied, k->work);
