@@ -111,9 +111,7 @@ def test_a_name_in_another_script_gets_a_font_or_else_its_codes(tmp_path):
         with charts.figure(tmp_path / "plot.png", 2, 2) as figure:
             return figure.add_subplot().set_xlabel(name)
 
-    italic = (
-        "\N{MATHEMATICAL ITALIC SMALL ALPHA} уровень"  # the usual font lacks the first
-    )
+    italic = "\N{MATHEMATICAL ITALIC SMALL ALPHA} уровень"  # the usual font lacks the first
     assert drawn(italic).get_text() == italic
     assert len(drawn(italic).get_fontfamily()) == 2
     with pytest.warns(SafeIOWarning, match="no installed font"):
