@@ -97,9 +97,10 @@ def test_every_benchmark_runs_without_its_optional_peers(cli, monkeypatch, brief
     assert cli("bench --quick --out .")[0] == 0
     page = Path("bench.md").read_text(encoding="utf-8")
     ours = [
-        line for line in page.splitlines() if line.startswith(("| guard.step", "| shield.filter"))
+        line for line in page.splitlines() if line.startswith(("| guard.step", "| shield.filter |"))
     ]
-    assert [line[-6:] for line in ours] == [" | 0 |"] * 3
+    assert [line[-6:] for line in ours[:3]] == [" | 0 |"] * 3
+    assert re.fullmatch(r"\| guard.step \| env.step \| .* µs \(.* ×\) \|", ours[3])
     assert page.count("## ") == len(SECTIONS)
     missing = set(re.findall(r"(\w+) is not installed", page))
     assert missing == {"torch", "cbfpy", "cvxpy", "jax", "mujoco", "polytope", "psutil"}
