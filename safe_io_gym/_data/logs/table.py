@@ -28,7 +28,7 @@ def _samples(table: Layout) -> Iterator[tuple[int, Row, bool]]:
     width = len(table.names)
     void = False
     for line, row in table.rows:
-        if not (row and row[0][:1].isdigit()):  # the usual row needs none of these checks
+        if not (row and row[0].removeprefix("-")[:1].isdigit()):  # the usual row needs no checks
             if is_comment(row):
                 continue
             if not "".join(row).strip(" \t\x1a\x00"):
