@@ -47,7 +47,7 @@ class Explorer:
         self._signal = signal
         self._limits = limits
         self._log = log
-        count = len(signal.input(0.0, None))
+        count = signal.count
         self._forecast = Forecast(signal.rest, limits, count)
         self._sizes = Sizes(len(signal.low), discrete=signal.choices is not None)
         self._stretch = int(np.clip(steps // _STRETCHES, *_STRETCH))

@@ -14,7 +14,7 @@ from safe_io_gym._base.arrays import Array, Indices
 from safe_io_gym._base.errors import DataError, SafeIOWarning
 from safe_io_gym._base.progress import Progress
 from safe_io_gym._collect.explorer import Explorer
-from safe_io_gym._collect.recorder import Recorder
+from safe_io_gym._collect.recorder import Recorder, joined
 from safe_io_gym._collect.signal import Signal
 from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._limits.linear import LimitsLike, parse_linear
@@ -120,8 +120,7 @@ class Logger:
 
     def so_far(self, *, forget: bool = False) -> Dataset | None:
         """Return the rows so far, if any was readable."""
-        logs = [*filter(None, (x.take() if forget else x.log() for x in self._recorders))]
-        return Dataset.concat(logs) if logs else None
+        return joined(x.take() if forget else x.log() for x in self._recorders)
 
     def log(self) -> Dataset:
         """Return all rows so far."""

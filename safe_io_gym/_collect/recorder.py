@@ -1,7 +1,7 @@
 """A log that grows a step at a time."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,12 @@ from safe_io_gym._limits.inputs import Actions
 from safe_io_gym._spaces.actions import ActionCodec
 from safe_io_gym._spaces.failures import FailureReader
 from safe_io_gym._spaces.outputs import OutputReader
+
+
+def joined(logs: Iterable[Dataset | None]) -> Dataset | None:
+    """Return those logs that there are as one, or None if there is none."""
+    present = [log for log in logs if log]
+    return Dataset.concat(present) if present else None
 
 
 class Recorder:

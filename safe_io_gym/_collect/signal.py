@@ -23,6 +23,7 @@ class Signal:
         self.low = low
         self.high = high
         self.choices = choices
+        self.count = count
         self._rng = rng
         self.rest: Array = np.clip(0.0, low, high)
         self._target = np.tile(self.rest, (count, 1))

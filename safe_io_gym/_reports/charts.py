@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -42,9 +43,10 @@ _STYLE: dict[Any, Any] = {
 }
 
 
-def _letters(family: str) -> set[str]:
+@cache
+def _letters(family: str) -> frozenset[str]:
     file = font_manager.findfont(font_manager.FontProperties(family=[family]))
-    return set(map(chr, font_manager.get_font(file).get_charmap()))
+    return frozenset(map(chr, font_manager.get_font(file).get_charmap()))
 
 
 def _make_legible(text: Text) -> None:

@@ -11,7 +11,7 @@ import gymnasium as gym
 from safe_io_gym._base.arrays import check_count
 from safe_io_gym._base.progress import Progress
 from safe_io_gym._base.sizes import MAX_ROWS
-from safe_io_gym._data.dataset import Dataset
+from safe_io_gym._collect.recorder import joined
 from safe_io_gym._interfaces.assessment import Assessment, Details, upper_bound
 from safe_io_gym._shield import Shield, fingerprint_of
 from safe_io_gym._spaces.failures import UnsafeLike
@@ -30,14 +30,13 @@ def assessment_of(
     """Sum up independent episodes of one shield."""
     failed = [x for x in episodes if x.broken]
     steps = max(sum(x.steps for x in episodes), 1)
-    logs = [x.log for x in episodes if x.log is not None]
     return Assessment(
         episodes=len(episodes),
         failures=len(failed),
         bound=upper_bound(len(failed), len(episodes)),
         intervention_rate=sum(x.interventions for x in episodes) / steps,
         uncertified_rate=sum(x.uncertified for x in episodes) / steps,
-        data=Dataset.concat(logs) if logs else None,
+        data=joined(x.log for x in episodes),
         _details=Details(
             agent=agents,
             max_steps=max_steps,

@@ -13,7 +13,7 @@ from gymnasium.vector.utils import iterate
 from safe_io_gym._base.arrays import Array, Indices, Mask
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.library import mapped
-from safe_io_gym._collect.recorder import Recorder
+from safe_io_gym._collect.recorder import Recorder, joined
 from safe_io_gym._data.dataset import Dataset
 from safe_io_gym._interfaces.caution import FULL
 from safe_io_gym._runtime import table as at
@@ -63,8 +63,7 @@ class BatchTrial(Trial):
 
     def unfinished(self) -> Dataset | None:
         """See `Trial.unfinished`."""
-        logs = [*filter(None, (x.take() for x in self._recorders))]
-        return Dataset.concat(logs) if logs else None
+        return joined(x.take() for x in self._recorders)
 
     def _begin(self, group: Episodes, rows: Indices) -> None:
         obs, infos, space = self._plants.now

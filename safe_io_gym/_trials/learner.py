@@ -15,6 +15,7 @@ from safe_io_gym._base.progress import Progress
 from safe_io_gym._base.sizes import MAX_ROWS
 from safe_io_gym._collect.explorer import Explorer
 from safe_io_gym._collect.logger import Logger
+from safe_io_gym._collect.recorder import joined
 from safe_io_gym._collect.refitter import thinned
 from safe_io_gym._data.dataset import Dataset, marks_of, next_readings, starts_of
 from safe_io_gym._data.scaled_limits import ScaledLimits
@@ -115,7 +116,7 @@ class Learner:
         """Return the log of every stage so far."""
         for log in (self._logger.so_far(forget=True), self._trial and self._trial.unfinished()):
             self._keep(log or None)
-        return Dataset.concat(self._logs) if self._logs else None
+        return joined(self._logs)
 
     def _keep(self, log: Dataset | None) -> None:
         if log is not None and self._rows < _MOST_ROWS:
@@ -244,8 +245,7 @@ class Learner:
         episodes, taken = self._trial.run(self.shield, steps, self._count, size, wary=wary)
         self.steps += max(taken, self._count)
         self.failures += sum(bool(x.broken) for x in episodes)
-        logs = [x.log for x in episodes if x.log]
-        self._keep(Dataset.concat(logs) if logs else None)
+        self._keep(joined(x.log for x in episodes))
         return episodes
 
     def _raise_caution(self, episodes: list[Episode], most: float) -> bool:

@@ -73,8 +73,8 @@ def test_a_pages_examples_run_in_order(page, cli, full):
         blocks = blocks[:1]
     for language, code in blocks:
         assert language in {"python", "sh"}
-        if "zoo_goal" in code or any(not find_spec(x) for x in CLIENTS.findall(code)):
-            continue  # `make tables` and `make test-full` run these in environments of their own
+        if any(not find_spec(x) for x in CLIENTS.findall(code)):
+            continue  # `make test-full` runs these in an environment that has them
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
         else:
