@@ -68,6 +68,9 @@ class Comparison:
         """
         needed = {run.shield_key: run for run in self.pending}
         for number, (key, run) in enumerate(needed.items(), 1):
+            if kept := self.folder.setup(run, self._shields.get(key)):
+                self._setups[key] = kept
+                continue
             plant = run.plant
             say(f"shield {number} of {len(needed)}: {plant.name}, seed {run.seed}")
             with threadpool_limits(1):
@@ -78,8 +81,7 @@ class Comparison:
             self._setups[key] = set_up(log, shield)
         self.folder.claim()
         for key, run in needed.items():
-            if not (file := self.folder.shield_file(run)).exists():
-                self._shields[key].save(file)
+            self.folder.keep_setup(run, self._setups[key])
 
     def _fit(self, run: Run, shield: Shield | None, shown: bool) -> tuple[Log, Shield]:
         """Return a run's log, and the shield that it has or else a new one.

@@ -5,8 +5,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from safe_io_gym._base.errors import DataError
 from safe_io_gym._base.files import replacing, write_text
+from safe_io_gym._data.dataset import Dataset
+from safe_io_gym._shield import Shield
+from safe_io_gym.experiments._compare.prepare import Setup
 from safe_io_gym.experiments._compare.run import Outcome, Record, versions
 from safe_io_gym.experiments._compare.study import Run, Study
 
@@ -16,7 +21,7 @@ CURVES = ("return", "violations", "interventions")
 PLOTS = ("tradeoff", *CURVES, "trajectory")
 _OPTIONAL = ("collect", "refit", "agent_kwargs")  # settings that a folder need not have
 _OPTIONAL_OF_A_PLANT = ("constraint", "parameters")
-_OURS = ("runs", "shields", "results.csv", "report.html", *(f"{x}.png" for x in PLOTS))
+_OURS = ("runs", "shields", "setups", "results.csv", "report.html", *(f"{x}.png" for x in PLOTS))
 
 
 def _read(file: Path) -> dict[str, Any]:
@@ -76,6 +81,28 @@ class Folder:
     def shield_file(self, run: Run) -> Path:
         """Return where a run's shield is kept."""
         return self.path / "shields" / f"{run.shield_key}.json"
+
+    def _setup_file(self, run: Run, suffix: str) -> Path:
+        return self.path / "setups" / f"{run.shield_key}.{suffix}"
+
+    def setup(self, run: Run, shield: Shield | None) -> Setup | None:
+        """Return what was kept of the log for a run's saved shield, so that none is made twice."""
+        file = self._setup_file(run, "json")
+        if shield is None or not file.exists():
+            return None
+        kept = _read(file)
+        centre, scale = np.array(kept["units"], dtype=float)
+        data = Dataset.load(self._setup_file(run, "npz"))
+        return Setup(shield, (centre, scale), data, kept["logged"])
+
+    def keep_setup(self, run: Run, setup: Setup) -> None:
+        """Save a seed's shield and log, if they are new. The counts come last."""
+        if not (file := self.shield_file(run)).exists():
+            setup.shield.save(file)
+        if not (file := self._setup_file(run, "json")).exists():
+            setup.data.save(self._setup_file(run, "npz"))
+            units = _plain([side.tolist() for side in setup.units])
+            write_text(file, json.dumps({"units": units, "logged": setup.logged}))
 
     def run_folder(self, run: Run) -> Path:
         """Return where a run's record, policy or error is kept."""

@@ -3,6 +3,7 @@
 import json
 import os
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -43,6 +44,20 @@ def test_a_failed_run(cli, line):
     assert "the oven is on fire" in printed
     assert "Only 3 of 4 runs" in Path("study/report.html").read_text(encoding="utf-8")
     assert_resumes(cli, line, 3)
+
+
+@pytest.mark.parametrize("kept", [True, False])
+def test_the_plant_is_only_logged_again_if_its_log_is_gone(cli, line, kept):
+    line = line.replace("--agent", "--refit 200 --agent")
+    assert cli(line + "study")[0] == 0
+    before = Path("study/results.csv").read_text()
+    shutil.rmtree("study/runs")
+    if not kept:
+        shutil.rmtree("study/setups")
+    status, printed = cli(line + "study")
+    assert status == 0
+    assert ("shield 1 of 2" not in printed) == kept
+    assert Path("study/results.csv").read_text() == before
 
 
 @pytest.mark.slow
