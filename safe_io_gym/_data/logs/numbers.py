@@ -42,6 +42,14 @@ class NumberReader:
         self._mark = self._mark or self._find_mark(columns, lines)
         return [self._column(cells, lines) for cells in columns]
 
+    def pointed(self, text: str, *, has_labels: bool) -> str:
+        """Return rows with decimal points, or nothing if their cells must be read one by one."""
+        if self._mark == ".":
+            return text
+        if "." in text or (self._mark and has_labels):
+            return ""
+        return text.replace(",", ".") if self._mark else text
+
     def _find_mark(self, columns: Sequence[Sequence[str]], lines: Sequence[int]) -> str | None:
         doubtful: dict[str, tuple[int, str]] = {}
         for line, row in zip(lines, zip(*columns, strict=True), strict=True):

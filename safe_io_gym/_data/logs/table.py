@@ -5,12 +5,23 @@ import re
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from operator import itemgetter
 
 import numpy as np
 
+from safe_io_gym._base.arrays import Array, Indices, Mask
 from safe_io_gym._base.errors import DataError, SafeIOWarning
-from safe_io_gym._data.logs.layout import STAMP, Layout, Row, filled_width, is_comment, is_value
+from safe_io_gym._data.logs.layout import (
+    HEAD_ROWS,
+    STAMP,
+    Layout,
+    Row,
+    filled_width,
+    is_comment,
+    is_value,
+)
+from safe_io_gym._data.logs.lines import Lines
 from safe_io_gym._data.logs.numbers import NumberReader
 from safe_io_gym._data.logs.run import Cells, Run, find_column
 from safe_io_gym._data.logs.timeline import is_clock, stamp_seconds
@@ -18,16 +29,19 @@ from safe_io_gym._data.logs.timeline import is_clock, stamp_seconds
 # The first chunk is large, as it must show the decimal mark. The others are small, so that their
 # rows are gone before Python's garbage collector takes them for long-lived and revisits them.
 _FIRST_CELLS = 200_000
-_CHUNK_CELLS = 1_000
+_CHUNK_ROWS = 500
 _DATE = re.compile(r"(\d{1,4}([-/.])\w{1,3}\2\d{1,4})( 00:00:00)?")
 _FOOTER_ROWS = 10  # at the end, which may be totals and not samples
 
+Sample = tuple[int, Row, bool]  # with its line, and whether a row of empty cells came before it
 
-def _samples(table: Layout) -> Iterator[tuple[int, Row, bool]]:
+
+def _samples(table: Layout, lines: Lines | None) -> Iterator[Sample]:
     """Yield each row that is neither blank nor a comment, at the table's width."""
     width = len(table.names)
     void = False
-    for line, row in table.rows:
+    for counted, row in table.rows:
+        line = counted + lines.taken if lines else counted
         if not (row and row[0].removeprefix("-")[:1].isdigit()):  # the usual row needs no checks
             if is_comment(row):
                 continue
@@ -48,22 +62,12 @@ def _samples(table: Layout) -> Iterator[tuple[int, Row, bool]]:
         void = False
 
 
-def _chunks(table: Layout) -> Iterator[tuple[Sequence[int], Sequence[Row], Sequence[bool]]]:
-    """Yield the line numbers, the rows and the marks of `_samples`, a chunk at a time."""
-    samples = _samples(table)
-    cells = _FIRST_CELLS
-    while chunk := list(itertools.islice(samples, 1 + cells // len(table.names))):
-        lines, rows, voids = zip(*chunk, strict=True)
-        yield lines, rows, voids
-        cells = _CHUNK_CELLS
-
-
 def _stamp_reader(rows: Sequence[Row], clock: int | None) -> Callable[[Row], str] | None:
     """Return what reads a row's time stamp, if these first rows have stamps and not numbers.
 
     A time of day comes after its date, where that has a column of its own.
     """
-    if clock is None or not any(STAMP.fullmatch(row[clock].strip()) for row in rows[:20]):
+    if clock is None or not any(STAMP.fullmatch(row[clock].strip()) for row in rows):
         return None
     dates = [i for i, cell in enumerate(rows[0]) if i != clock and _DATE.fullmatch(cell.strip())]
     if not (dates and is_clock(rows[0][clock])):
@@ -79,17 +83,19 @@ def _stamp_reader(rows: Sequence[Row], clock: int | None) -> Callable[[Row], str
 
 def _is_footer(row: Row, first: Row) -> bool:
     """Say whether a row is labelled in words, such as a total, where the `first` has a value."""
-    label = row[0].strip()
+    label = str(row[0]).strip()
     return is_value(first[0]) and label.isalpha() and not is_value(label) and label.lower() != "nan"
 
 
 class Table(Run):
-    """It can be read once."""
+    """It can be read once. `lines` are those of its rows, if it is a delimited text."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, lines: Lines | None = None) -> None:
         super().__init__({})
         self.names = layout.names
         self._layout = layout
+        self._lines = lines
+        self._reader = NumberReader(layout.separator)
 
     def width(self, place: int) -> int:
         """See `Run.width`."""
@@ -107,24 +113,43 @@ class Table(Run):
             )
         return place, None
 
+    def _chunks(
+        self, chunk: list[Sample], samples: Iterator[Sample], numeric: list[int], has_labels: bool
+    ) -> Iterator[tuple[Sequence[Row], Array, Indices, Mask]]:
+        """Yield the rows, their numbers, and the lines and marks of `_samples`, from `chunk` on.
+
+        Regular rows that come as a block are left out, unless they have labels or may be a footer.
+        """
+        kinds = [float if place in numeric else object for place in range(len(self.names))]
+        pointed = partial(self._reader.pointed, has_labels=has_labels)
+        regular = (_CHUNK_ROWS, kinds, self._layout.separator, pointed)
+        while chunk:
+            counted, rows, voids = zip(*chunk, strict=True)
+            lines = np.array(counted)
+            cells = [[row[place] for row in rows] for place in numeric]
+            yield rows, np.column_stack(self._reader.read(cells, counted)), lines, np.array(voids)
+            while self._lines and (block := self._lines.block(*regular)) is not None:
+                lines = lines[-1] + 1 + np.arange(len(block))
+                values = np.column_stack([block[f"f{place}"] for place in numeric])
+                rows = (block if has_labels else block[-_FOOTER_ROWS:]).tolist()
+                yield rows, values, lines, np.zeros(len(block), bool)
+            chunk = list(itertools.islice(samples, _CHUNK_ROWS))
+
     def read(self, numbers: list[int], others: list[int], clock: int | None) -> Cells:
         """See `Run.read`. The `others` stay texts, unless they are signals too."""
-        chunks = _chunks(self._layout)
-        if (head := next(chunks, None)) is None:
+        samples = _samples(self._layout, self._lines)
+        head = list(itertools.islice(samples, max(_FIRST_CELLS // len(self.names), HEAD_ROWS)))
+        if not head:
             raise DataError("it has no rows of data below its header")
-        first = head[1][0]
-        read_stamp = _stamp_reader(head[1], clock)
+        first = head[0][1]
+        read_stamp = _stamp_reader([row for _, row, _ in head[:20]], clock)
         numeric = numbers if clock is None or read_stamp else [*numbers, clock]
-        reader = NumberReader(self._layout.separator)
         blocks = []
         stamps: list[str] = []
-        texts: dict[int, list[str]] = {place: [] for place in others}
+        texts: dict[int, list[str]] = {place: [] for place in others if place not in numeric}
         last: deque[Row] = deque(maxlen=_FOOTER_ROWS)
-        for lines, rows, voids in itertools.chain([head], chunks):
-            cells = [[row[place] for row in rows] for place in numeric]
-            blocks.append(
-                (np.column_stack(reader.read(cells, lines)), *map(np.array, (lines, voids)))
-            )
+        for rows, *block in self._chunks(head, samples, numeric, bool(read_stamp or texts)):
+            blocks.append(block)
             if read_stamp:
                 stamps += map(read_stamp, rows)
             for place, column in texts.items():

@@ -5,7 +5,6 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
 from pathlib import Path
 
 import charset_normalizer
@@ -16,10 +15,11 @@ from safe_io_gym._base.sizes import MAX_ROWS
 from safe_io_gym._data.logs.kinds import CURE
 from safe_io_gym._data.logs.labview import MAGIC, labview_layout
 from safe_io_gym._data.logs.layout import HEAD_ROWS, Row, find_layout, is_comment, is_value
+from safe_io_gym._data.logs.lines import Lines
 from safe_io_gym._data.logs.run import Column, Run
 from safe_io_gym._data.logs.table import Table
 
-_HEAD_BYTES = 1 << 20
+_BLOCK_BYTES = 1 << 20
 
 # A log has too few letters to tell legacy code pages apart, so only the commonest is tried.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
@@ -63,7 +63,7 @@ def _check_length(file: Path) -> None:
         return
     count = 0
     with file.open("rb") as raw:
-        while block := raw.read(_HEAD_BYTES):
+        while block := raw.read(_BLOCK_BYTES):
             codes = np.frombuffer(block.replace(b"\0", b""), np.uint8)
             ends = (codes == ord("\n")) | (codes == ord("\r"))
             count += int(np.count_nonzero(ends[1:] & ~ends[:-1]))
@@ -78,13 +78,12 @@ def text_runs(file: Path, wanted: Sequence[Column], encoding: str | None) -> Ite
         best = charset_normalizer.from_path(file, cp_isolation=_ENCODINGS, threshold=np.inf).best()
         encoding = best.encoding if best else "utf_8"
     with file.open(encoding=encoding, errors="replace") as stream:
-        lines = (line.replace("\0", "") for line in iter(partial(stream.readline, _HEAD_BYTES), ""))
+        lines = Lines(stream)
         head = [line.lstrip("\ufeff") for line in itertools.islice(lines, HEAD_ROWS)]
         every = itertools.chain(head, lines)
         if head and head[0].startswith(MAGIC):
             commas = any(line.startswith("Separator,") for line in head)
-            layout = labview_layout(every, "," if commas else "\t", wanted)
+            yield Table(labview_layout(every, "," if commas else "\t", wanted))
         else:
             separator = _separator(head)
-            layout = find_layout(_rows(every, separator), separator, wanted)
-        yield Table(layout)
+            yield Table(find_layout(_rows(every, separator), separator, wanted), lines)

@@ -13,6 +13,7 @@ from safe_io_gym._data.logs.layout import DAY_COUNT, WITH_UNITS
 _JITTER = 0.5  # a step off by this share of the period or more is a gap
 _DAY = 86_400.0
 _CLOCK = re.compile(r"(\d{1,9}):(\d\d)(?::(\d\d))?(\.\d*)?\s*([AP]M)?\s*(?:([-+])(\d\d):?(\d\d))?")
+_USUAL = re.compile(r"(\d+[-/.]\d+[-/.]\d+[ T])?\d+:\d\d:\d\d(\.\d+)?", re.ASCII)
 _ZONE = re.compile(
     r"(?<=[\dM])\s*\(?(?![AP]M)([A-Z]{1,5}|[A-Z][a-z]+/[\w/-]+)\)?(?=([-+][\d:]+)?( \d{4})?$)"
 )
@@ -88,12 +89,14 @@ def _clock_seconds(stamps: Sequence[str]) -> Array:
 
 def stamp_seconds(cells: Sequence[str]) -> Array:
     """Return time stamps as seconds, with NaN for what is none."""
-    stamps, offsets = zip(*map(_plain, cells), strict=True)
+    stamps = list(cells)
+    offsets = np.zeros(len(cells))
+    for row, cell in enumerate(cells):
+        if not _USUAL.fullmatch(cell):
+            stamps[row], offsets[row] = _plain(cell)
     first = next(filter(None, stamps), "")
-    seconds = (
-        _clock_seconds(stamps) if _CLOCK.fullmatch(first) else _date_seconds(list(stamps), first)
-    )
-    return np.asarray(seconds - np.array(offsets))
+    seconds = _clock_seconds(stamps) if _CLOCK.fullmatch(first) else _date_seconds(stamps, first)
+    return np.asarray(seconds - offsets)
 
 
 def _date_seconds(stamps: list[str], first: str) -> Array:
