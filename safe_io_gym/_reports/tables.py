@@ -33,9 +33,10 @@ class Table:
 
     def grid(self) -> str:
         """Return the rows in Markdown."""
-        lines = [self.header, ["---"] * len(self.header), *self.cells]
+        lines = [self.header, *self.cells]
         joined = (" | ".join(cell.replace("|", r"\|") for cell in line) for line in lines if line)
-        return "\n".join(f"| {line} |" for line in joined)
+        rows = [f"| {line} |" for line in joined]
+        return "\n".join([rows[0], "|---" * len(self.header) + "|", *rows[1:]] if rows else [])
 
     def markdown(self) -> str:
         """Return the table as a section of a Markdown page."""
