@@ -66,10 +66,10 @@ def run_line(cli, line):
     "page", [page for page in PAGES if BLOCK.search(text(page))], ids=lambda page: page.name
 )
 @pytest.mark.filterwarnings("ignore:uncertified step:safe_io_gym.SafeIOWarning")
-def test_a_pages_examples_run_in_order(page, cli, full):
+def test_a_pages_examples_run_in_order(page, cli):
     names = {"__name__": "example"}
     blocks = BLOCK.findall(text(page))
-    if page.name == "results.md" and not full:  # each of its other studies takes minutes to fit
+    if page.name == "results.md":  # `make tables` runs its other studies, which take hours
         blocks = blocks[:1]
     for language, code in blocks:
         assert language in {"python", "sh"}
