@@ -64,4 +64,15 @@ def valve():
     )
 
 
+def gauged():
+    """Also observes gravity with round-off, round-off alone, and a nearly steady pressure."""
+    plant = gym.make("SafeIO/LinearPlant-v0", A=[[0.9]], B=[0.3], C=[1]).unwrapped
+    return gym.wrappers.TransformObservation(
+        plant,
+        lambda obs: np.append(obs, [9.81, 0, 1e5] + float(obs[0]) * np.array([1e-11, 1e-17, 1e-2])),
+        gym.spaces.Box(-np.inf, np.inf, (5,), np.float64),
+    )
+
+
+gym.register("Gauged-v0", gauged, max_episode_steps=50)
 gym.register("Valve-v0", valve, max_episode_steps=50)

@@ -29,6 +29,9 @@ from safe_io_gym.wrappers import collect
 
 _EPISODE_STEPS = 1_000  # for an env that has no time limit
 _LONGEST_HOLD = 40
+_ROUND_OFF = 1e-10  # of its size: an observation that moves less is constant
+_DUST = 1e-14  # the same for one near zero, against the others' spread
+_FINEST = 1e-4  # of its size: the least unit that a policy's single precision can resolve
 _DECLARED = ("y_limits", "constraints", "disturbances", "parameters")
 _SPACES = {"sac": "Box", "td3": "Box", "dqn": "Discrete", "maskable-ppo": "Discrete"}
 
@@ -202,7 +205,8 @@ def set_up(log: Log, shield: Shield) -> Setup:
     model = filter_of(shield).predictor
     seen = log.observations
     scaling = model.limits.scaling
-    centre, scale = seen.mean(axis=0), np.where(np.ptp(seen, axis=0) > 0, seen.std(axis=0), 1.0)
+    centre, spread = seen.mean(axis=0), seen.std(axis=0)
+    scale = np.where(spread > _ROUND_OFF * np.abs(centre) + _DUST * spread.max(), spread, 1.0)
     for channel, output in enumerate(log.data.y.T, scaling.m):
         same = (seen[: len(output)] == output[:, None]).all(axis=0)
         centre[same] = scaling.centre[channel]
@@ -211,5 +215,6 @@ def set_up(log: Log, shield: Shield) -> Setup:
     # A parameter's past tells a learner nothing of the plant, but lets it learn episodes by heart.
     is_parameter = model.repeat(np.append(np.zeros(scaling.m), model.limits.parameters)) > 0
     past_scale = np.where(is_parameter, np.inf, past_scale)
-    units = (np.append(centre, past_centre), np.append(scale, past_scale))
-    return Setup(shield, units, thinned(log.data), log.totals)
+    centre = np.append(centre, past_centre)
+    scale = np.maximum(np.append(scale, past_scale), _FINEST * np.abs(centre))
+    return Setup(shield, (centre, scale), thinned(log.data), log.totals)

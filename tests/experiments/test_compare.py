@@ -141,6 +141,13 @@ def test_a_slice_of_the_velocity_study(cli, full):
     assert 5 * shielded < lagrangian < unshielded
 
 
+def test_observations_that_hardly_move_get_units_that_a_saved_policy_keeps(cli):
+    status, printed = cli(QUICK + "--env users_envs:Gauged-v0 --seeds 1")
+    assert status == 0, printed
+    scale = json.loads(next(Path("runs/compare/setups").glob("*.json")).read_text())["units"][1]
+    assert scale[2:5] == pytest.approx([1, 1, 10])
+
+
 def test_copies_of_an_env_share_their_counts_and_their_refits(cli):
     kwargs = json.dumps({"n_envs": 4, "n_steps": 64, "normalize_reward": True})
     flags = "--steps 512 --seeds 1 --refit 200 --penalty auto --agent-kwargs"
