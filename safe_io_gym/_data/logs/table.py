@@ -120,7 +120,9 @@ class Table(Run):
 
         Regular rows that come as a block are left out, unless they have labels or may be a footer.
         """
-        kinds = [float if place in numeric else object for place in range(len(self.names))]
+        kinds: list[type] = [
+            float if place in numeric else object for place in range(len(self.names))
+        ]
         pointed = partial(self._reader.pointed, has_labels=has_labels)
         regular = (_CHUNK_ROWS, kinds, self._layout.separator, pointed)
         while chunk:
