@@ -70,6 +70,8 @@ def _panels(path: Path, count: int) -> Iterator[list[Axes]]:
 def plot_curves(path: Path, groups: Groups, name: str) -> None:
     """Draw one training curve: the mean across seeds, in its 95 % interval."""
     styles = _styles(groups)
+    if name == "interventions":  # an agent that only trains unshielded would get an empty panel
+        groups = {key: arms for key, arms in groups.items() if {*arms} != {"unshielded"}} or groups
     with _panels(path, len(groups)) as panels:
         for axes, (group, arms) in zip(panels, groups.items(), strict=True):
             for label, arm in arms.items():
